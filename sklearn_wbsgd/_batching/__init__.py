@@ -1,0 +1,1 @@
+"""Splitting rows into batches, measuring the batches and drawing them."""

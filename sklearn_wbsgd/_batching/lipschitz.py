@@ -1,0 +1,162 @@
+"""Each batch's squared spectral norm, in any metric.
+
+The norm is the top eigenvalue of K = B M⁻¹ Bᵀ, where B holds the batch's rows times the
+roots of their weights. K is only ever applied to vectors, so a batch of any size needs
+no more memory than one row and one column.
+"""
+
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed, effective_n_jobs
+
+from .._compile import device, kernel
+from .._metric.inverse import Metric, solve
+from .._rows.primitives import AHEAD, Rows, axpy, dot, prefetch
+from .._rows.table import Table
+from .._threads import split
+from .._types import Floats, Indices
+from .partition import Partition
+
+ESTIMATORS = ("auto", "exact", "power", "max_norm")
+
+# Whether the method is Lanczos's, its most iterations, and the relative change at which
+# it has settled. "rough" serves a solver that corrects its constants as it goes.
+_METHODS = {"exact": (True, 500, 1e-14), "rough": (True, 2, 0.0), "power": (False, 0, 1e-5)}
+_POWER_EPSILON = 0.01
+_CHUNK_WORK = 2**23  # stored values in one joblib task
+
+
+def measure(
+    table: Table,
+    metric: Metric,
+    weight: Floats,
+    partition: Partition,
+    row_norms: Floats,
+    method: str,
+    n_jobs: int | None,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return the constant of each batch.
+
+    ``row_norms`` are the weighted squared norms of the rows, in the partition's order.
+    """
+    order, bounds = partition
+    n_batches = len(bounds) - 1
+    if method == "max_norm" or n_batches == len(order):
+        return np.maximum.reduceat(row_norms, bounds[:-1])
+    lanczos, limit, settled = _METHODS[method]
+    if not lanczos:  # the paper's bound
+        limit = int(np.ceil(np.log(partition.sizes.max() / _POWER_EPSILON) / _POWER_EPSILON))
+    scale, start = np.sqrt(weight[order]), rng.standard_normal(len(order))
+
+    def task(chunk: slice) -> tuple[Any, ...]:
+        own = slice(bounds[chunk.start], bounds[chunk.stop])
+        batches = Partition(order[own], bounds[chunk.start : chunk.stop + 1] - own.start)
+        return table.rows, metric, batches, scale[own], start[own], lanczos, limit, settled
+
+    workers = effective_n_jobs(n_jobs)
+    count = int(len(order) * table.row_cost * min(limit, 20) // _CHUNK_WORK)
+    tasks = [task(chunk) for chunk in split(n_batches, max(count, 4 * (workers - 1)))]
+    if workers == 1:
+        return np.concatenate([_measure_chunk(*arguments) for arguments in tasks])
+    parallel = Parallel(n_jobs=n_jobs, prefer="threads")
+    return np.concatenate(parallel(delayed(_measure_chunk)(*arguments) for arguments in tasks))
+
+
+def _measure_chunk(
+    rows: Rows,
+    metric: Metric,
+    batches: Partition,
+    scale: Floats,
+    start: Floats,
+    lanczos: bool,
+    limit: int,
+    settled: float,
+) -> Floats:
+    out = np.empty(len(batches.bounds) - 1)
+    vectors = np.empty((3, batches.sizes.max()))
+    columns = np.zeros((2, metric.heavy[-1] + 1))
+    work = vectors, columns, np.empty((2, len(metric.heavy))), np.empty((2, limit))
+    _top_eigenvalues(rows, metric, batches, scale, start, lanczos, settled, work, out)
+    return out
+
+
+@device
+def _tridiagonal_top(entries: Floats, size: int, low: float, high: float) -> float:
+    """Bisect [low, high] for the top eigenvalue, by the signs of Cholesky pivots.
+
+    ``entries`` holds the diagonal and, below it, the squared off-diagonal.
+    """
+    for _ in range(54):
+        middle = 0.5 * (low + high)
+        pivot = middle - entries[0, 0]
+        for k in range(1, size):
+            if pivot <= 0.0:
+                break
+            pivot = middle - entries[0, k] - entries[1, k - 1] / pivot
+        if pivot > 0.0:
+            high = middle
+        else:
+            low = middle
+    return high
+
+
+@kernel
+def _top_eigenvalues(
+    rows: Rows,
+    metric: Metric,
+    batches: Partition,
+    scale: Floats,
+    start: Floats,
+    lanczos: bool,
+    settled: float,
+    work: tuple[Floats, Floats, Floats, Floats],
+    out: Floats,
+) -> None:
+    """Run Lanczos's method or the power method on each batch.
+
+    v is the unit iterate, u the one before it and n the next before scaling. The power
+    method is the same recurrence with nothing subtracted.
+    """
+    order: Indices = batches.order
+    vectors, columns, scratch, entries = work
+    u, v, n = vectors[0], vectors[1], vectors[2]
+    combined, solved = columns[0], columns[1]
+    for batch in range(len(out)):
+        first = batches.bounds[batch]
+        size = batches.bounds[batch + 1] - first
+        square, top, calm = 0.0, 0.0, 0
+        for k in range(size):
+            n[k], v[k] = start[first + k], 0.0
+            square += n[k] * n[k]
+        for iteration in range(entries.shape[1]):
+            length = np.sqrt(square)
+            for j in range(len(combined)):
+                combined[j] = 0.0
+            for k in range(size):
+                prefetch(rows, order[min(first + k + AHEAD, len(order) - 1)])
+                u[k], v[k] = v[k], n[k] / length
+                axpy(rows, order[first + k], scale[first + k] * v[k], combined)
+                combined[-1] += scale[first + k] * v[k]
+            quotient = solve(metric, combined, solved, scratch)
+
+            previous, top = top, quotient
+            entries[0, iteration] = quotient
+            if lanczos and iteration > 0:
+                ceiling = max(previous, quotient) + length
+                top = _tridiagonal_top(entries, iteration + 1, previous, ceiling)
+            calm = calm + 1 if top - previous <= settled * top else 0
+            if calm == 3 or iteration + 1 == entries.shape[1]:
+                break
+
+            square = 0.0
+            for k in range(size):
+                n[k] = scale[first + k] * (dot(rows, order[first + k], solved) + solved[-1])
+                if lanczos:
+                    n[k] -= quotient * v[k] + length * u[k]
+                square += n[k] * n[k]
+            entries[1, iteration] = square
+            if np.sqrt(square) <= 1e-12 * top:
+                break
+        out[batch] = top

@@ -1,0 +1,53 @@
+"""The probability of each batch, and sequences drawn with those probabilities."""
+
+import numpy as np
+
+from .._types import Floats, Indices
+
+SAMPLINGS = ("weighted", "uniform")
+
+
+def proportional(values: Floats) -> Floats:
+    """Return probabilities in proportion to ``values``; uniform if all are zero."""
+    total = values.sum()
+    return values / total if total > 0 else np.full(len(values), 1 / len(values))
+
+
+def half_weighted(sizes: Indices, values: Floats) -> Floats:
+    """Return the paper's mixture: half by batch size, half in proportion to ``values``."""
+    return 0.5 * sizes / sizes.sum() + 0.5 * proportional(values)
+
+
+def uniform(n_batches: int) -> Floats:
+    """Return equal probabilities."""
+    return np.full(n_batches, 1 / n_batches)
+
+
+class IndependentDraws:
+    """Batches drawn independently, as in the paper.
+
+    The sequence does not depend on how it is split between calls.
+    """
+
+    def __init__(self, probabilities: Floats, rng: np.random.Generator) -> None:
+        self._edges = np.cumsum(probabilities)
+        self._edges /= self._edges[-1]
+        self._rng = rng
+
+    def take(self, count: int) -> Indices:
+        """Return the next ``count`` batches."""
+        return np.searchsorted(self._edges, self._rng.random(count), side="right")
+
+
+def systematic_draws(probabilities: Floats, passes: int, rng: np.random.Generator) -> Indices:
+    """Return shuffled passes in which every batch gets its share of the visits.
+
+    Each pass lays d evenly spaced points over the cumulative probabilities. Their
+    offset is random at first and moves by the golden ratio, so a batch that one pass
+    misses is soon met by another.
+    """
+    n_batches = len(probabilities)
+    offsets = (rng.random() + 0.6180339887498949 * np.arange(passes)) % 1.0
+    edges = np.cumsum(probabilities[:-1]) * n_batches
+    draws = np.searchsorted(edges, offsets[:, None] + np.arange(n_batches), side="right")
+    return rng.permuted(draws, axis=1).ravel()

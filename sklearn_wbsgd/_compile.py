@@ -1,0 +1,54 @@
+"""How the package's loops are compiled, and how a bad cache is survived."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+from numba import njit
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Loss bounds can be infinite, so fast-math may reorder sums and fuse products only.
+OPTIONS: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+
+
+def device(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a helper that only kernels call."""
+    compiled = njit(**OPTIONS)(function)
+    return cast("Callable[P, R]", compiled)
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a loop that Python calls. It releases the GIL and is cached on disk.
+
+    The cache is a convenience: where it cannot be written or read, the kernel is
+    compiled in memory.
+    """
+    build = functools.partial(njit, nogil=True, **OPTIONS)
+    uncached: Any = build()(function)
+    try:
+        active: Any = build(cache=True)(function)
+    except RuntimeError:  # no writable cache directory
+        active = uncached
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        nonlocal active
+        attempted = active
+        try:
+            return cast("R", attempted(*args, **kwargs))
+        except MemoryError:
+            raise
+        except Exception:
+            # Kernels raise nothing themselves, so this failed before the loop ran.
+            # A damaged cache file can raise anything; a real fault raises again below.
+            if attempted is uncached:
+                raise
+        active = uncached
+        with contextlib.suppress(Exception):
+            build(cache=True)(function).recompile()  # empties the damaged index
+        return cast("R", uncached(*args, **kwargs))
+
+    return call

@@ -1,0 +1,1 @@
+"""The metric in which batch norms and steps are measured."""

@@ -1,0 +1,92 @@
+"""A metric M, stored as the pieces of its inverse."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import device
+from .._types import Floats, Indices
+
+
+class Metric(NamedTuple):
+    """M⁻¹ = TᵀT on the heavy coordinates, plus a diagonal on the centred light ones.
+
+    A coordinate that neither part covers never moves. That is how a model without an
+    intercept, and directions that X does not determine, are held at zero.
+    """
+
+    #: The heavy coordinates, and T, with one column for each of them.
+    heavy: Indices
+    directions: Floats
+    #: One entry for each column of X, zero for heavy ones; empty if all are heavy.
+    light: Floats
+    center: Floats
+
+    @classmethod
+    def euclidean(cls, n_columns: int, fit_intercept: bool) -> "Metric":
+        """Return the identity, which is the paper's metric."""
+        intercept = np.ones((int(fit_intercept), 1))
+        return cls(np.array([n_columns]), intercept, np.ones(n_columns), np.zeros(n_columns))
+
+    def heavy_part(self) -> "Metric":
+        """Return the metric of a table that holds the heavy columns alone."""
+        return Metric(np.arange(len(self.heavy)), self.directions, np.empty(0), np.empty(0))
+
+    @property
+    def cost(self) -> int:
+        """What one `solve` costs, in stored values of X."""
+        return self.directions.size // 2 + len(self.light)
+
+
+@device
+def solve(metric: Metric, vector: Floats, out: Floats, scratch: Floats) -> float:
+    """Set ``out`` to M⁻¹ ``vector`` and return their product.
+
+    ``scratch`` has two rows, each as long as ``metric.heavy``.
+    """
+    heavy, directions, light, center = metric
+    total, spill, last = 0.0, 0.0, vector[-1]
+    for j in range(len(light)):
+        centred = vector[j] - center[j] * last
+        step = light[j] * centred
+        out[j] = step
+        total += step * centred
+        spill += step * center[j]
+
+    for j in range(len(heavy)):
+        scratch[0, j] = vector[heavy[j]]
+        scratch[1, j] = 0.0
+    for k in range(len(directions)):
+        along = 0.0
+        for j in range(len(heavy)):
+            along += directions[k, j] * scratch[0, j]
+        total += along * along
+        for j in range(len(heavy)):
+            scratch[1, j] += along * directions[k, j]
+    for j in range(len(heavy)):
+        out[heavy[j]] = scratch[1, j]
+    out[-1] -= spill
+    return total
+
+
+def parts(metric: Metric, vector: Floats) -> tuple[Floats, Floats]:
+    """Return the heavy and light parts of ``vector`` in coordinates where M = I."""
+    centred = vector[: len(metric.light)] - metric.center * vector[-1]
+    return metric.directions @ vector[metric.heavy], np.sqrt(metric.light) * centred
+
+
+def descent(metric: Metric, vector: Floats) -> Floats:
+    """Return M⁻¹ ``vector``: `solve`, for callers that are not kernels."""
+    heavy, light = parts(metric, vector)
+    out = np.zeros(len(vector))
+    out[: len(light)] = np.sqrt(metric.light) * light
+    spill = out[: len(light)] @ metric.center
+    out[metric.heavy] = heavy @ metric.directions
+    out[-1] -= spill
+    return out
+
+
+def dual_norm(metric: Metric, vector: Floats) -> float:
+    """Return the norm of ``vector`` in M⁻¹."""
+    heavy, light = parts(metric, vector)
+    return float(np.sqrt(heavy @ heavy + light @ light))

@@ -1,0 +1,121 @@
+"""The user's X made ready for a fit, and coefficients mapped to it and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from sklearn import get_config
+from sklearn.utils import assert_all_finite
+
+from .._threads import Workers
+from .._types import Floats, Indices, Matrix
+from .sparse_input import without_duplicates
+from .table import Table
+
+# A sparse column whose mean is this many standard deviations from zero is centred.
+_FAR_FROM_ZERO = 100.0
+# Sums of squares over many rows must stay well inside the range of float64.
+_LARGEST, _SMALLEST = 1e280, 1e-280
+
+
+@dataclass(frozen=True)
+class Design:
+    """X with its columns centred where that is free, and its empty columns dropped."""
+
+    table: Table
+    #: The rows of positive weight. No others take part in the fit.
+    index: Indices
+    weight: Floats
+    fit_intercept: bool
+    #: The column of X behind each column of the table, and what was subtracted from it.
+    kept: Indices
+    shift: Floats
+    n_features: int
+    #: Each column's weighted sum and sum of squares, as the table holds it.
+    sums: Floats
+    squares: Floats
+
+    def to_user(self, coef: Floats) -> Floats:
+        """Return the coefficients and intercept that give the same predictions on X."""
+        out = np.zeros(self.n_features + 1)
+        out[self.kept] = coef[:-1]
+        out[-1] = coef[-1] - self.shift @ coef[:-1]
+        return out
+
+    def from_user(self, coef: Floats) -> Floats:
+        """Invert `to_user`."""
+        intercept = coef[-1] + self.shift @ coef[self.kept] if self.fit_intercept else 0.0
+        return np.append(coef[self.kept], intercept)
+
+
+def working_memory() -> int:
+    """Return scikit-learn's limit on temporary arrays, in bytes."""
+    return int(get_config()["working_memory"] * 2**20)
+
+
+def prepare(X: Matrix, weight: Floats, fit_intercept: bool, workers: Workers) -> Design:
+    """Measure the columns of X and refuse values that are not finite. X is not changed."""
+    index = np.flatnonzero(weight)
+    n_features = X.shape[1]
+    kept = np.arange(n_features)
+    if sparse.issparse(X):
+        X, kept = _without_empty_columns(without_duplicates(X))
+    elif not X.flags.c_contiguous and X.nbytes <= working_memory():
+        X = np.ascontiguousarray(X)
+
+    # Moments about one of the rows lose nothing to a large mean.
+    shift = np.zeros(len(kept))
+    if fit_intercept and not sparse.issparse(X):
+        shift = X[np.argmax(weight)].astype(np.float64)
+    table = Table.of(X, shift)
+    everything = np.arange(table.n_rows)
+    sums, squares = table.moments(everything, weight, workers)
+    _check_range(X, sums, squares)
+
+    if fit_intercept and table.is_sparse:
+        shift = _shift_of_full_columns(X, sums, squares)
+        if shift.any():
+            arrays = X.data - shift[X.indices], X.indices, X.indptr
+            table = Table.of(sparse.csr_matrix(arrays, shape=X.shape))
+            sums, squares = table.moments(everything, weight, workers)
+    elif fit_intercept:
+        means = shift + sums[:-1] / sums[-1]
+        move, shift = means - shift, means
+        squares[:-1] = np.maximum(squares[:-1] - move * (2 * sums[:-1] - move * sums[-1]), 0.0)
+        sums[:-1] -= move * sums[-1]
+        table = Table.of(X, shift)
+    return Design(table, index, weight, fit_intercept, kept, shift, n_features, sums, squares)
+
+
+def _without_empty_columns(X: Matrix) -> tuple[Matrix, Indices]:
+    """Drop empty columns if they are many, so that cost follows the non-zeros."""
+    used = np.zeros(X.shape[1], dtype=bool)
+    used[X.indices] = True
+    used[0] = True
+    kept = np.flatnonzero(used)
+    if len(kept) > 0.8 * X.shape[1]:
+        return X, np.arange(X.shape[1])
+    position = np.cumsum(used, dtype=X.indices.dtype) - 1
+    arrays = X.data, position[X.indices], X.indptr
+    return sparse.csr_matrix(arrays, shape=(X.shape[0], len(kept))), kept
+
+
+def _shift_of_full_columns(X: Matrix, sums: Floats, squares: Floats) -> Floats:
+    """Return a typical value of each column that lies far from zero in every row."""
+    means = sums[:-1] / sums[-1]
+    far = means**2 > _FAR_FROM_ZERO**2 * (squares[:-1] / sums[-1] - means**2)
+    shift = np.zeros(X.shape[1])
+    if (far & (means != 0)).any():
+        full = np.flatnonzero(far & (np.bincount(X.indices, minlength=len(far)) == X.shape[0]))
+        shift[full] = np.median(X[:, full].toarray(), axis=0)
+    return shift
+
+
+def _check_range(X: Matrix, sums: Floats, squares: Floats) -> None:
+    if not squares.max() < _LARGEST:
+        assert_all_finite(X, input_name="X")
+        raise ValueError("X holds values too large to square in float64. Rescale its columns.")
+    if ((sums != 0) & (squares < _SMALLEST)).any():
+        raise ValueError(
+            "X has a column whose values are too small to square in float64. Rescale it."
+        )

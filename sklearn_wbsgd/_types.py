@@ -1,0 +1,13 @@
+"""Array aliases used in annotations throughout the package."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.int64]
+#: A validated two-dimensional NumPy array or SciPy CSR matrix of floats.
+Matrix: TypeAlias = Any
+
+EPS = float(np.finfo(np.float64).eps)
