@@ -1,0 +1,1 @@
+"""The two solvers, and all that they share."""

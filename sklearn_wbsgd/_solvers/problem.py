@@ -1,0 +1,143 @@
+"""What a solver is given and what it gives back."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._compile import kernel
+from .._losses import Loss, shortfall, slope
+from .._rows.design import Design
+from .._rows.primitives import AHEAD, Rows, axpy, dot, prefetch
+from .._threads import Workers
+from .._types import Floats, Indices
+
+#: What a round costs in Python, in the unit of all costs: stored values of X visited.
+ROUND_COST = 5e5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The estimator's parameters that steer a solver."""
+
+    solver: str
+    batch_size: int | str
+    partition: str
+    lipschitz: str
+    sampling: str
+    precondition: str
+    step_size: float | str
+    average: float
+    tol: float
+    max_iter: int
+    n_jobs: int | None
+
+
+class Status(Enum):
+    """Where a fit stands."""
+
+    RUNNING = "running"
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    #: float64 cannot represent or verify a better answer.
+    PRECISION = "precision"
+
+
+class Round(NamedTuple):
+    """The best model so far, at the end of a round."""
+
+    #: For the user's X, with the intercept last.
+    coef: Floats
+    objective: float
+    #: Relative distance from the optimum: a bound once converged, else an estimate.
+    gap: float
+    passes: float
+    steps: int
+    batch_size: int
+    status: Status
+
+
+class Solver(Protocol):
+    """The changing state of one fit."""
+
+    def advance(self, workers: Workers) -> Round:
+        """Run one round and report on it."""
+
+
+class Point(NamedTuple):
+    """Coefficients w and dual values a, with all that one pass tells about them."""
+
+    coef: Floats
+    dual: Floats
+    residual: Floats
+    #: z = AᵀSa. At the optimum it equals Λw.
+    pull: Floats
+    objective: float
+    #: The part of the duality gap that comes from dual values at odds with residuals.
+    mismatch: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise Σ weight·loss(target - Aw) + penalty/2·‖w‖², the intercept aside."""
+
+    design: Design
+    loss: Loss
+    penalty: float
+
+    def imbalance(self, point: Point) -> Floats:
+        """Return z - Λw."""
+        out = point.pull - self.penalty * point.coef
+        out[-1] = point.pull[-1] if self.design.fit_intercept else 0.0
+        return out
+
+    def origin(self) -> Point:
+        """Return the point at which every coefficient and dual value is zero."""
+        coef, pull = np.zeros((2, self.design.table.n_columns + 1))
+        dual = np.zeros(len(self.loss.target))
+        objective = self.loss.mismatch(self.loss.target, dual)
+        return Point(coef, dual, self.loss.target, pull, objective, objective)
+
+    def evaluate(self, coef: Floats, dual: Floats | None, workers: Workers) -> Point:
+        """Make one pass. Without ``dual``, each row takes the slope of its loss."""
+        table, index = self.design.table, self.design.index
+        reset = dual is None
+        duals = np.zeros(table.n_rows) if dual is None else dual
+        residual = np.zeros(table.n_rows)
+
+        def run(part: slice) -> tuple[float, float, Floats]:
+            pull = np.zeros(len(coef))
+            state = duals, residual, pull
+            return *_evaluate(table.rows, self.loss, index[part], coef, reset, *state), pull
+
+        losses, mismatches, pulls = zip(*workers.map(run, table.pieces(len(index))), strict=True)
+        objective = sum(losses) + 0.5 * self.penalty * float(coef[:-1] @ coef[:-1])
+        return Point(coef, duals, residual, sum(pulls[1:], pulls[0]), objective, sum(mismatches))
+
+
+@kernel
+def _evaluate(
+    rows: Rows,
+    loss: Loss,
+    index: Indices,
+    coef: Floats,
+    reset: bool,
+    dual: Floats,
+    residual: Floats,
+    pull: Floats,
+) -> tuple[float, float]:
+    total = mismatch = 0.0
+    for k in range(len(index)):
+        prefetch(rows, index[min(k + AHEAD, len(index) - 1)])
+        i = index[k]
+        residual[i] = loss.target[i] - (dot(rows, i, coef) + coef[-1])
+        best = slope(loss.table, loss.kind[i], residual[i])
+        if reset:
+            dual[i] = best
+        total += loss.weight[i] * shortfall(loss.table, loss.kind[i], residual[i], 0.0, best)
+        mismatch += loss.weight[i] * shortfall(loss.table, loss.kind[i], residual[i], dual[i], best)
+        if dual[i] != 0.0:
+            axpy(rows, i, loss.weight[i] * dual[i], pull)
+            pull[-1] += loss.weight[i] * dual[i]
+    return total, mismatch
