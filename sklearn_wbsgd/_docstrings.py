@@ -1,0 +1,75 @@
+"""The parts of their docstrings that the two estimators share."""
+
+import inspect
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_PARAMETERS = """\
+batch_size : "auto" or int, default="auto"
+    Rows in a batch. More than ``n_samples`` means one batch. "auto" picks the size at
+    which reading a batch costs twice the rest of its step.
+partition : {"sorted", "sequential", "random", "contiguous"}, default="sorted"
+    How rows are dealt into batches: by decreasing norm with ties broken at random
+    ("sequential" is the paper's name for this), shuffled, or as stored.
+lipschitz : {"auto", "exact", "power", "max_norm"}, default="auto"
+    How each batch's squared spectral norm is found: to rounding level, by the power
+    method, or as its largest squared row norm. "auto" is "exact" for ``solver="sgd"``,
+    and otherwise a quick estimate that the steps correct.
+sampling : {"weighted", "uniform"}, default="weighted"
+    Whether batches of large norm are drawn more often.
+solver : {"primal_dual", "sgd"}, default="primal_dual"
+    "primal_dual" reaches the optimum on noisy, unscaled data. "sgd" is the method of
+    Needell and Ward as published, which often stalls on such data, and then warns.
+precondition : {"auto", "full", "diagonal", "none"}, default="auto"
+    The metric in which norms and steps are measured. "auto" is "full" where that is
+    affordable, and "none" for ``solver="sgd"``.
+step_size : "auto" or float, default="auto"
+    For ``solver="sgd"`` only. With a smooth loss, the paper's constant step γ. With
+    any other, step k has length ``step_size / k``. A step that diverges is an error.
+average : float, default=0.5
+    For ``solver="sgd"`` only: the final share of the steps that is averaged. 0 keeps
+    the last iterate.
+max_iter : int, default=2000
+    The most passes: rows visited by steps, divided by ``n_samples``.
+n_jobs : int, default=None
+    Workers for batch norms, passes over X, and classes or targets. None means one,
+    outside a ``joblib.parallel_config``. It never changes the result.
+fit_intercept : bool, default=True
+    Whether to fit an intercept. It is never penalised.
+warm_start : bool, default=False
+    Whether ``fit`` starts from the current coefficients.
+random_state : int, RandomState or Generator, default=None
+    Seeds the partition and the draws. An integer makes fits repeat exactly.
+verbose : int or bool, default=0
+    Whether to show the progress of a fit."""
+
+_ATTRIBUTES = """\
+converged_ : bool
+    True if the objective is within ``tol`` of its optimum, for every class or target.
+    If it is False, ``fit`` has warned.
+objective_ : float
+    The objective, summed over classes or targets.
+gap_ : float
+    The relative distance from the optimum, the largest over classes or targets: a
+    bound if ``converged_``, else an estimate.
+n_iter_ : int
+    Passes made, rounded up; the most over classes or targets.
+n_steps_ : int
+    Batches drawn, summed over classes or targets.
+batch_size_ : int
+    Rows in a batch of the first partition.
+history_ : dict of ndarray
+    "passes", "objective" and "gap" at the end of each round.
+n_features_in_ : int
+    The number of columns seen in ``fit``.
+feature_names_in_ : ndarray of shape (n_features_in_,)
+    Their names, if X had string names."""
+
+
+def with_shared_docs(cls: T) -> T:
+    """Fill the ``{parameters}`` and ``{attributes}`` lines of a class's docstring."""
+    if cls.__doc__:  # absent under python -OO
+        text = inspect.cleandoc(cls.__doc__)
+        cls.__doc__ = text.replace("{parameters}", _PARAMETERS).replace("{attributes}", _ATTRIBUTES)
+    return cls

@@ -1,0 +1,180 @@
+"""Linear support vector classification on weighted batches."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+
+from . import _validation as check
+from ._base import Task, WeightedBatchModel
+from ._docstrings import with_shared_docs
+from ._losses import margin_loss
+from ._types import Floats, Indices
+
+__all__ = ["WeightedBatchSVC"]
+
+_CLASS_WEIGHTS = check.Rule(
+    lambda value: (
+        isinstance(value, Mapping) and all(map(check.NON_NEGATIVE.accepts, value.values()))
+    ),
+    "a dict of finite weights, each 0 or more",
+)
+
+
+@with_shared_docs
+class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
+    """A linear support vector machine with no need to scale the columns.
+
+    With labels y of ±1, row weights s and an unpenalised intercept c, it minimises
+    ``C * sum(s * loss(y * (X @ w + c))) + ||w||² / 2``. For the hinge, that is the
+    objective of ``sklearn.svm.SVC(kernel="linear")``. More than two classes are fitted
+    one against the rest.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The weight of the loss against the penalty.
+    loss : {"hinge", "squared_hinge"}, default="hinge"
+        ``max(0, 1 - margin)``, or its square.
+    class_weight : dict or "balanced", default=None
+        Multiplies the weight of each row by that of its class. "balanced" gives every
+        class the same total weight, counting ``sample_weight``.
+    tol : float, default=1e-4
+        The relative distance of the objective from its optimum at which to stop. 0 runs
+        to ``max_iter``.
+    {parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The coefficients. Two classes have one row, which favours ``classes_[1]``.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts.
+    {attributes}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_breast_cancer
+    >>> from sklearn_wbsgd import WeightedBatchSVC
+    >>> X, y = load_breast_cancer(return_X_y=True)
+    >>> model = WeightedBatchSVC().fit(X, y)
+    >>> model.converged_, round(model.score(X, y), 2)
+    (True, 0.96)
+    """
+
+    _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
+        "C": check.POSITIVE,
+        "loss": check.one_of("hinge", "squared_hinge"),
+        "class_weight": check.one_of(None, "balanced") | _CLASS_WEIGHTS,
+    }
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        loss: str = "hinge",
+        class_weight: Mapping[Any, float] | str | None = None,
+        batch_size: int | str = "auto",
+        partition: str = "sorted",
+        lipschitz: str = "auto",
+        sampling: str = "weighted",
+        solver: str = "primal_dual",
+        precondition: str = "auto",
+        step_size: float | str = "auto",
+        average: float = 0.5,
+        tol: float = 1e-4,
+        max_iter: int = 2000,
+        n_jobs: int | None = None,
+        fit_intercept: bool = True,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.C = C
+        self.loss = loss
+        self.class_weight = class_weight
+        self.batch_size = batch_size
+        self.partition = partition
+        self.lipschitz = lipschitz
+        self.sampling = sampling
+        self.solver = solver
+        self.precondition = precondition
+        self.step_size = step_size
+        self.average = average
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.fit_intercept = fit_intercept
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _task(self, y: Any, weight: Floats) -> Task:
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        totals = np.bincount(codes, weight).astype(np.float64)
+        factors = self._class_factors(totals)
+        if np.count_nonzero(totals * factors) < 2:
+            where = (
+                "y" if len(totals) == 1 else "the rows of positive sample_weight and class_weight"
+            )
+            found = "1 class" if (totals * factors).any() else "no class"
+            raise ValueError(f"At least 2 classes are needed, but there is {found} in {where}.")
+        return self._one_against_rest(codes, weight * factors[codes])
+
+    def _class_factors(self, totals: Floats) -> Floats:
+        """Return each class's weight, given the total sample weight in each."""
+        if self.class_weight == "balanced":
+            present = totals > 0
+            return present * totals.sum() / (present.sum() * np.where(present, totals, 1.0))
+        given = None if self.class_weight is None else dict(self.class_weight)  # type: ignore[arg-type]
+        if given is None:
+            return np.ones(len(totals))
+        return np.asarray(compute_class_weight(given, classes=self.classes_, y=self.classes_))
+
+    def _one_against_rest(self, codes: Indices, weight: Floats) -> Task:
+        check.check_magnitude(weight, "class_weight")
+        first = int(len(self.classes_) == 2)
+        offsets = np.zeros(len(self.classes_) - first)
+        return Task(lambda k: margin_loss(self.loss, codes == first + k, weight), weight, offsets)
+
+    def _penalty(self) -> tuple[float, float]:
+        return 1 / float(self.C), float(self.C)
+
+    def decision_function(self, X: Any) -> Floats:
+        """Return the score of each row for each class.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        scores : ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, one score, which is positive for ``classes_[1]``.
+        """
+        scores = self._linear_function(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Predict the class of the highest score.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        labels : ndarray of shape (n_samples,)
+        """
+        scores = self.decision_function(X)
+        codes = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+        return np.asarray(self.classes_[codes])

@@ -1,0 +1,124 @@
+"""Inputs, outputs and parameters of the two estimators."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.datasets import load_wine
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+
+from .reference import assert_optimal, objectives, optima
+
+
+@pytest.fixture(params=["regressor", "svc"])
+def case(request, raw_table):
+    X, y = raw_table
+    if request.param == "svc":
+        return WeightedBatchSVC(random_state=0), X, y > np.median(y)
+    return WeightedBatchRegressor(random_state=0), X, y
+
+
+@pytest.mark.parametrize(
+    "store",
+    [
+        np.asfortranarray,
+        np.float32,
+        lambda X: np.repeat(X, 2, axis=1)[:, ::2],
+        sparse.csr_array,
+        sparse.csc_matrix,
+        sparse.coo_array,
+        lambda X: sparse.csr_matrix(X, dtype=np.float32),
+        pd.DataFrame,
+    ],
+)
+def test_every_kind_of_storage(case, store):
+    model, X, y = case
+    assert_optimal(model, store(X), y)
+    assert_allclose(model._linear_function(store(X)), model._linear_function(X), atol=1e-4)
+
+
+@pytest.mark.parametrize("n_targets", [1, 3])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_several_targets_are_shaped_as_in_ridge(table, rng, n_targets, fit_intercept):
+    X, Y = table[0], table[1][:, None] + rng.normal(size=(200, n_targets))
+    ours = WeightedBatchRegressor(fit_intercept=fit_intercept).fit(X, Y)
+    theirs = Ridge(fit_intercept=fit_intercept).fit(X, Y)
+    assert_allclose(ours.coef_, theirs.coef_, strict=True)
+    assert_allclose(ours.intercept_, theirs.intercept_, strict=True)
+    assert_allclose(ours.predict(X), theirs.predict(X), strict=True)
+
+
+def test_classes_may_have_any_labels():
+    X, codes = load_wine(return_X_y=True)
+    y = np.array(["red", "amber", "white"])[codes]
+    model = assert_optimal(WeightedBatchSVC(), X, y)
+    assert model.classes_.tolist() == ["amber", "red", "white"]
+    assert_array_equal(model.predict(X), model.classes_[model.decision_function(X).argmax(axis=1)])
+    assert model.score(X, y) > 0.98
+
+
+def test_more_classes_than_are_fitted_at_once(rng):
+    y = np.arange(200) % 20
+    assert_optimal(
+        WeightedBatchSVC(n_jobs=2), rng.normal(size=(20, 6))[y] + rng.normal(size=(200, 6)), y
+    )
+
+
+def test_class_weights_multiply_row_weights(labelled, rng):
+    X, y = labelled
+    weight = rng.uniform(0.5, 2, len(y))
+    model = WeightedBatchSVC(class_weight={0: 5.0}).fit(X, y, sample_weight=weight)
+    both = weight * np.where(y == 0, 5.0, 1.0)
+    assert_allclose(objectives(model, X, y, both), optima(model, X, y, both), rtol=1e-4)
+
+
+def test_a_warm_start_from_the_answer_needs_less_work(case):
+    model, X, y = case
+    cold = model.set_params(warm_start=True).fit(X, y).n_steps_
+    assert assert_optimal(model, X, y).n_steps_ < cold / 2
+
+
+def test_a_warm_start_from_a_bad_model_still_reaches_the_optimum(case):
+    model, X, y = case
+    model.set_params(warm_start=True).fit(X[::-1] * 1e-3, y)
+    assert_optimal(model, X, y)
+
+
+@pytest.mark.parametrize("shape", [(40_000, 60), (1500, 1500)])
+@pytest.mark.parametrize("n_classes", [0, 2, 3])
+def test_n_jobs_changes_no_bit(rng, shape, n_classes):
+    X = rng.normal(size=shape) / np.sqrt(shape[1])
+    y = X @ rng.normal(size=shape[1]) + rng.normal(size=shape[0])
+    model = (
+        WeightedBatchSVC(random_state=0) if n_classes else WeightedBatchRegressor(random_state=0)
+    )
+    y = np.digitize(y, [-0.5, 0.5][: n_classes - 1]) if n_classes else y
+    assert_array_equal(clone(model).fit(X, y).coef_, model.set_params(n_jobs=2).fit(X, y).coef_)
+
+
+def test_a_pickle_predicts_alike_and_holds_nothing_for_each_row(case):
+    model, X, y = case
+    stored = pickle.dumps(model.fit(X, y))
+    assert_array_equal(pickle.loads(stored).predict(X), model.predict(X))
+    assert len(stored) < len(X)
+
+
+def test_grid_search_over_the_batch_parameters_in_a_pipeline(table):
+    grid = {
+        "weightedbatchregressor__batch_size": [4, 32],
+        "weightedbatchregressor__partition": ["sorted", "random"],
+        "weightedbatchregressor__lipschitz": ["exact", "max_norm"],
+    }
+    pipeline = make_pipeline(PolynomialFeatures(), WeightedBatchRegressor())
+    search = GridSearchCV(pipeline, grid, cv=2, n_jobs=2, error_score="raise").fit(*table)
+    exact = GridSearchCV(make_pipeline(PolynomialFeatures(), Ridge()), {}, cv=2).fit(*table)
+    assert_allclose(search.cv_results_["mean_test_score"], exact.best_score_)
