@@ -184,3 +184,12 @@ def test_separable_classes_with_very_uneven_weights(rng):
     X = rng.normal(size=(200, 60)) * (rng.random((200, 60)) < 0.2)
     weight = np.exp(3 * rng.normal(size=200))
     assert_optimal(WeightedBatchSVC(1e3, random_state=0), X, X.sum(axis=1) > 0, weight)
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "wide"])
+@pytest.mark.parametrize("loss", MARGIN_LOSSES)
+def test_a_hard_margin_whose_objective_is_below_the_rounding_of_one_row(name, loss):
+    X, y = awkward(name)
+    tight = assert_optimal(model_for(loss, C=1e8), X, y == 0)
+    huge = model_for(loss, C=1e4).fit(X * 1e6, y == 0)
+    assert_allclose(objectives(huge, X * 1e6, y == 0) * 1e12, tight.objective_, rtol=2e-4)

@@ -1,9 +1,16 @@
 """Using the gradient that the check of a smooth loss yields."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from .._losses import LOWER, UPPER
+from .._metric.geometry import Geometry
+from .._threads import Workers
+from .._types import Floats
 from .problem import Point, Problem
 
+_FLOOR = 1e-10  # the share of all rows in a Newton metric, which keeps it invertible
 _LONGEST = 100.0  # a longer combination would magnify the rounding errors of its parts
 
 
@@ -35,3 +42,47 @@ def best_combination(problem: Problem, points: list[Point]) -> Point:
         (problem.loss.weight * dual) @ residual + problem.penalty * coef[:-1] @ coef[:-1]
     )
     return Point(coef, dual, residual, pull, objective, 0.0)
+
+
+def newton_points(
+    problem: Problem, geometry: Geometry, coef: Floats, rng: np.random.Generator, workers: Workers
+) -> Iterator[tuple[Point, float]]:
+    """Yield ever better points, one a pass, each with an estimate of its absolute gap.
+
+    The steps are Newton's, in the metric of the rows on the curved part of the loss.
+    They settle the directions that few such rows see, on which batches are slow.
+    """
+    loss, table = problem.loss, problem.design.table
+    point, root = problem.evaluate(coef, None, workers), None
+    while True:
+        curved = (loss.table[loss.kind, LOWER] < point.dual) & (
+            point.dual < loss.table[loss.kind, UPPER]
+        )
+        rows = np.flatnonzero(curved & (loss.weight > 0))
+        if root is None or geometry.cost(len(rows)) < table.n_rows * table.row_cost:
+            block = geometry.sketch(rows, loss.weight[rows] / loss.smoothing, rng, workers)
+            root = geometry.curvature_root(block, problem.penalty, _FLOOR, workers)
+            if len(block) < len(rows):  # the inverse of a sketch is too large on average
+                root *= 1 - geometry.rank / len(block)
+        whitened = root @ geometry.to_basis(problem.imbalance(point))
+        yield point, 0.5 * float(whitened @ whitened)
+
+        trial = problem.evaluate(point.coef + geometry.from_basis(whitened @ root), None, workers)
+        if not trial.objective < point.objective:
+            length = _best_length(problem, point, trial)
+            trial = problem.evaluate(point.coef + length * (trial.coef - point.coef), None, workers)
+            if not trial.objective < point.objective:
+                return
+        point = trial
+
+
+def _best_length(problem: Problem, start: Point, end: Point) -> float:
+    """Search the way from one point to another, using their residuals in place of X."""
+    zeros = np.zeros(len(start.dual))
+
+    def objective(length: float) -> float:
+        coef = (start.coef + length * (end.coef - start.coef))[:-1]
+        residual = start.residual + length * (end.residual - start.residual)
+        return problem.loss.mismatch(residual, zeros) + 0.5 * problem.penalty * float(coef @ coef)
+
+    return min(0.5 / 3.0 ** np.arange(6), key=objective)

@@ -51,7 +51,9 @@ def finish(
     system = _InteriorPoint(
         geometry, problem.penalty, block[source], loss.weight[index][source], table, residual, rest
     )
-    change, values = system.solve(accuracy, float(np.abs(point.dual[index]).mean()), workers)
+    # Where classes are separable, the duals are as slight as the objective.
+    typical = float(np.abs(point.dual[index]).mean()) or point.objective / loss.weight.sum()
+    change, values = system.solve(accuracy, typical, workers)
     dual = point.dual.copy()
     dual[index] = np.bincount(source, values)
     return point.coef + geometry.from_basis(change), dual

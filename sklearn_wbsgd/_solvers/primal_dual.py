@@ -11,7 +11,7 @@ from .._metric.inverse import descent, dual_norm
 from .._threads import Workers
 from .._types import EPS, Floats
 from . import finish
-from .correction import best_combination
+from .correction import best_combination, newton_points
 from .ladder import Ladder
 from .planner import Planner
 from .problem import ROUND_COST, Point, Problem, Round, Status
@@ -24,6 +24,10 @@ _FEWEST_PASSES, _MOST_PASSES = 3, 10
 _REFRESHED_STEP = 8.0
 #: A round has grown if its objective is this many times that of the zero model.
 _GROWN = 1e3
+#: The mismatch, relative to the objective, below which a smooth loss is settled by gradients.
+_NEAR = 0.1
+#: A proof from slopes alone needs about this much room.
+_PROOF_MARGIN = 20.0
 #: Rounds at rounding level after which a proof is given up.
 _PATIENCE = 8
 #: Stored values up to which a proved fit is polished to rounding level.
@@ -45,7 +49,7 @@ class PrimalDual:
         #: A guess at the absolute gap.
         self.estimate = self.point.objective
         self.rung = self.rounds = self.steps = self.visited = self.idle_rounds = 0
-        self.work = self.finish_work = 0.0
+        self.work = self.finish_work = self.settle_work = 0.0
         #: Lower limits on the working set and the finish, raised when either was too small.
         self.fewest_rows = self.fewest_finished = 0.0
         self._use(ladder.first)
@@ -147,10 +151,13 @@ class PrimalDual:
             self.point = point
             self.ledger.offer(point)
             self._rebalance(before)
-            if point.mismatch < self.ledger.allowed:
+            settling = self.problem.loss.smoothing and self.planner.is_full
+            if (self.estimate if settling else point.mismatch) < self.ledger.allowed:
                 self._certify(point, workers)
+            self._settle(workers)
             self._finish(workers)
-        idle = self.estimate <= 4 * EPS * self.ledger.objective + self.ledger.noise
+        noise = 0.0 if self.problem.loss.is_margin else self.ledger.noise  # margins can have slack
+        idle = self.estimate <= 4 * EPS * self.ledger.objective + noise
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
 
     def _has_strayed(self, before: Point, point: Point) -> bool:
@@ -247,6 +254,27 @@ class PrimalDual:
             # A model that oscillates asks for ever longer primal steps. Deny them.
             self.step = float(np.clip(self.step, self.best[1] / 30, self.best[1] * 30))
 
+    def _settle(self, workers: Workers) -> None:
+        """Near the optimum of a smooth loss, follow its gradient for as long as that is fast."""
+        problem, ledger, geometry = self.problem, self.ledger, self.planner.geometry
+        near = self.point.mismatch < _NEAR * ledger.objective and self.work >= 2 * self.settle_work
+        if ledger.is_proved or not (problem.loss.smoothing and self.planner.is_full and near):
+            return
+        estimates = [np.inf, np.inf]
+        points = newton_points(problem, geometry, ledger.coef, self.rng, workers)
+        for point, estimate in points:
+            ledger.offer(point)
+            self.estimate = min(self.estimate, estimate)
+            self.settle_work += self.pass_cost + geometry.cost(len(self.rows)) + ROUND_COST / 2
+            if estimate < ledger.allowed / _PROOF_MARGIN:
+                self._certify(point, workers)
+            if ledger.is_proved or estimate > estimates[-2] / 3 or self._rows_left() < self.n_rows:
+                break
+            estimates.append(estimate)
+            self.visited += self.n_rows
+        if point.objective < self.point.objective - self.point.mismatch:
+            self.point = point
+
     def _finish(self, workers: Workers) -> None:
         """Solve the rows at the kink exactly, if they are few and the steps have cost as much."""
         geometry = self.planner.geometry
@@ -283,7 +311,9 @@ class PrimalDual:
     def _polish(self, workers: Workers) -> None:
         """Take a tiny problem to rounding level, so that equivalent inputs agree closely."""
         geometry, ledger = self.planner.geometry, self.ledger
-        if self.pass_cost > _TINY or geometry.has_light or self.refresh or ledger.objective == 0:
+        if self.pass_cost > _TINY or geometry.has_light or self.refresh:
+            return
+        if ledger.noise >= 1e-3 * ledger.allowed:  # rows exactly on a kink could round across it
             return
         clearance, unsettled = self._clearances()
         size = min(self.n_rows, 2 * unsettled + 2 * geometry.rank + 50)

@@ -40,7 +40,7 @@ class Ledger:
     @property
     def scale(self) -> float:
         """What the gap is relative to: the objective, or rounding error if that is more."""
-        if self._tol == 0:
+        if self._tol == 0 or self._problem.loss.is_margin:  # a classifier's optimum is above 0
             return self.objective
         error = min(16 * self._rounding(), _EXACT_FIT * self._target_size)
         if self.geometry.has_light and self._problem.penalty == 0:
