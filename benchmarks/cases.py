@@ -1,0 +1,61 @@
+"""The problems that are benchmarked, and their objectives."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+
+QUANTILE = 0.9
+
+
+class Case(NamedTuple):
+    """A loss on a data set. Classifiers have C = 1."""
+
+    loss: str
+    data: str
+    alpha: float = 1.0
+
+    @property
+    def name(self):
+        return f"{self.loss}-{self.data}" + ("" if self.alpha == 1 else f"-alpha{self.alpha:g}")
+
+    @property
+    def classifies(self):
+        return "hinge" in self.loss
+
+    @property
+    def accuracy(self):
+        """Our default tol, which is the relative error that every library has to reach."""
+        return self.ours().tol
+
+    @property
+    def penalty(self):
+        """What multiplies ‖w‖² in the objective."""
+        return 0.5 if self.classifies else self.alpha
+
+    def ours(self, **parameters):
+        parameters = {"n_jobs": 2, "random_state": 0} | parameters
+        if self.classifies:
+            return WeightedBatchSVC(loss=self.loss, **parameters)
+        if self.loss == "quantile":
+            parameters |= {"loss": "quantile", "quantile": QUANTILE}
+        return WeightedBatchRegressor(self.alpha, **parameters)
+
+    def targets(self, y):
+        """Return one target for each row of coefficients."""
+        classes = np.unique(y)
+        if self.classifies and len(classes) > 2:
+            return [np.where(y == label, 1.0, -1.0) for label in classes]
+        return [y.astype(float)]
+
+    def total_loss(self, target, prediction):
+        residual = target - prediction
+        if self.loss == "ridge":
+            return residual @ residual
+        if self.loss == "quantile":
+            return np.maximum(QUANTILE * residual, (QUANTILE - 1) * residual).sum()
+        return np.sum(np.maximum(target * residual, 0) ** (1 if self.loss == "hinge" else 2))
+
+    def objective(self, X, target, coef, intercept):
+        return float(self.total_loss(target, X @ coef + intercept) + self.penalty * coef @ coef)

@@ -1,0 +1,120 @@
+"""Each case's optimum, found by textbook methods that share no code with the package."""
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+from scipy.sparse.linalg import LinearOperator, cg
+from sklearn.svm import LinearSVC
+
+from .cases import QUANTILE
+from .data import cached, load
+
+
+def optima(case):
+    """Return the optimal objective of each class or target."""
+
+    def solve():
+        X, y = load(case.data)
+        method = (_SPARSE if sparse.issparse(X) else _DENSE)[case.loss]
+        return np.array([case.objective(X, t, *method(case, X, t)) for t in case.targets(y)])
+
+    return cached(f"optimum-{case.name}", solve)
+
+
+def relative_error(case, X, y, coef, intercept):
+    """Return a model's relative objective error, the worst over its classes.
+
+    An optimum of zero is measured against the objective of the zero model, times our tol.
+    """
+    coef = np.atleast_2d(np.asarray(coef, dtype=float))
+    if not np.isfinite(coef).all():
+        return np.inf
+    errors = []
+    lines = zip(coef, np.broadcast_to(np.ravel(intercept), len(coef)), strict=True)
+    for target, line, best in zip(case.targets(y), lines, optima(case), strict=True):
+        floor = case.accuracy * case.total_loss(target, 0.0)
+        errors.append((case.objective(X, target, *line) - best) / max(best, floor))
+    return max(errors)
+
+
+def best_intercept(case, X, target, coef, intercept):
+    """Return the intercept that suits ``coef`` best, as if it had not been penalised."""
+    scores = X @ coef
+    bracket = intercept - 0.1, intercept + 0.1
+    return optimize.minimize_scalar(lambda c: case.total_loss(target, scores + c), bracket).x
+
+
+def _with_ones(case, X):
+    return np.column_stack([X, np.ones(len(X))]), np.diag([2 * case.penalty] * X.shape[1] + [0.0])
+
+
+def _cholesky(case, X, y):
+    mean = X.mean(axis=0)
+    gram = X.T @ X - len(X) * np.outer(mean, mean) + case.alpha * np.eye(len(mean))
+    coef = linalg.solve(gram, (y - y.mean()) @ X, assume_a="pos")
+    return coef, y.mean() - mean @ coef
+
+
+def _newton(case, X, y):
+    (A, ridge), w = _with_ones(case, X), np.zeros(X.shape[1] + 1)
+    for _ in range(100):
+        active = y * (A @ w) < 1
+        rows = A[active]
+        step = linalg.solve(2 * rows.T @ rows + ridge, 2 * y[active] @ rows, assume_a="pos") - w
+        before = case.objective(X, y, w[:-1], w[-1])
+        while case.objective(X, y, (w + step)[:-1], (w + step)[-1]) > before * (1 + 1e-13):
+            step /= 2
+        w += step
+        if before - case.objective(X, y, w[:-1], w[-1]) < 1e-12 * before:
+            return w[:-1], w[-1]
+    raise RuntimeError("Newton's method did not converge")
+
+
+def _interior_point(case, X, y):
+    """Follow the central path of: max y·a - (Aᵀa)ᵀΛ⁻¹(Aᵀa)/2 over lower ≤ a ≤ upper."""
+    (A, ridge), w = _with_ones(case, X), np.zeros(X.shape[1] + 1)
+    lower = np.minimum(y, 0) if case.classifies else np.full(len(y), QUANTILE - 1)
+    slack, price = np.full((2, len(y)), 0.5), np.full((2, len(y)), np.abs(y).mean())
+    sides = np.array([[1.0], [-1.0]])
+    for _ in range(300):
+        if (slack * price).sum() < 1e-10 * case.objective(X, y, w[:-1], w[-1]):
+            return w[:-1], w[-1]
+        aim = 0.2 * (slack * price).mean() / slack
+        mobility, push = 1 / (price / slack).sum(axis=0), y - A @ w + aim[0] - aim[1]
+        scaled = A * np.sqrt(mobility)[:, None]
+        right = (lower + slack[0] + mobility * push) @ A - ridge @ w
+        step = np.linalg.solve(scaled.T @ scaled + ridge, right)
+        slack_step = sides * mobility * (push - A @ step)
+        price_step = aim - price - price / slack * slack_step
+        length = 0.99 / max(1, (-slack_step / slack).max(), (-price_step / price).max())
+        w, slack, price = w + length * step, slack + length * slack_step, price + length * price_step
+    raise RuntimeError("The interior-point method did not converge")
+
+
+def _conjugate_gradients(case, X, y):
+    """Solve the dual system of ridge regression, on centred rows."""
+
+    def apply(a):
+        image = X @ (X.T @ (a - a.mean()))
+        return image - image.mean() + case.alpha * a
+
+    if len(y) <= 5000:
+        kernel = (X @ X.T).toarray()
+        kernel -= kernel.mean(axis=0)
+        kernel -= kernel.mean(axis=1)[:, None]
+        dual = linalg.pinvh(kernel + case.alpha * np.eye(len(y)), rtol=1e-11) @ (y - y.mean())
+    else:
+        dual, failed = cg(LinearOperator((len(y), len(y)), apply), y - y.mean(), rtol=1e-8)
+        assert not failed
+    coef = X.T @ (dual - dual.mean())
+    return coef, (y - X @ coef).mean()
+
+
+def _liblinear(case, X, y):
+    """Run liblinear to a tight tolerance, with an intercept that is barely penalised."""
+    model = LinearSVC(loss=case.loss, dual=True, tol=1e-5, max_iter=10**6, intercept_scaling=5)
+    coef = model.set_params(random_state=0).fit(X, y).coef_[0]
+    return coef, best_intercept(case, X, y, coef, model.intercept_[0])
+
+
+_DENSE = {"ridge": _cholesky, "squared_hinge": _newton, "hinge": _interior_point, "quantile": _interior_point}
+_SPARSE = {"ridge": _conjugate_gradients, "squared_hinge": _liblinear, "hinge": _liblinear}

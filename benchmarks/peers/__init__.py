@@ -1,0 +1,1 @@
+"""Time to a given accuracy, against other libraries."""

@@ -1,0 +1,82 @@
+"""One small adapter for each library: the estimator that solves a case at a tolerance."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from sklearn.linear_model import QuantileRegressor, Ridge, SGDClassifier, SGDRegressor
+from sklearn.svm import LinearSVC
+
+from ..cases import QUANTILE
+
+OURS = "sklearn-wbsgd"
+MARGINS = ("hinge", "squared_hinge")
+
+
+class Peer(NamedTuple):
+    losses: tuple[str, ...]
+    #: (case, number of rows, tolerance) -> estimator
+    make: Callable
+    #: The library's own default. None if the method is direct.
+    tolerance: float | None
+
+
+def ridge(solver, case, n, tol):
+    return Ridge(case.alpha, solver=solver, tol=tol or 0.0, random_state=0)
+
+
+def sgd_regressor(case, n, tol):
+    return SGDRegressor(alpha=case.alpha / n, tol=tol, random_state=0)
+
+
+def sgd_classifier(case, n, tol):
+    return SGDClassifier(loss=case.loss, alpha=1 / n, tol=tol, n_jobs=2, random_state=0)
+
+
+def linear_svc(case, n, tol):
+    return LinearSVC(loss=case.loss, tol=tol, random_state=0)
+
+
+def quantile_regressor(case, n, tol):
+    return QuantileRegressor(quantile=QUANTILE, alpha=0)
+
+
+def snap_ml(case, n, tol):
+    import snapml
+
+    shared = {"fit_intercept": True, "n_jobs": 2, "tol": tol}
+    if case.classifies:
+        return snapml.SupportVectorMachine(regularizer=1.0, loss=case.loss, **shared)
+    return snapml.LinearRegression(regularizer=case.alpha, **shared)
+
+
+def cyanure(case, n, tol):
+    from cyanure.estimators import Classifier, Regression
+
+    shared = {"penalty": "l2", "fit_intercept": True, "n_threads": 2, "tol": tol, "verbose": False}
+    if case.classifies:  # its squared hinge carries a factor of one half
+        return Classifier(loss="sqhinge", lambda_1=1 / (2 * n), **shared)
+    return Regression(lambda_1=case.alpha / n, **shared)
+
+
+def skglm(case, n, tol):
+    """Its SVC has no free intercept, so it solves only the ridge cases."""
+    from skglm import ElasticNet
+
+    return ElasticNet(alpha=case.alpha / n, l1_ratio=0.0, tol=tol)
+
+
+PEERS = {
+    OURS: Peer(("ridge", "quantile", *MARGINS), lambda case, n, tol: case.ours(tol=tol), None),
+    "Ridge cholesky": Peer(("ridge",), partial(ridge, "cholesky"), None),
+    "Ridge sparse_cg": Peer(("ridge",), partial(ridge, "sparse_cg"), 1e-4),
+    "Ridge lsqr": Peer(("ridge",), partial(ridge, "lsqr"), 1e-4),
+    "Ridge sag": Peer(("ridge",), partial(ridge, "sag"), 1e-4),
+    "SGDRegressor": Peer(("ridge",), sgd_regressor, 1e-3),
+    "SGDClassifier": Peer(MARGINS, sgd_classifier, 1e-3),
+    "LinearSVC": Peer(MARGINS, linear_svc, 1e-4),
+    "QuantileRegressor": Peer(("quantile",), quantile_regressor, None),
+    "Snap ML": Peer(("ridge", *MARGINS), snap_ml, 1e-3),
+    "cyanure": Peer(("ridge", "squared_hinge"), cyanure, 1e-3),
+    "skglm": Peer(("ridge",), skglm, 1e-4),
+}
