@@ -58,6 +58,8 @@ def real(test: Callable[[Any], bool], description: str, kind: Any = numbers.Real
 POSITIVE = real(lambda value: value > 0, "a finite number above 0")
 NON_NEGATIVE = real(lambda value: value >= 0, "a finite number, 0 or more")
 COUNT = real(lambda value: value >= 1, "an integer, 1 or more", numbers.Integral)
+NATURAL = real(lambda value: value >= 0, "an integer, 0 or more", numbers.Integral)
+FRACTION = real(lambda value: 0 < value < 1, "a number strictly between 0 and 1")
 SHARE = real(lambda value: 0 <= value <= 1, "a number from 0 to 1")
 FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "True or False")
 JOBS = one_of(None) | real(lambda value: value != 0, "an integer other than 0", numbers.Integral)
@@ -118,6 +120,16 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
         raise ValueError("Negative values in sample_weight are not allowed.")
     check_magnitude(weight, "sample_weight")
     return weight
+
+
+def check_constants(lipschitz: Any) -> Floats:
+    """Return the Lipschitz constants of some batches as an array."""
+    constants = np.asarray(lipschitz, dtype=np.float64)
+    if constants.ndim != 1 or not (constants >= 0).all() or not 0 < constants.sum() < np.inf:
+        raise ValueError(
+            "lipschitz must hold one finite, non-negative number for each batch, not all zero."
+        )
+    return constants
 
 
 def require_some_weight(weight: Floats) -> None:

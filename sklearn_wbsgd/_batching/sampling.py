@@ -23,6 +23,13 @@ def uniform(n_batches: int) -> Floats:
     return np.full(n_batches, 1 / n_batches)
 
 
+def smooth_rule(sizes: Indices, constants: Floats, sampling: str) -> tuple[Floats, float]:
+    """Return the paper's probabilities and step for a sum of smooth functions."""
+    if sampling == "uniform":
+        return uniform(len(sizes)), 1 / (4 * len(sizes) * float(constants.max()) or 1.0)
+    return half_weighted(sizes, constants), 1 / (4 * float(constants.sum()) or 1.0)
+
+
 class IndependentDraws:
     """Batches drawn independently, as in the paper.
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._batching.partition import Partition
-from .._batching.sampling import IndependentDraws, half_weighted, proportional, uniform
+from .._batching.sampling import IndependentDraws, proportional, smooth_rule, uniform
 from .._compile import kernel
 from .._losses import Loss, slope
 from .._metric.inverse import Metric, dual_norm, solve
@@ -51,19 +51,16 @@ def make_rule(problem: Problem, planner: Planner, constants: Floats) -> Rule:
     sizes, count = batches.partition.sizes, len(constants)
     given = None if isinstance(settings.step_size, str) else float(settings.step_size)
     penalty = problem.penalty / batches.ridge if problem.penalty else 0.0  # in the metric
-    weighted = settings.sampling == "weighted"
     if loss.smoothing:
         share = sizes / sizes.sum()
         constants = constants + loss.smoothing * penalty * share
-        probabilities = half_weighted(sizes, constants) if weighted else uniform(count)
-        total = constants.sum() if weighted else count * constants.max()
-        step = given or 1 / (4 * total or 1.0)
-        return Rule(probabilities, share, step * loss.smoothing, np.inf, np.inf)
+        probabilities, step = smooth_rule(sizes, constants, settings.sampling)
+        return Rule(probabilities, share, (given or step) * loss.smoothing, np.inf, np.inf)
 
     mass = np.add.reduceat(loss.weight[batches.partition.order], batches.partition.bounds[:-1])
     steepness = loss.steepest * np.sqrt(mass * constants)
     bounds = steepness + penalty / count
-    probabilities = proportional(bounds) if weighted else uniform(count)
+    probabilities = proportional(bounds) if settings.sampling == "weighted" else uniform(count)
     harmonic = root = np.inf
     if given:
         harmonic = given / mass.sum()
