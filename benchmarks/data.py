@@ -63,7 +63,9 @@ def _flights():
 
 def _fashion():
     def read(name, header):
-        return np.frombuffer(gzip.decompress((FASHION / name).read_bytes()), np.uint8, offset=header)
+        return np.frombuffer(
+            gzip.decompress((FASHION / name).read_bytes()), np.uint8, offset=header
+        )
 
     pixels = read("train-images-idx3-ubyte.gz", 16).reshape(-1, 784)
     return pixels / 255, read("train-labels-idx1-ubyte.gz", 8).astype(int)

@@ -9,15 +9,15 @@ from .cases import QUANTILE
 from .data import cached, load
 
 
-def optima(case):
+def solve(case, X, y):
     """Return the optimal objective of each class or target."""
+    method = (_SPARSE if sparse.issparse(X) else _DENSE)[case.loss]
+    return np.array([case.objective(X, t, *method(case, X, t)) for t in case.targets(y)])
 
-    def solve():
-        X, y = load(case.data)
-        method = (_SPARSE if sparse.issparse(X) else _DENSE)[case.loss]
-        return np.array([case.objective(X, t, *method(case, X, t)) for t in case.targets(y)])
 
-    return cached(f"optimum-{case.name}", solve)
+def optima(case):
+    """Return what `solve` finds on the case's own data."""
+    return cached(f"optimum-{case.name}", lambda: solve(case, *load(case.data)))
 
 
 def relative_error(case, X, y, coef, intercept):
@@ -86,7 +86,11 @@ def _interior_point(case, X, y):
         slack_step = sides * mobility * (push - A @ step)
         price_step = aim - price - price / slack * slack_step
         length = 0.99 / max(1, (-slack_step / slack).max(), (-price_step / price).max())
-        w, slack, price = w + length * step, slack + length * slack_step, price + length * price_step
+        w, slack, price = (
+            w + length * step,
+            slack + length * slack_step,
+            price + length * price_step,
+        )
     raise RuntimeError("The interior-point method did not converge")
 
 
@@ -116,5 +120,10 @@ def _liblinear(case, X, y):
     return coef, best_intercept(case, X, y, coef, model.intercept_[0])
 
 
-_DENSE = {"ridge": _cholesky, "squared_hinge": _newton, "hinge": _interior_point, "quantile": _interior_point}
+_DENSE = {
+    "ridge": _cholesky,
+    "squared_hinge": _newton,
+    "hinge": _interior_point,
+    "quantile": _interior_point,
+}
 _SPARSE = {"ridge": _conjugate_gradients, "squared_hinge": _liblinear, "hinge": _liblinear}

@@ -41,7 +41,9 @@ def tables(results):
         everyone.append([case.name, best if wins else "ours", others])
     header = ["case", "our time", "our error", "peer", "speed-up", "aim"]
     publish.put_table("benchmarks.md", "targets", header, headline)
-    publish.put_table("benchmarks.md", "peers", ["case", "fastest to the accuracy", "peers"], everyone)
+    publish.put_table(
+        "benchmarks.md", "peers", ["case", "fastest to the accuracy", "peers"], everyone
+    )
 
 
 def figure(results):

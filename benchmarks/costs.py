@@ -1,0 +1,122 @@
+"""python -m benchmarks.costs: passes, threads, memory, scaling and start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+
+import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from sklearn_wbsgd import plan_batches
+from sklearn_wbsgd._losses import regression_loss
+from sklearn_wbsgd._rows.design import prepare
+from sklearn_wbsgd._solvers.ladder import Ladder
+from sklearn_wbsgd._solvers.problem import Problem
+from sklearn_wbsgd._solvers.steps import run_steps
+from sklearn_wbsgd._threads import SERIAL
+
+from . import publish
+from .cases import Case
+from .data import load
+
+FIRST_FIT = """
+import time, numpy as np, sklearn.linear_model
+X = np.random.default_rng(0).normal(size=(500, 20))
+start = time.perf_counter()
+from sklearn_wbsgd import WeightedBatchSVC
+WeightedBatchSVC().fit(X, X[:, 0] > X[:, 1] ** 2)
+print(time.perf_counter() - start)
+"""
+
+
+def seconds(function, *arguments, repeats=3, **options):
+    """Return the least time of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function(*arguments, **options)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_bytes(model, X, y):
+    tracemalloc.start()
+    model.fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def passes():
+    for name in "flights", "fashion", "imdb":
+        X, y = load(name)
+        loss = regression_loss("squared_error", y - y.mean(), np.ones(len(y)))
+        problem = Problem(prepare(X, loss.weight, True, SERIAL), loss, 2.0)
+        batches = Ladder(problem, Case("ridge", name).ours()._settings(), 0, SERIAL).first.batches
+        start = problem.origin()
+        steps = problem, batches, start, 8.0, "weighted", 1, np.inf, np.random.default_rng(0), SERIAL
+        with threadpool_limits(1):
+            unit = seconds(X.dot, np.ones(X.shape[1]), repeats=5)
+            check = seconds(problem.evaluate, start.coef, None, SERIAL, repeats=5)
+            yield f"a check of `{name}` / `X @ w`, one core", check / unit, "≤ 2"
+            yield f"a pass of steps on `{name}` / `X @ w`, one core", seconds(run_steps, *steps, repeats=5) / unit, "≤ 2"
+
+
+def threads():
+    X, y = load("fashion")
+    one, two = (seconds(plan_batches, X, 64, n_jobs=k, repeats=2) for k in (1, 2))
+    yield "batch norms of `fashion`, one worker / two", one / two, "≥ 1.6"
+    case = Case("hinge", "fashion")
+    one, two = (seconds(case.ours(n_jobs=k).fit, X, y, repeats=1) for k in (1, 2))
+    yield "ten classes of `fashion`, one worker / two", one / two, "≥ 1.6"
+
+
+def tables():
+    for case in Case("ridge", "flights"), Case("ridge", "fashion_shirt"), Case("hinge", "flights_late"), Case("hinge", "fashion_shirt"):
+        X, y = load(case.data)
+        double, single = (seconds(case.ours().fit, each, y) for each in (X, X.astype(np.float32)))
+        yield f"{case.name}: float32 time / float64 time", single / double, "< 1"
+        aim = "≤ 0.6" if case.classifies else "≤ 0.25"
+        yield f"{case.name}: extra memory / X", peak_bytes(case.ours(), X, y) / X.nbytes, aim
+
+
+def scaling():
+    for loss in "ridge", "hinge":
+        rng, model = np.random.default_rng(0), Case(loss, "").ours()
+        X = rng.normal(size=(2_000_000, 50))
+        y = np.sign(X @ rng.normal(size=50) + 3 * rng.normal(size=len(X)))
+        sizes = (X[:200_000], y[:200_000]), (X, y)
+        small, large = (seconds(model.fit, *data) for data in sizes)
+        yield f"{loss}, 2,000,000 x 50 / 200,000 x 50: time", large / small, "≤ 12"
+        small, large = (peak_bytes(model, *data) for data in sizes)
+        yield f"{loss}, 2,000,000 x 50 / 200,000 x 50: memory", large / small, "≤ 12"
+
+    (X, y), model = load("imdb"), Case("hinge", "imdb").ours()
+    columns = np.random.default_rng(0).integers(2**20, size=X.shape[1], dtype=np.int32)
+    hashed = sparse.csr_matrix((X.data.copy(), columns[X.indices], X.indptr.copy()), (len(y), 2**20))
+    hashed.sum_duplicates()
+    ratio = seconds(model.fit, hashed, y) / seconds(model.fit, X, y)
+    yield "hinge-imdb hashed into 2²⁰ columns / as it is: time", ratio, "about 1"
+
+
+def start_up():
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        command = [sys.executable, "-c", FIRST_FIT]
+        first, *later = (float(subprocess.check_output(command, env=environment)) for _ in range(4))
+    yield "import and the first fit ever, in seconds", first, "< 10"
+    yield "import and a small fit in a later process, in seconds", min(later), "< 1"
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (passes, threads, tables, scaling, start_up)}
+    results = publish.read("costs") | {"machine": publish.machine()}
+    for name in sys.argv[1:] or parts:
+        results[name] = list(parts[name]())
+    publish.write("costs", results)
+    rows = [[what, f"{value:.2f}", aim] for name in parts for what, value, aim in results.get(name, [])]
+    publish.put_table("benchmarks.md", "costs", ["measure", "value", "aim"], rows)
