@@ -49,4 +49,6 @@ if __name__ == "__main__":
         ratio = found["seconds"] / found["fixed"][best]
         rows.append([case.name, found["size"], best, f"{ratio:.2f}"])
     publish.write("batch_size", results)
-    publish.put_table("batches.md", "auto", ["case", "auto", "best fixed", "time of auto / best"], rows)
+    publish.put_table(
+        "batches.md", "auto", ["case", "auto", "best fixed", "time of auto / best"], rows
+    )

@@ -58,12 +58,26 @@ def passes():
         problem = Problem(prepare(X, loss.weight, True, SERIAL), loss, 2.0)
         batches = Ladder(problem, Case("ridge", name).ours()._settings(), 0, SERIAL).first.batches
         start = problem.origin()
-        steps = problem, batches, start, 8.0, "weighted", 1, np.inf, np.random.default_rng(0), SERIAL
+        steps = (
+            problem,
+            batches,
+            start,
+            8.0,
+            "weighted",
+            1,
+            np.inf,
+            np.random.default_rng(0),
+            SERIAL,
+        )
         with threadpool_limits(1):
             unit = seconds(X.dot, np.ones(X.shape[1]), repeats=5)
             check = seconds(problem.evaluate, start.coef, None, SERIAL, repeats=5)
             yield f"a check of `{name}` / `X @ w`, one core", check / unit, "≤ 2"
-            yield f"a pass of steps on `{name}` / `X @ w`, one core", seconds(run_steps, *steps, repeats=5) / unit, "≤ 2"
+            yield (
+                f"a pass of steps on `{name}` / `X @ w`, one core",
+                seconds(run_steps, *steps, repeats=5) / unit,
+                "≤ 2",
+            )
 
 
 def threads():
@@ -76,7 +90,12 @@ def threads():
 
 
 def tables():
-    for case in Case("ridge", "flights"), Case("ridge", "fashion_shirt"), Case("hinge", "flights_late"), Case("hinge", "fashion_shirt"):
+    for case in (
+        Case("ridge", "flights"),
+        Case("ridge", "fashion_shirt"),
+        Case("hinge", "flights_late"),
+        Case("hinge", "fashion_shirt"),
+    ):
         X, y = load(case.data)
         double, single = (seconds(case.ours().fit, each, y) for each in (X, X.astype(np.float32)))
         yield f"{case.name}: float32 time / float64 time", single / double, "< 1"
@@ -97,7 +116,9 @@ def scaling():
 
     (X, y), model = load("imdb"), Case("hinge", "imdb").ours()
     columns = np.random.default_rng(0).integers(2**20, size=X.shape[1], dtype=np.int32)
-    hashed = sparse.csr_matrix((X.data.copy(), columns[X.indices], X.indptr.copy()), (len(y), 2**20))
+    hashed = sparse.csr_matrix(
+        (X.data.copy(), columns[X.indices], X.indptr.copy()), (len(y), 2**20)
+    )
     hashed.sum_duplicates()
     ratio = seconds(model.fit, hashed, y) / seconds(model.fit, X, y)
     yield "hinge-imdb hashed into 2²⁰ columns / as it is: time", ratio, "about 1"
@@ -118,5 +139,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or parts:
         results[name] = list(parts[name]())
     publish.write("costs", results)
-    rows = [[what, f"{value:.2f}", aim] for name in parts for what, value, aim in results.get(name, [])]
+    rows = [
+        [what, f"{value:.2f}", aim] for name in parts for what, value, aim in results.get(name, [])
+    ]
     publish.put_table("benchmarks.md", "costs", ["measure", "value", "aim"], rows)

@@ -16,7 +16,7 @@ OPTIONS: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 def device(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a helper that only kernels call."""
-    compiled = njit(**OPTIONS)(function)
+    compiled = njit(forceinline=True, **OPTIONS)(function)
     return cast("Callable[P, R]", compiled)
 
 

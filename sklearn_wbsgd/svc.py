@@ -117,7 +117,8 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
 
     def _task(self, y: Any, weight: Floats) -> Task:
         check_classification_targets(y)
-        self.classes_, codes = np.unique(y, return_inverse=True)
+        self.classes_ = np.unique(y)
+        codes = np.searchsorted(self.classes_, y)
         totals = np.bincount(codes, weight).astype(np.float64)
         factors = self._class_factors(totals)
         if np.count_nonzero(totals * factors) < 2:

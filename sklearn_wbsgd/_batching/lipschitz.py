@@ -12,7 +12,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from .._compile import device, kernel
 from .._metric.inverse import Metric, solve
-from .._rows.primitives import AHEAD, Rows, axpy, dot, prefetch
+from .._rows.primitives import AHEAD, Rows, axpys, dots, prefetch, quad_at
 from .._rows.table import Table
 from .._threads import split
 from .._types import Floats, Indices
@@ -75,7 +75,7 @@ def _measure_chunk(
     settled: float,
 ) -> Floats:
     out = np.empty(len(batches.bounds) - 1)
-    vectors = np.empty((3, batches.sizes.max()))
+    vectors = np.empty((4, max(4, batches.sizes.max())))
     columns = np.zeros((2, metric.heavy[-1] + 1))
     work = vectors, columns, np.empty((2, len(metric.heavy))), np.empty((2, limit))
     _top_eigenvalues(rows, metric, batches, scale, start, lanczos, settled, work, out)
@@ -121,7 +121,7 @@ def _top_eigenvalues(
     """
     order: Indices = batches.order
     vectors, columns, scratch, entries = work
-    u, v, n = vectors[0], vectors[1], vectors[2]
+    u, v, n, four = vectors[0], vectors[1], vectors[2], vectors[3]
     combined, solved = columns[0], columns[1]
     for batch in range(len(out)):
         first = batches.bounds[batch]
@@ -135,10 +135,12 @@ def _top_eigenvalues(
             for j in range(len(combined)):
                 combined[j] = 0.0
             for k in range(size):
-                prefetch(rows, order[min(first + k + AHEAD, len(order) - 1)])
                 u[k], v[k] = v[k], n[k] / length
-                axpy(rows, order[first + k], scale[first + k] * v[k], combined)
-                combined[-1] += scale[first + k] * v[k]
+            for k in range(0, size, 4):
+                for m in range(4):
+                    prefetch(rows, order[min(first + k + m + AHEAD, len(order) - 1)])
+                    four[m] = scale[first + k + m] * v[k + m] if k + m < size else 0.0
+                axpys(rows, quad_at(order, first + k, first + size), four, combined)
             quotient = solve(metric, combined, solved, scratch)
 
             previous, top = top, quotient
@@ -152,7 +154,9 @@ def _top_eigenvalues(
 
             square = 0.0
             for k in range(size):
-                n[k] = scale[first + k] * (dot(rows, order[first + k], solved) + solved[-1])
+                if k % 4 == 0:
+                    dots(rows, quad_at(order, first + k, first + size), solved, four)
+                n[k] = scale[first + k] * four[k % 4]
                 if lanczos:
                     n[k] -= quotient * v[k] + length * u[k]
                 square += n[k] * n[k]

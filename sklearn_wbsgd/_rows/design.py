@@ -9,7 +9,7 @@ from sklearn.utils import assert_all_finite
 
 from .._threads import Workers
 from .._types import Floats, Indices, Matrix
-from .sparse_input import without_duplicates
+from .sparse_input import compacted
 from .table import Table
 
 # A sparse column whose mean is this many standard deviations from zero is centred.
@@ -59,7 +59,7 @@ def prepare(X: Matrix, weight: Floats, fit_intercept: bool, workers: Workers) ->
     n_features = X.shape[1]
     kept = np.arange(n_features)
     if sparse.issparse(X):
-        X, kept = _without_empty_columns(without_duplicates(X))
+        X, kept = compacted(X)
     elif not X.flags.c_contiguous and X.nbytes <= working_memory():
         X = np.ascontiguousarray(X)
 
@@ -85,19 +85,6 @@ def prepare(X: Matrix, weight: Floats, fit_intercept: bool, workers: Workers) ->
         sums[:-1] -= move * sums[-1]
         table = Table.of(X, shift)
     return Design(table, index, weight, fit_intercept, kept, shift, n_features, sums, squares)
-
-
-def _without_empty_columns(X: Matrix) -> tuple[Matrix, Indices]:
-    """Drop empty columns if they are many, so that cost follows the non-zeros."""
-    used = np.zeros(X.shape[1], dtype=bool)
-    used[X.indices] = True
-    used[0] = True
-    kept = np.flatnonzero(used)
-    if len(kept) > 0.8 * X.shape[1]:
-        return X, np.arange(X.shape[1])
-    position = np.cumsum(used, dtype=X.indices.dtype) - 1
-    arrays = X.data, position[X.indices], X.indptr
-    return sparse.csr_matrix(arrays, shape=(X.shape[0], len(kept))), kept
 
 
 def _shift_of_full_columns(X: Matrix, sums: Floats, squares: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The few row operations that every kernel is written over.
 
 Each has a dense and a CSR body, chosen when the kernel is compiled. They can be called
-from kernels only. Vectors may be longer than a row; the rest is ignored.
+from kernels only. Unless it says otherwise, each ignores entries of a vector beyond the row.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from numba import types
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
-from .._compile import OPTIONS
-from .._types import Floats
+from .._compile import OPTIONS, device
+from .._types import Floats, Indices
 
 
 class DenseRows(NamedTuple):
@@ -33,8 +33,10 @@ class SparseRows(NamedTuple):
 
 
 Rows: TypeAlias = DenseRows | SparseRows
+#: Four row numbers. Dense rows read four at a time share their loads and wait for memory together.
+Quad: TypeAlias = tuple[int, int, int, int]
 #: How many rows ahead of its work a kernel calls `prefetch`.
-AHEAD = 4
+AHEAD = 8
 
 
 def _or_sparse(sparse: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -76,6 +78,61 @@ def axpy(rows: DenseRows, i: int, factor: float, out: Floats) -> None:
     """Add ``factor`` times row i to ``out``."""
     for j in range(len(rows.shift)):
         out[j] += factor * (rows.values[i, j] - rows.shift[j])
+
+
+@device
+def quad_at(index: Indices, first: int, stop: int) -> Quad:
+    """Return four entries from ``first`` on, repeating the last one before ``stop``."""
+    last = stop - 1
+    return (
+        index[first],
+        index[min(first + 1, last)],
+        index[min(first + 2, last)],
+        index[min(first + 3, last)],
+    )
+
+
+def _sparse_dots(rows: SparseRows, quad: Quad, vector: Floats, out: Floats) -> None:
+    for m in range(4):
+        repeated = m > 0 and quad[m] == quad[m - 1]
+        out[m] = out[m - 1] if repeated else dot(rows, quad[m], vector) + vector[-1]
+
+
+@_or_sparse(_sparse_dots)
+def dots(rows: DenseRows, quad: Quad, vector: Floats, out: Floats) -> None:
+    """Set ``out`` to four rows times ``vector``, whose last entry is an intercept."""
+    (values, shift), (a, b, c, d) = rows, quad
+    first = second = third = fourth = 0.0
+    for j in range(len(shift)):
+        first += (values[a, j] - shift[j]) * vector[j]
+        second += (values[b, j] - shift[j]) * vector[j]
+        third += (values[c, j] - shift[j]) * vector[j]
+        fourth += (values[d, j] - shift[j]) * vector[j]
+    last = vector[-1]
+    out[0], out[1], out[2], out[3] = first + last, second + last, third + last, fourth + last
+
+
+def _sparse_axpys(rows: SparseRows, quad: Quad, factors: Floats, out: Floats) -> None:
+    for m in range(4):
+        if factors[m] != 0.0:
+            axpy(rows, quad[m], factors[m], out)
+            out[-1] += factors[m]
+
+
+@_or_sparse(_sparse_axpys)
+def axpys(rows: DenseRows, quad: Quad, factors: Floats, out: Floats) -> None:
+    """Add four rows times ``factors`` to ``out``, whose last entry is an intercept's."""
+    (values, shift), (a, b, c, d) = rows, quad
+    first, second, third, fourth = factors[0], factors[1], factors[2], factors[3]
+    if first != 0.0 or second != 0.0 or third != 0.0 or fourth != 0.0:
+        for j in range(len(shift)):
+            out[j] += (
+                first * (values[a, j] - shift[j])
+                + second * (values[b, j] - shift[j])
+                + third * (values[c, j] - shift[j])
+                + fourth * (values[d, j] - shift[j])
+            )
+        out[-1] += first + second + third + fourth
 
 
 def _sparse_scaled_axpy(

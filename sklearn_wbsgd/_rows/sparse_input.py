@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._compile import kernel
-from .._types import Matrix
+from .._types import Indices, Matrix
+from .table import read_only
 
 
 def check_structure(X: Matrix) -> None:
@@ -53,22 +54,32 @@ def as_float_csr(X: Matrix) -> Matrix:
     return sparse.csr_matrix((data, X.indices[: len(data)], X.indptr), shape=X.shape)
 
 
-def without_duplicates(X: Matrix) -> Matrix:
-    """Return X itself if no entry is stored twice, else a copy with such entries summed."""
-    if X.has_canonical_format:
-        return X
-    if not _has_duplicates(X.indices, X.indptr, np.zeros(X.shape[1], X.indptr.dtype)):
-        return X  # merely unsorted, as scikit-learn's vectorisers leave it
-    X = X.copy()
-    X.sum_duplicates()
-    return X
+def compacted(X: Matrix) -> tuple[Matrix, Indices]:
+    """Return X with no entry stored twice, and which of its columns are kept.
+
+    Empty columns are dropped if they are many, so that cost follows the non-zeros.
+    Unsorted indices, as scikit-learn's vectorisers leave them, need no copy.
+    """
+    last_row = np.zeros(X.shape[1], X.indptr.dtype)
+    if _find_duplicates(read_only(X.indices), read_only(X.indptr), last_row):
+        X = X.copy()
+        X.sum_duplicates()
+    last_row[0] = 1  # one column at least
+    kept = np.flatnonzero(last_row)
+    if len(kept) > 0.8 * X.shape[1]:
+        return X, np.arange(X.shape[1])
+    position = np.cumsum(last_row > 0, dtype=X.indices.dtype) - 1
+    arrays = X.data, position.take(X.indices), X.indptr
+    return sparse.csr_matrix(arrays, shape=(X.shape[0], len(kept))), kept
 
 
 @kernel
-def _has_duplicates(indices: NDArray[Any], indptr: NDArray[Any], seen: NDArray[Any]) -> bool:
+def _find_duplicates(indices: NDArray[Any], indptr: NDArray[Any], last_row: NDArray[Any]) -> bool:
+    """Also leave in ``last_row`` the last row of each column, counting from 1."""
+    found = False
     for i in range(len(indptr) - 1):
-        for k in range(indptr[i], indptr[i + 1]):
-            if seen[indices[k]] == i + 1:
-                return True
-            seen[indices[k]] = i + 1
-    return False
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            column = np.uint64(indices[k])
+            found |= last_row[column] == i + 1
+            last_row[column] = i + 1
+    return found

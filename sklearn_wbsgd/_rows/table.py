@@ -15,8 +15,9 @@ from .primitives import (
     SparseRows,
     add_moments,
     axpy,
-    dot,
+    dots,
     prefetch,
+    quad_at,
     square_dot,
 )
 
@@ -42,9 +43,9 @@ class Table:
         n_rows, n_columns = matrix.shape
         if sparse.issparse(matrix):
             unsigned = [a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr)]
-            arrays = [_read_only(np.ascontiguousarray(a)) for a in (matrix.data, *unsigned)]
+            arrays = [read_only(np.ascontiguousarray(a)) for a in (matrix.data, *unsigned)]
             return cls(matrix, SparseRows(*arrays), n_rows, n_columns, 1 + matrix.nnz / n_rows)
-        rows = DenseRows(_read_only(matrix), np.zeros(n_columns) if shift is None else shift)
+        rows = DenseRows(read_only(matrix), np.zeros(n_columns) if shift is None else shift)
         return cls(matrix, rows, n_rows, n_columns, 1.0 + n_columns)
 
     @property
@@ -71,11 +72,7 @@ class Table:
 
     def times(self, index: Indices, vector: Floats, workers: Workers) -> Floats:
         """Return ``A[index] @ vector``."""
-        out = np.empty(len(index))
-        workers.map(
-            lambda part: _times(self.rows, index[part], vector, out[part]), self.pieces(len(index))
-        )
-        return out
+        return self._project(index, vector[None], False, workers)
 
     def moments(self, index: Indices, weight: Floats, workers: Workers) -> tuple[Floats, Floats]:
         """Return each column's weighted sum and sum of squares over ``A[index]``."""
@@ -99,9 +96,12 @@ class Table:
 
     def squared_projections(self, index: Indices, probes: Floats, workers: Workers) -> Floats:
         """Return the squared norm of each row of ``A[index] @ probes.T``."""
-        out = np.empty(len(index))
+        return self._project(index, probes, True, workers)
+
+    def _project(self, index: Indices, probes: Floats, square: bool, workers: Workers) -> Floats:
+        out = np.zeros(len(index))
         workers.map(
-            lambda part: _squared_projections(self.rows, index[part], probes, out[part]),
+            lambda part: _project(self.rows, index[part], probes, square, np.empty(4), out[part]),
             self.pieces(len(index)),
         )
         return out
@@ -117,18 +117,11 @@ class Table:
         )
 
 
-def _read_only(array: Matrix) -> Matrix:
+def read_only(array: Matrix) -> Matrix:
     """Return a read-only view, so that one compiled kernel serves both kinds of array."""
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view
-
-
-@kernel
-def _times(rows: Rows, index: Indices, vector: Floats, out: Floats) -> None:
-    for k in range(len(index)):
-        prefetch(rows, index[min(k + AHEAD, len(index) - 1)])
-        out[k] = dot(rows, index[k], vector) + vector[-1]
 
 
 @kernel
@@ -147,14 +140,16 @@ def _squared_norms(rows: Rows, index: Indices, scale: Floats, out: Floats) -> No
 
 
 @kernel
-def _squared_projections(rows: Rows, index: Indices, probes: Floats, out: Floats) -> None:
-    for k in range(len(index)):
-        prefetch(rows, index[min(k + AHEAD, len(index) - 1)])
-        total = 0.0
-        for m in range(len(probes)):
-            value = dot(rows, index[k], probes[m]) + probes[m, -1]
-            total += value * value
-        out[k] = total
+def _project(
+    rows: Rows, index: Indices, probes: Floats, square: bool, four: Floats, out: Floats
+) -> None:
+    for first in range(0, len(index), 4):
+        for k in range(first + AHEAD, min(first + AHEAD + 4, len(index))):
+            prefetch(rows, index[k])
+        for probe in range(len(probes)):
+            dots(rows, quad_at(index, first, len(index)), probes[probe], four)
+            for m in range(min(4, len(index) - first)):
+                out[first + m] += four[m] * four[m] if square else four[m]
 
 
 @kernel
@@ -162,7 +157,7 @@ def _scatter(
     rows: Rows, index: Indices, factor: Floats, bucket: Indices, first: int, stop: int, out: Floats
 ) -> None:
     for k in range(len(index)):
-        later = min(k + 2 * AHEAD, len(index) - 1)
+        later = min(k + AHEAD, len(index) - 1)
         if first <= bucket[later] < stop:
             prefetch(rows, index[later])
         if first <= bucket[k] < stop:

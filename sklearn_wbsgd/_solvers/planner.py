@@ -23,7 +23,7 @@ _LIGHT_SHARE = 10.0
 
 
 class Ascent(NamedTuple):
-    """Light columns that are held at w = z/λ. Without such columns, all is empty."""
+    """Light columns that are held at w = z/λ."""
 
     #: The other coordinates.
     heavy: Indices
@@ -31,13 +31,6 @@ class Ascent(NamedTuple):
     gain: Floats
     #: How far each row's residual falls through them as its dual value rises by one.
     load: Floats
-
-    @property
-    def is_used(self) -> bool:
-        return len(self.gain) > 0
-
-
-NO_ASCENT = Ascent(np.empty(0, np.int64), np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -52,7 +45,7 @@ class Batches:
     #: Raised in place when a step shows one to be too small.
     constants: Floats
     size: int
-    ascent: Ascent
+    ascent: Ascent | None
 
 
 def auto_batch_size(n_rows: int, row_cost: float, metric: Metric) -> int:
@@ -81,7 +74,8 @@ class Planner:
         self.design, self.settings = design, settings
         #: The dual step that a fit starts with.
         self.step = problem.loss.natural_step()
-        table, self.ascent = design.table, NO_ASCENT
+        self.ascent: Ascent | None = None
+        table = design.table
         wide = len(heavy) < table.n_columns and 2 * table.n_columns > len(design.index)
         if wide and penalty > 0 and settings.precondition == "auto" and settings.solver != "sgd":
             self._start_ascent(heavy, penalty, smoothing, workers)
@@ -104,7 +98,7 @@ class Planner:
         #: Whether steps are taken in a metric that covers every pair of columns.
         self.is_full = self._stepping is not None and not self._stepping.has_light
         self.is_euclidean = self._stepping is None
-        self._table = self._heavy_table if self.ascent.is_used else table
+        self._table = self._heavy_table if self.ascent is not None else table
         slight = (
             settings.lipschitz == "auto"
             and len(design.index) * self._table.row_cost < _WORTH_JOBLIB
@@ -112,7 +106,7 @@ class Planner:
         n_jobs = 1 if slight or workers.count == 1 else settings.n_jobs
         #: The batches of all rows, and the squared norm of each row in their metric.
         self.batches, self.leverage = self._plan(design.index, metric, ridge, rng, workers, n_jobs)
-        if self.ascent.is_used:
+        if self.ascent is not None:
             self.leverage += (
                 self.step * (self.ascent.load / np.maximum(design.weight, 1e-300))[design.index]
             )
@@ -150,9 +144,7 @@ class Planner:
             ridge = 1.0
         else:
             floor = _FLOOR * min(1.0, ridge / self._stepping.ridge if ridge else 1.0)
-            metric = self._stepping.restrict(
-                index, ridge, floor, not self.ascent.is_used, rng, workers
-            )
+            metric = self._stepping.restrict(index, ridge, floor, self.ascent is None, rng, workers)
         large = len(index) * self._table.row_cost > _WORTH_JOBLIB_AGAIN
         return self._plan(index, metric, ridge, rng, workers, workers.count if large else 1)[0]
 
@@ -166,7 +158,7 @@ class Planner:
         n_jobs: int | None,
     ) -> tuple[Batches, Floats]:
         settings, table, weight = self.settings, self._table, self.design.weight
-        if self.ascent.is_used:
+        if self.ascent is not None:
             metric = metric.heavy_part()
         leverage = row_norms(table, self._heavy_table, metric, index, rng, workers)
         if isinstance(settings.batch_size, str):

@@ -49,7 +49,7 @@ class PrimalDual:
         #: A guess at the absolute gap.
         self.estimate = self.point.objective
         self.rung = self.rounds = self.steps = self.visited = self.idle_rounds = 0
-        self.work = self.finish_work = self.settle_work = 0.0
+        self.work = self.step_work = self.finish_work = self.settle_work = 0.0
         #: Lower limits on the working set and the finish, raised when either was too small.
         self.fewest_rows = self.fewest_finished = 0.0
         self._use(ladder.first)
@@ -60,11 +60,13 @@ class PrimalDual:
         self.batches = replace(planner.batches, constants=planner.batches.constants.copy())
         self.rows = self.problem.design.index
         #: Whether each check sets the dual values to the slopes, and so yields a gradient.
-        self.refresh = self.problem.loss.is_quadratic and not planner.ascent.is_used
+        self.refresh = self.problem.loss.is_quadratic and planner.ascent is None
         self.recent: list[Point] = []
         self.caution = 1.0
         #: The least estimate of the gap so far, and the step that gave it.
         self.best = np.inf, self.step
+        #: The work of steps so far and the estimate of the gap, after each round.
+        self.trail: list[tuple[float, float]] = []
 
     def advance(self, workers: Workers) -> Round:
         """Run one round and report the best model so far."""
@@ -101,7 +103,7 @@ class PrimalDual:
             return
         self.ledger.offer(point)
         self._certify(point, workers)
-        if self.planner.ascent.is_used:  # w follows from a, and slopes may be far from a
+        if self.planner.ascent is not None:  # w follows from a, and slopes may be far from a
             pull = self.planner.ascent.gain * point.pull
             if pull @ pull > 4 * (coef @ coef):
                 return
@@ -121,9 +123,23 @@ class PrimalDual:
         if self.settings.tol > 0:
             self.ledger.certify(point, self.rng, workers)
 
+    def _work_left(self) -> float:
+        """Return the work of steps that would reach ``tol`` at the pace of the last rounds."""
+        if len(self.trail) < 2 or not self.ledger.allowed > 0:
+            return np.inf
+        (work, earlier), (_, later) = self.trail[-3:][0], self.trail[-1]
+        if not 0 < later < 0.9 * earlier or later < self.ledger.allowed / 10:
+            return np.inf  # no progress, or a proof that is overdue
+        pace = np.log(earlier / later) / (self.step_work - work)
+        return float(np.log(1.3 * later / self.ledger.allowed) / pace)
+
+    def is_worth(self, price: float) -> bool:
+        """Whether the work done, and the work that seems left, would each pay a price."""
+        return self.work >= price and self._work_left() >= price
+
     def _climb(self, workers: Workers) -> None:
-        """Move to a larger metric once the work done would have paid for it."""
-        if self.work < self.ladder.price(self.rung + 1):
+        """Move to a larger metric if that is worth its price."""
+        if not self.is_worth(self.ladder.price(self.rung + 1)):
             return
         self.rung += 1
         self._use(self.ladder.planners[self.rung].get(workers))
@@ -156,6 +172,7 @@ class PrimalDual:
                 self._certify(point, workers)
             self._settle(workers)
             self._finish(workers)
+        self.trail.append((self.step_work, self.estimate))
         noise = 0.0 if self.problem.loss.is_margin else self.ledger.noise  # margins can have slack
         idle = self.estimate <= 4 * EPS * self.ledger.objective + noise
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
@@ -201,6 +218,8 @@ class PrimalDual:
         cost = self.pass_cost * len(self.rows) / self.n_rows
         cost += len(batches.constants) * (batches.metric.cost + 200)
         passes, step = max(_FEWEST_PASSES, int(overhead / cost)), self.step
+        if batches.ascent is not None and (left := self._work_left()) < np.inf:
+            passes = int(np.clip(np.ceil(left / cost), 1, 2 * passes))  # ascent keeps its pace
         if self.refresh:
             passes, step = 1, _REFRESHED_STEP * step / (1 if self.recent else 2)
         budget = min(self._rows_left(), _MOST_PASSES * self.n_rows)
@@ -210,6 +229,7 @@ class PrimalDual:
         self.visited += progress.rows_visited
         self.steps += progress.steps
         self.work += overhead + passes * cost
+        self.step_work += passes * cost
         return problem.evaluate(progress.coef, None if self.refresh else progress.dual, workers)
 
     def _combine(self, point: Point) -> None:
@@ -248,7 +268,7 @@ class PrimalDual:
         self.best = min(self.best, (self.estimate, self.step))
         dual_travel = weight[rows] @ (point.dual[rows] - before.dual[rows]) ** 2
         travel = weight[rows] @ shift[rows] ** 2 + self.batches.ridge * (move @ move)
-        if dual_travel > 0 and travel > 0 and not self.batches.ascent.is_used:
+        if dual_travel > 0 and travel > 0 and self.batches.ascent is None:
             ratio = 2 * np.sqrt(dual_travel / travel) / self.step
             self.step *= float(np.clip(np.sqrt(ratio), 0.1, 10.0))
             # A model that oscillates asks for ever longer primal steps. Deny them.
@@ -257,7 +277,11 @@ class PrimalDual:
     def _settle(self, workers: Workers) -> None:
         """Near the optimum of a smooth loss, follow its gradient for as long as that is fast."""
         problem, ledger, geometry = self.problem, self.ledger, self.planner.geometry
-        near = self.point.mismatch < _NEAR * ledger.objective and self.work >= 2 * self.settle_work
+        # The fewer rows a sketch has for each column, the less a step in it gains.
+        size, columns = geometry.sketch_size(len(self.rows)), geometry.rank
+        sharp = size >= min(len(self.rows), 10 * columns)
+        near = self.point.mismatch < (_NEAR if sharp else _NEAR**3) * ledger.objective
+        near &= self.work >= 2 * self.settle_work
         if ledger.is_proved or not (problem.loss.smoothing and self.planner.is_full and near):
             return
         estimates = [np.inf, np.inf]

@@ -9,7 +9,7 @@ import numpy as np
 from .._compile import kernel
 from .._losses import Loss, shortfall, slope
 from .._rows.design import Design
-from .._rows.primitives import AHEAD, Rows, axpy, dot, prefetch
+from .._rows.primitives import AHEAD, Rows, axpys, dots, prefetch, quad_at
 from .._threads import Workers
 from .._types import Floats, Indices
 
@@ -108,7 +108,7 @@ class Problem:
 
         def run(part: slice) -> tuple[float, float, Floats]:
             pull = np.zeros(len(coef))
-            state = duals, residual, pull
+            state = duals, residual, pull, np.empty(4)
             return *_evaluate(table.rows, self.loss, index[part], coef, reset, *state), pull
 
         losses, mismatches, pulls = zip(*workers.map(run, table.pieces(len(index))), strict=True)
@@ -126,18 +126,24 @@ def _evaluate(
     dual: Floats,
     residual: Floats,
     pull: Floats,
+    four: Floats,
 ) -> tuple[float, float]:
+    table, kind, target, weight = loss
     total = mismatch = 0.0
-    for k in range(len(index)):
-        prefetch(rows, index[min(k + AHEAD, len(index) - 1)])
-        i = index[k]
-        residual[i] = loss.target[i] - (dot(rows, i, coef) + coef[-1])
-        best = slope(loss.table, loss.kind[i], residual[i])
-        if reset:
-            dual[i] = best
-        total += loss.weight[i] * shortfall(loss.table, loss.kind[i], residual[i], 0.0, best)
-        mismatch += loss.weight[i] * shortfall(loss.table, loss.kind[i], residual[i], dual[i], best)
-        if dual[i] != 0.0:
-            axpy(rows, i, loss.weight[i] * dual[i], pull)
-            pull[-1] += loss.weight[i] * dual[i]
+    for first in range(0, len(index), 4):
+        for k in range(first + AHEAD, min(first + AHEAD + 4, len(index))):
+            prefetch(rows, index[k])
+        quad = quad_at(index, first, len(index))
+        dots(rows, quad, coef, four)
+        for m in range(4):
+            i, prediction, four[m] = quad[m], four[m], 0.0
+            if first + m < len(index):
+                residual[i] = target[i] - prediction
+                best = slope(table, kind[i], residual[i])
+                if reset:
+                    dual[i] = best
+                total += weight[i] * shortfall(table, kind[i], residual[i], 0.0, best)
+                mismatch += weight[i] * shortfall(table, kind[i], residual[i], dual[i], best)
+                four[m] = weight[i] * dual[i]
+        axpys(rows, quad, four, pull)
     return total, mismatch

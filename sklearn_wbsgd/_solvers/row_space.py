@@ -80,7 +80,7 @@ class WithRowSpace:
     def advance(self, workers: Workers) -> Round:
         """Run one round, here or there, and report the best model so far."""
         outer = self._outer
-        if outer.work < self._price:
+        if self._inner is None and not outer.is_worth(self._price):
             return outer.advance(workers)
         space, problem = self._space.get(workers), outer.problem
         if self._inner is None:
@@ -94,6 +94,6 @@ class WithRowSpace:
         point = problem.evaluate(space.expand(result.coef), dual, workers)
         outer.ledger.offer(point)
         if result.status is not Status.RUNNING:
-            self._price = np.inf
+            self._inner, self._price = None, np.inf
             outer.adopt(point, workers)
         return outer.report(workers)

@@ -13,7 +13,7 @@ from .._batching.sampling import half_weighted, systematic_draws, uniform
 from .._compile import kernel
 from .._losses import Loss, dual_step
 from .._metric.inverse import Metric, solve
-from .._rows.primitives import AHEAD, Rows, axpy, dot, prefetch, scaled_axpy, touch
+from .._rows.primitives import AHEAD, Rows, axpys, dot, dots, prefetch, quad_at, scaled_axpy, touch
 from .._threads import Workers, bursts
 from .._types import Floats, Indices
 from .planner import Ascent, Batches
@@ -60,7 +60,7 @@ def draw_probabilities(batches: Batches, step: float, sampling: str) -> Floats:
     if sampling == "uniform":
         return uniform(len(batches.constants))
     partition, limits = batches.partition, batches.constants
-    if batches.ascent.is_used:
+    if batches.ascent is not None:
         load = np.add.reduceat(batches.ascent.load[partition.order], partition.bounds[:-1])
         limits = limits + _median(limits) * step * load / partition.sizes
     return half_weighted(partition.sizes, np.sqrt(limits))
@@ -100,18 +100,18 @@ def run_steps(
     ascent, table, metric = batches.ascent, problem.design.table, batches.metric
     coef = own = start.coef.copy()
     pull = start.pull.copy()
-    if ascent.is_used:
+    if ascent is not None:
         own, pull = coef[ascent.heavy], pull[ascent.heavy]
         coef = ascent.gain * start.pull
         coef[ascent.heavy] = own
     state = Iterate(coef, start.dual.copy(), own, pull, np.zeros(len(own)))
-    work = np.zeros((3, len(own))), np.empty((2, len(metric.heavy)))
+    work = np.zeros((3, len(own))), np.empty((2, len(metric.heavy))), np.zeros(4)
     data = table.rows, batches.table.rows, problem.loss, metric, ascent
     workers.alone.map(
         lambda part: take_steps(*data, schedule, draws[part], part.start, state, work),
         bursts(len(draws), rows_visited * table.row_cost + len(draws) * metric.cost),
     )
-    if not ascent.is_used:
+    if ascent is None:
         coef = state.own_sum / (len(draws) * (len(draws) + 1) / 2)
     return Progress(coef, state.dual, len(draws), rows_visited)
 
@@ -122,12 +122,12 @@ def take_steps(
     own_rows: Rows,
     loss: Loss,
     metric: Metric,
-    ascent: Ascent,
+    ascent: Ascent | None,
     schedule: Schedule,
     draws: Indices,
     done: int,
     state: Iterate,
-    work: tuple[Floats, Floats],
+    work: tuple[Floats, Floats, Floats],
 ) -> None:
     """Take one step for each drawn batch, of constant L and probability p.
 
@@ -145,39 +145,42 @@ def take_steps(
     (order, bounds), constants, probabilities, penalty, balance, stiffness = schedule
     coef, dual, own, pull, own_sum = state
     table, kind, target, weight = loss
-    heavy, gain, load = ascent
-    columns, scratch = work
+    columns, scratch, four = work
     delta, force, move = columns[0], columns[1], columns[2]
     for number in range(len(draws)):
         batch, following = draws[number], draws[min(number + 1, len(draws) - 1)]
-        stop = bounds[batch + 1]
+        start, stop = bounds[batch], bounds[batch + 1]
         resistance = constants[batch] / (0.99 * balance * probabilities[batch])
         travelled = 0.0
-        for k in range(bounds[batch], stop):
-            ahead = k + AHEAD
-            if ahead >= stop:
-                ahead = min(ahead - stop + bounds[following], len(order) - 1)
-            later, i = order[ahead], order[k]
-            prefetch(rows, later)
-            touch(dual, later)
-            touch(target, later)
-            touch(weight, later)
-            touch(kind, later)
-            step = 1.0 / resistance
-            if len(gain):
-                prefetch(own_rows, later)
-                touch(load, later)
-                step = 1.0 / (resistance + load[i])
-            residual = target[i] - (dot(rows, i, coef) + coef[-1])
-            moved = dual_step(table, kind[i], dual[i], residual, step)
-            change = moved - dual[i]
-            if change != 0.0:
-                dual[i] = moved
-                axpy(own_rows, i, weight[i] * change, delta)
-                delta[-1] += weight[i] * change
-                travelled += weight[i] * change * change
-                if len(gain):
-                    scaled_axpy(rows, i, weight[i] * change, gain, coef)
+        for first in range(start, stop, 4):
+            quad = quad_at(order, first, stop)
+            if ascent is None:
+                dots(rows, quad, coef, four)
+            for m in range(4):
+                i, prediction, four[m] = quad[m], four[m], 0.0
+                if first + m >= stop:
+                    continue
+                ahead = first + m + min(AHEAD, stop - start)
+                if ahead >= stop:
+                    ahead = min(ahead - stop + bounds[following], len(order) - 1)
+                later, step = order[ahead], 1.0 / resistance
+                prefetch(rows, later)
+                touch(dual, later)
+                touch(target, later)
+                touch(weight, later)
+                touch(kind, later)
+                if ascent is not None:
+                    prefetch(own_rows, later)
+                    touch(ascent.load, later)
+                    prediction = dot(rows, i, coef) + coef[-1]
+                    step = 1.0 / (resistance + ascent.load[i])
+                moved = dual_step(table, kind[i], dual[i], target[i] - prediction, step)
+                change, dual[i] = moved - dual[i], moved
+                four[m] = weight[i] * change
+                travelled += four[m] * change
+                if ascent is not None and change != 0.0:
+                    scaled_axpy(rows, i, four[m], ascent.gain, coef)
+            axpys(own_rows, quad, four, delta)
 
         boost = 1.0 + 1.0 / probabilities[batch]
         for attempt in range(3):
@@ -200,5 +203,6 @@ def take_steps(
             delta[j] = 0.0
             own[j] += length * move[j]
             own_sum[j] += age * own[j]
-        for j in range(len(heavy)):
-            coef[heavy[j]] = own[j]
+        if ascent is not None:
+            for j in range(len(own)):
+                coef[ascent.heavy[j]] = own[j]
