@@ -11,6 +11,8 @@ from .data import cached, load
 
 def solve(case, X, y):
     """Return the optimal objective of each class or target."""
+    if case.alpha == 0 and X.shape[1] > X.shape[0]:
+        return np.zeros(1)  # a lower bound, which an exact fit attains
     method = (_SPARSE if sparse.issparse(X) else _DENSE)[case.loss]
     return np.array([case.objective(X, t, *method(case, X, t)) for t in case.targets(y)])
 
@@ -23,7 +25,7 @@ def optima(case):
 def relative_error(case, X, y, coef, intercept):
     """Return a model's relative objective error, the worst over its classes.
 
-    An optimum of zero is measured against the objective of the zero model, times our tol.
+    An optimum of zero is measured against a hundredth of the zero model's objective.
     """
     coef = np.atleast_2d(np.asarray(coef, dtype=float))
     if not np.isfinite(coef).all():
@@ -31,8 +33,8 @@ def relative_error(case, X, y, coef, intercept):
     errors = []
     lines = zip(coef, np.broadcast_to(np.ravel(intercept), len(coef)), strict=True)
     for target, line, best in zip(case.targets(y), lines, optima(case), strict=True):
-        floor = case.accuracy * case.total_loss(target, 0.0)
-        errors.append((case.objective(X, target, *line) - best) / max(best, floor))
+        scale = best or case.total_loss(target, 0.0) / 100
+        errors.append((case.objective(X, target, *line) - best) / scale)
     return max(errors)
 
 
@@ -101,14 +103,8 @@ def _conjugate_gradients(case, X, y):
         image = X @ (X.T @ (a - a.mean()))
         return image - image.mean() + case.alpha * a
 
-    if len(y) <= 5000:
-        kernel = (X @ X.T).toarray()
-        kernel -= kernel.mean(axis=0)
-        kernel -= kernel.mean(axis=1)[:, None]
-        dual = linalg.pinvh(kernel + case.alpha * np.eye(len(y)), rtol=1e-11) @ (y - y.mean())
-    else:
-        dual, failed = cg(LinearOperator((len(y), len(y)), apply), y - y.mean(), rtol=1e-8)
-        assert not failed
+    dual, failed = cg(LinearOperator((len(y), len(y)), apply), y - y.mean(), rtol=1e-8)
+    assert not failed
     coef = X.T @ (dual - dual.mean())
     return coef, (y - X @ coef).mean()
 

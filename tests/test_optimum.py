@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from sklearn import datasets
+from sklearn import config_context, datasets
 from sklearn.linear_model import Ridge
 from sklearn.svm import SVC
 
@@ -193,3 +193,32 @@ def test_a_hard_margin_whose_objective_is_below_the_rounding_of_one_row(name, lo
     tight = assert_optimal(model_for(loss, C=1e8), X, y == 0)
     huge = model_for(loss, C=1e4).fit(X * 1e6, y == 0)
     assert_allclose(objectives(huge, X * 1e6, y == 0) * 1e12, tight.objective_, rtol=2e-4)
+
+
+def zipf_counts(rng, n_rows, n_words, length):
+    words = (rng.zipf(1.15, size=(n_rows, length)) % n_words).ravel()
+    X = sparse.csr_matrix(
+        (np.ones(words.size), words, length * np.arange(n_rows + 1)), (n_rows, n_words)
+    )
+    X.sum_duplicates()
+    return X
+
+
+def test_raw_counts_with_too_many_rows_for_their_span(rng):
+    X, y = zipf_counts(rng, 1500, 6000, 60), rng.normal(size=1500)
+    with config_context(working_memory=10):
+        model = WeightedBatchRegressor(0.1, random_state=0).fit(X, y)
+    assert objectives(model, X, y) <= optima(model, X, y) * (1 + model.tol)
+
+
+def test_wide_sparse_data_without_a_penalty_is_fitted_exactly(rng):
+    X, y = zipf_counts(rng, 6000, 10**6, 40), rng.normal(size=6000)
+    model = WeightedBatchRegressor(0, random_state=0).fit(X, y)
+    assert model.converged_
+    assert np.sum((model.predict(X) - y) ** 2) <= 1e-8 * np.sum((y - y.mean()) ** 2)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-4])
+def test_a_metric_in_single_precision_is_used_only_where_it_is_sound(rng, noise):
+    X = rng.normal(size=(5000, 1)) + noise * rng.normal(size=(5000, 560))
+    assert_optimal(WeightedBatchRegressor(1e-9, random_state=0), X, X[:, 0] + rng.normal(size=5000))

@@ -48,7 +48,7 @@ def tables(results):
 
 def figure(results):
     cases = [target.case for target in TARGETS if target.case.name in results]
-    figure, grid = plt.subplots(5, 4, figsize=(14, 15), layout="constrained")
+    figure, grid = plt.subplots(6, 4, figsize=(14, 17), layout="constrained")
     colours = dict(zip(PEERS, ["black", *plt.cm.tab20.colors[::2], "tan"], strict=True))
     for axes, case in zip(grid.flat, cases, strict=False):
         for name, entry in results[case.name].items():

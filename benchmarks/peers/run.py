@@ -11,7 +11,7 @@ from ..optimum import best_intercept, optima, relative_error
 from .adapters import OURS, PEERS
 
 #: Seconds allowed for one fit: by a peer that is the target's only kind, and by any other.
-LONG_LIMIT, SHORT_LIMIT = 900, 20
+LONG_LIMIT, SHORT_LIMIT = 900, 15
 
 
 def _time_fit(make, X, y):

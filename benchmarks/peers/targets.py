@@ -29,8 +29,10 @@ TARGETS = [
     Target(Case("ridge", "correlated"), RIDGE, 2),
     Target(Case("ridge", "small"), RIDGE[:1], 0.2),
     Target(Case("squared_hinge", "small"), SVC, 0.2),
+    Target(Case("quantile", "diamonds_raw", alpha=0.0), ("QuantileRegressor",), 200),
     Target(Case("ridge", "counts"), RIDGE, 1),
     Target(Case("hinge", "counts"), SVC, 1),
     Target(Case("squared_hinge", "counts"), SVC, 1),
+    Target(Case("ridge", "imdb", alpha=0.0), RIDGE, 1),
     Target(Case("ridge", "bigrams", alpha=0.0), RIDGE, 1),
 ]

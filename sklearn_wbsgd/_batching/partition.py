@@ -28,7 +28,7 @@ def arrange(norms: Floats, partition: str, rng: np.random.Generator) -> Indices:
     shuffled = rng.permutation(len(norms))
     if partition == "random":
         return shuffled
-    return shuffled[np.argsort(-norms[shuffled], kind="stable")]
+    return shuffled[np.argsort(-norms[shuffled])]
 
 
 def even_bounds(n_rows: int, batch_size: int) -> Indices:

@@ -1,13 +1,13 @@
 """Dense linear algebra on matrices with one row or column for each heavy coordinate."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
 from .._threads import Workers, split
-from .._types import EPS, Floats
+from .._types import EPS, Floats, Matrix
 
 _PARALLEL_FLOPS = 1e8
 
@@ -29,14 +29,31 @@ def gram(block: Floats, workers: Workers) -> Floats:
     return total
 
 
+def single_gram(block: Floats, workers: Workers) -> Floats:
+    """Return `gram` to single precision, in half the time."""
+    scale = np.sqrt(np.einsum("ij,ij->j", block, block))
+    scale[scale == 0] = 1.0
+
+    def product(part: slice) -> Matrix:
+        single = np.empty(block[part].shape, np.float32)
+        np.multiply(block[part], 1 / scale, out=single, casting="same_kind")
+        return single.T @ single
+
+    halves = workers.map(product, split(len(block), 2))
+    total = sum(halves[1:], halves[0]) * scale
+    total *= scale[:, None]
+    return total
+
+
 def inverse_root(matrix: Floats) -> Floats | None:
     """Return the inverse of the lower Cholesky factor, or None if there is none."""
     if matrix.size == 0:
         return matrix
-    upper, failed = lapack.dpotrf(matrix.T, lower=False, clean=True)
+    factorise, invert = lapack.get_lapack_funcs(("potrf", "trtri"), (matrix,))
+    upper, failed = factorise(matrix.T, lower=False, clean=True)
     if failed:
         return None
-    inverse, _ = lapack.dtrtri(upper, lower=False, overwrite_c=True)
+    inverse, _ = invert(upper, lower=False, overwrite_c=True)
     return np.ascontiguousarray(inverse.T)
 
 
@@ -73,6 +90,23 @@ def whiten_gram(matrix: Floats, limit: float) -> Floats | None:
         return None
     condition = np.einsum("ij,ij->j", root, root) @ matrix.diagonal()
     return root if condition < limit else None
+
+
+def whiten_single(matrix: Floats) -> Floats | None:
+    """Return `inverse_root` from single precision, or None if that could be 10% out."""
+    if not matrix.diagonal().min() > 0:
+        return None
+    scale = matrix.diagonal() ** -0.5
+    single = np.empty(matrix.shape, np.float32)
+    np.multiply(matrix * scale, scale[:, None], out=single, casting="same_kind")
+    root = inverse_root(cast("Floats", single))
+    if root is None:
+        return None
+    vector = np.sign(root[-1]) + root[np.argmax(root.diagonal())]
+    for _ in range(6):  # the power method, for the norm of the inverse
+        vector = root @ (vector / np.linalg.norm(vector)) @ root
+    rounding = 2 * np.finfo(np.float32).eps * np.sqrt(len(matrix))
+    return root * scale if rounding * np.linalg.norm(vector) < 0.1 else None
 
 
 def whiten_rows(block: Floats, magnitude: Floats) -> Whitening:

@@ -9,12 +9,21 @@ from .._rows.design import Design
 from .._rows.table import Table
 from .._threads import PIECE, Workers, split
 from .._types import Floats, Indices
-from .factor import gram, inverse_root_of_rows, square_root, whiten_gram, whiten_rows
+from .factor import (
+    gram,
+    inverse_root_of_rows,
+    single_gram,
+    square_root,
+    whiten_gram,
+    whiten_rows,
+    whiten_single,
+)
 from .inverse import Metric
 
 #: A sketch overstates no squared length by more than this, bar a remote chance.
 SKETCH_MARGIN = 3.0
 _PROBES = 4
+_WORTH_HASTE = 5e8  # flops of a Gram matrix
 # The conditioning up to which a Gram matrix is trusted to decide rank, and to be solved.
 _TRUSTED_FOR_RANK, _TRUSTED = 1e9, 1e13
 
@@ -46,12 +55,13 @@ class Geometry:
         self.resolved = True
 
         index, weight = design.index, design.weight[design.index]
-        #: The heavy block of M for all rows, and of Λ for a penalty of 1, in the basis.
-        self.reference = gram(self.sketch(index, weight, rng, workers), workers)
         self._penalty = np.ones(self.rank)
         self._penalty[len(heavy) :] = 0.0
-        self.add_penalty(self.reference, ridge)
-        root = whiten_gram(self.reference, _TRUSTED_FOR_RANK)
+        sketched = self.sketch_size(len(index)) < len(index)
+        block = self.sketch(index, weight, rng, workers)
+        #: The heavy block of M for all rows, in the basis.
+        self.reference, root = self._whiten(block, ridge, 0.0, _TRUSTED_FOR_RANK, sketched, workers)
+        del block
         if root is None:
             root = self._change_basis(index, weight, rng, workers)
         self.metric = self._assemble(root, design.sums, design.squares, ridge)
@@ -141,14 +151,30 @@ class Geometry:
             self.heavy_table.scatter(index, factor, draw >> 1, out, workers)
         return self.to_basis(out)
 
-    def curvature_root(self, block: Floats, ridge: float, floor: float, workers: Workers) -> Floats:
+    def _whiten(
+        self, block: Floats, ridge: float, floor: float, limit: float, hasty: bool, workers: Workers
+    ) -> tuple[Floats, Floats | None]:
+        """Return the matrix of `curvature_root`, and its inverse root if that can be trusted."""
+        large = block.size * self.rank > _WORTH_HASTE
+        for single in (True, False) if hasty and large else (False,):
+            matrix = single_gram(block, workers) if single else gram(block, workers)
+            if floor:
+                matrix += floor * self.reference
+            self.add_penalty(matrix, ridge)
+            root = whiten_single(matrix) if single else whiten_gram(matrix, limit)
+            if root is not None:
+                break
+        return matrix, root
+
+    def curvature_root(
+        self, block: Floats, ridge: float, floor: float, workers: Workers, hasty: bool = False
+    ) -> Floats:
         """Return the inverse root of the Gram matrix of some rows in the basis.
 
         The ridge, and ``floor`` times the reference, are added to that matrix first.
+        ``hasty`` accepts an error of a few percent, which is less than a sketch has.
         """
-        matrix = gram(block, workers) + floor * self.reference
-        self.add_penalty(matrix, ridge)
-        root = whiten_gram(matrix, _TRUSTED)
+        root = self._whiten(block, ridge, floor, _TRUSTED, hasty, workers)[1]
         if root is not None:
             return root
         penalised = self.to_basis(np.eye(len(self.heavy))[:-1])
@@ -170,7 +196,9 @@ class Geometry:
         The light columns are measured again only if ``light`` is true.
         """
         design, weight = self.design, self.design.weight[index]
-        root = self.curvature_root(self.sketch(index, weight, rng, workers), ridge, floor, workers)
+        root = self.curvature_root(
+            self.sketch(index, weight, rng, workers), ridge, floor, workers, hasty=True
+        )
         sums, squares = design.sums, design.squares
         if light and self.has_light and len(index) < len(design.index):
             sums, squares = design.table.moments(index, weight, workers)
@@ -185,7 +213,8 @@ class Geometry:
             spread = np.maximum(squares[:-1] - center * sums[:-1], 1e-12 * squares[:-1]) + ridge
             np.divide(1.0, spread, out=light, where=spread > 0)
             light[self.heavy[:-1]] = center[self.heavy[:-1]] = 0.0
-        return Metric(self.heavy, np.ascontiguousarray(self.from_basis(root)), light, center)
+        directions = np.ascontiguousarray(self.from_basis(root))
+        return Metric(self.heavy, directions, light, center, triangular=self.basis is None)
 
     def condense(self, index: Indices, weight: Floats, workers: Workers) -> Floats:
         """Return a few rows with the Gram matrix of the weighted rows, to rounding level."""

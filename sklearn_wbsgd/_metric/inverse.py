@@ -21,6 +21,8 @@ class Metric(NamedTuple):
     #: One entry for each column of X, zero for heavy ones; empty if all are heavy.
     light: Floats
     center: Floats
+    #: Whether T is zero above its diagonal.
+    triangular: bool = False
 
     @classmethod
     def euclidean(cls, n_columns: int, fit_intercept: bool) -> "Metric":
@@ -30,7 +32,9 @@ class Metric(NamedTuple):
 
     def heavy_part(self) -> "Metric":
         """Return the metric of a table that holds the heavy columns alone."""
-        return Metric(np.arange(len(self.heavy)), self.directions, np.empty(0), np.empty(0))
+        return self._replace(
+            heavy=np.arange(len(self.heavy)), light=np.empty(0), center=np.empty(0)
+        )
 
     @property
     def cost(self) -> int:
@@ -44,7 +48,7 @@ def solve(metric: Metric, vector: Floats, out: Floats, scratch: Floats) -> float
 
     ``scratch`` has two rows, each as long as ``metric.heavy``.
     """
-    heavy, directions, light, center = metric
+    heavy, directions, light, center, triangular = metric
     total, spill, last = 0.0, 0.0, vector[-1]
     for j in range(len(light)):
         centred = vector[j] - center[j] * last
@@ -57,11 +61,11 @@ def solve(metric: Metric, vector: Floats, out: Floats, scratch: Floats) -> float
         scratch[0, j] = vector[heavy[j]]
         scratch[1, j] = 0.0
     for k in range(len(directions)):
-        along = 0.0
-        for j in range(len(heavy)):
+        along, length = 0.0, k + 1 if triangular else len(heavy)
+        for j in range(length):
             along += directions[k, j] * scratch[0, j]
         total += along * along
-        for j in range(len(heavy)):
+        for j in range(length):
             scratch[1, j] += along * directions[k, j]
     for j in range(len(heavy)):
         out[heavy[j]] = scratch[1, j]

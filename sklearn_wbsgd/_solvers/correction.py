@@ -32,16 +32,18 @@ def best_combination(problem: Problem, points: list[Point]) -> Point:
     shares = np.linalg.lstsq(scaled, moves @ gradient / scale, rcond=1e-8)[0] / scale
     if np.abs(shares).max() > _LONGEST:
         return base
+    return combine(problem, base, others, shares)
 
-    coef, residual, pull = base.coef + shares @ moves, base.residual.copy(), base.pull.copy()
+
+def combine(problem: Problem, base: Point, others: list[Point], shares: Floats) -> Point:
+    """Move from ``base`` by some shares of the way to the others, for the squared error."""
+    coef, dual, residual, pull = arrays = [array.copy() for array in base[:4]]
     for share, other in zip(shares, others, strict=True):
-        residual += share * (other.residual - base.residual)
-        pull += share * (other.pull - base.pull)
-    dual = residual / problem.loss.smoothing
-    objective = 0.5 * float(
-        (problem.loss.weight * dual) @ residual + problem.penalty * coef[:-1] @ coef[:-1]
-    )
-    return Point(coef, dual, residual, pull, objective, 0.0)
+        for array, start, end in zip(arrays, base[:4], other[:4], strict=True):
+            array += share * (end - start)
+    objective = problem.loss.mismatch(residual, np.zeros(len(dual)))
+    objective += 0.5 * problem.penalty * float(coef[:-1] @ coef[:-1])
+    return Point(coef, dual, residual, pull, objective, problem.loss.mismatch(residual, dual))
 
 
 def newton_points(
@@ -61,7 +63,7 @@ def newton_points(
         rows = np.flatnonzero(curved & (loss.weight > 0))
         if root is None or geometry.cost(len(rows)) < table.n_rows * table.row_cost:
             block = geometry.sketch(rows, loss.weight[rows] / loss.smoothing, rng, workers)
-            root = geometry.curvature_root(block, problem.penalty, _FLOOR, workers)
+            root = geometry.curvature_root(block, problem.penalty, _FLOOR, workers, hasty=True)
             if len(block) < len(rows):  # the inverse of a sketch is too large on average
                 root *= 1 - geometry.rank / len(block)
         whitened = root @ geometry.to_basis(problem.imbalance(point))

@@ -11,7 +11,7 @@ from .._metric.inverse import descent, dual_norm
 from .._threads import Workers
 from .._types import EPS, Floats
 from . import finish
-from .correction import best_combination, newton_points
+from .correction import best_combination, combine, newton_points
 from .ladder import Ladder
 from .planner import Planner
 from .problem import ROUND_COST, Point, Problem, Round, Status
@@ -19,7 +19,7 @@ from .steps import run_steps
 from .stopping import Ledger
 from .working_set import clearances, nearest
 
-_FEWEST_PASSES, _MOST_PASSES = 3, 10
+_FEWEST_PASSES, _MOST_PASSES, _MOST_CORRECTIONS = 3, 10, 27
 #: Dual step times smoothing when a round starts from the slopes. Less is unstable.
 _REFRESHED_STEP = 8.0
 #: A round has grown if its objective is this many times that of the zero model.
@@ -28,6 +28,9 @@ _GROWN = 1e3
 _NEAR = 0.1
 #: A proof from slopes alone needs about this much room.
 _PROOF_MARGIN = 20.0
+_MOMENTUM = 0.65
+#: Passes after which an exact fit of wide data is held to the least that is promised.
+_LONG = 100
 #: Rounds at rounding level after which a proof is given up.
 _PATIENCE = 8
 #: Stored values up to which a proved fit is polished to rounding level.
@@ -48,7 +51,9 @@ class PrimalDual:
         self.ceiling = _GROWN * self.point.objective
         #: A guess at the absolute gap.
         self.estimate = self.point.objective
-        self.rung = self.rounds = self.steps = self.visited = self.idle_rounds = 0
+        self.momentum_age = self.rung = self.rounds = self.steps = self.visited = (
+            self.idle_rounds
+        ) = 0
         self.work = self.step_work = self.finish_work = self.settle_work = 0.0
         #: Lower limits on the working set and the finish, raised when either was too small.
         self.fewest_rows = self.fewest_finished = 0.0
@@ -62,7 +67,7 @@ class PrimalDual:
         #: Whether each check sets the dual values to the slopes, and so yields a gradient.
         self.refresh = self.problem.loss.is_quadratic and planner.ascent is None
         self.recent: list[Point] = []
-        self.caution = 1.0
+        self.caution, self.corrections = 1.0, 1
         #: The least estimate of the gap so far, and the step that gave it.
         self.best = np.inf, self.step
         #: The work of steps so far and the estimate of the gap, after each round.
@@ -162,7 +167,7 @@ class PrimalDual:
             self.batches.constants[:] *= 4
         elif self.refresh:
             self._combine(point)
-            self._correct(workers)
+            self._correct(before, workers)
         else:
             self.point = point
             self.ledger.offer(point)
@@ -171,7 +176,9 @@ class PrimalDual:
             if (self.estimate if settling else point.mismatch) < self.ledger.allowed:
                 self._certify(point, workers)
             self._settle(workers)
+            self._hasten(point)
             self._finish(workers)
+        self.ledger.impatient = self.visited > _LONG * self.n_rows
         self.trail.append((self.step_work, self.estimate))
         noise = 0.0 if self.problem.loss.is_margin else self.ledger.noise  # margins can have slack
         idle = self.estimate <= 4 * EPS * self.ledger.objective + noise
@@ -239,23 +246,37 @@ class PrimalDual:
         self.point, self.recent = point, [*self.recent[-1:], point]
         self.ledger.offer(point)
 
-    def _correct(self, workers: Workers) -> None:
-        """Spend the check's gradient on a step of all rows at once, which counts as a pass."""
-        problem = self.problem
-        for last in (False, True):
+    def _correct(self, before: Point, workers: Workers) -> None:
+        """Spend the check's gradient on steps of all rows at once, each counted as a pass.
+
+        The full metric needs one a round. In any other they are conjugate gradients, which
+        gain from running on, so their number grows unless the batches gain far more.
+        """
+        problem, stepped = self.problem, self.point
+        for taken in range(self.corrections + 1):
             gradient = problem.imbalance(self.point)
             newton = dual_norm(self.planner.geometry.metric, gradient) ** 2
             self.estimate = 0.5 * problem.loss.smoothing * newton
-            if self.estimate < self.ledger.allowed:
+            if self.estimate < self.ledger.allowed and (self.planner.is_full or taken == 0):
                 self._certify(self.point, workers)
-            if last or self.ledger.is_proved or self._rows_left() < self.n_rows:
-                return
+            if (
+                taken == self.corrections
+                or self.ledger.is_proved
+                or self._rows_left() < self.n_rows
+            ):
+                break
             self.visited += self.n_rows
             self.work += self.pass_cost
+            self.step_work += self.pass_cost
             move = descent(self.batches.metric, gradient) * problem.loss.smoothing
             if not self.planner.is_full:  # unit length is right only in the full metric
                 move /= max(1.0, float(self.batches.constants.sum()) / self.n_rows)
             self._combine(problem.evaluate(self.point.coef + move, None, workers))
+        batch_gain = before.objective - stepped.objective
+        gain = (stepped.objective - self.point.objective) / self.corrections
+        slow = self.point.objective > before.objective / 100 and not self.planner.is_full
+        if slow and 20 * gain >= batch_gain:
+            self.corrections = min(3 * self.corrections, _MOST_CORRECTIONS)
 
     def _rebalance(self, before: Point) -> None:
         """Estimate the gap, and move the dual step towards the ratio of how far a and w went."""
@@ -273,6 +294,19 @@ class PrimalDual:
             self.step *= float(np.clip(np.sqrt(ratio), 0.1, 10.0))
             # A model that oscillates asks for ever longer primal steps. Deny them.
             self.step = float(np.clip(self.step, self.best[1] / 30, self.best[1] * 30))
+
+    def _hasten(self, point: Point) -> None:
+        """Give slow ascent on the squared error Nesterov's momentum, from round to round."""
+        earlier, self.recent = self.recent, [point]
+        if not (self.problem.loss.is_quadratic and earlier and self.trail):
+            return
+        ratio = self.estimate / self.trail[-1][1]
+        if not 0.1 < ratio < 2:
+            self.momentum_age = 0
+            return
+        self.momentum_age += 1
+        share = min(self.momentum_age / (self.momentum_age + 3), _MOMENTUM)
+        self.point = combine(self.problem, point, earlier, np.array([-share]))
 
     def _settle(self, workers: Workers) -> None:
         """Near the optimum of a smooth loss, follow its gradient for as long as that is fast."""

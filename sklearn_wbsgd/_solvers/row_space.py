@@ -31,7 +31,7 @@ def price(design: Design) -> float:
     )
     if not fits or n_rows + _KEPT >= table.n_columns:
         return np.inf
-    return n_rows**3 / 12 + n_rows**2 * table.row_cost / (8 if table.is_sparse else 100)
+    return n_rows**3 / 40 + n_rows**2 * table.row_cost / (8 if table.is_sparse else 200)
 
 
 def _dense(matrix: Matrix) -> Floats:

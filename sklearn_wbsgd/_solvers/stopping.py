@@ -18,6 +18,7 @@ class Ledger:
     def __init__(self, problem: Problem, geometry: Geometry, tol: float, start: Point) -> None:
         self._problem, self.geometry, self._tol = problem, geometry, tol
         self.coef, self.objective = start.coef, start.objective
+        self.impatient = False
         self.lower = 0.0  # no loss is negative
         design, loss = problem.design, problem.loss
         self._total_weight = float(design.sums[-1])
@@ -45,7 +46,10 @@ class Ledger:
         error = min(16 * self._rounding(), _EXACT_FIT * self._target_size)
         if self.geometry.has_light and self._problem.penalty == 0:
             # Without the full metric, rounding level is out of reach of an exact fit.
-            error = max(error, min(self._tol, 1e-6) * self._target_size)
+            share, design = min(self._tol, 1e-6), self._problem.design
+            if self.impatient and len(design.index) <= design.table.n_columns:
+                share = np.sqrt(share / 100)
+            error = max(error, share * self._target_size)
         return max(self.objective, self._cost_of(error) / self._tol)
 
     @property
