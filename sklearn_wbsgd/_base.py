@@ -1,40 +1,35 @@
-"""What the two estimators share: parameters, the course of a fit, fitted attributes."""
+"""What the two estimators share: their parameters, and the course of a fit."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, assert_all_finite
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from . import _streaming
 from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS
 from ._batching.partition import PARTITIONS
 from ._batching.sampling import SAMPLINGS
-from ._losses import Loss
+from ._prediction import linear_function
+from ._progress import Callbacks, CallbackSupportMixin, Display, with_callbacks
 from ._rows.design import prepare
-from ._solvers.driver import solve_all
-from ._solvers.problem import Problem, Round, Settings, Status
-from ._threads import PIECE, split, start_workers
+from ._solvers.driver import Lockstep, solvers_in_memory
+from ._solvers.problem import Problem, Round, Settings, Solver, Status
+from ._targets import Encoding
+from ._threads import Workers, start_workers
 from ._types import Floats, Matrix
 
-
-@dataclass(frozen=True)
-class Task:
-    """What an estimator makes of y: one loss for each class or target."""
-
-    loss_of: Callable[[int], Loss]
-    weight: Floats
-    #: What was subtracted from each target.
-    offsets: Floats
+#: The most passes, the total objective and the worst gap, at the end of a round.
+Summary = tuple[float, float, float]
 
 
-class WeightedBatchModel(BaseEstimator):
+class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     """A linear model fitted on weighted batches. Subclasses give y its meaning."""
 
     _rules: ClassVar[dict[str, check.Rule]] = {
@@ -57,17 +52,27 @@ class WeightedBatchModel(BaseEstimator):
     #: Arguments of `validate_data` for y.
     _target_checks: ClassVar[dict[str, Any]] = {}
 
-    def _task(self, y: Any, weight: Floats) -> Task:
-        """Check y, set the attributes that describe it, and return its losses."""
+    def _encoding(self, y: Any, weight: Floats) -> Encoding:
+        """Check y, set the attributes that describe it, and say how it becomes losses."""
         raise NotImplementedError
 
     def _penalty(self) -> tuple[float, float]:
         """Return the solvers' penalty, and the factor from their objective to ours."""
         raise NotImplementedError
 
-    def _store_coef(self, coef: Floats) -> None:
-        """Set ``coef_`` and ``intercept_`` from one row for each class or target."""
-        self.coef_, self.intercept_ = coef[:, :-1].copy(), coef[:, -1].copy()
+    def _shaped(self, coef: Floats) -> dict[str, Any]:
+        """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
+        return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
+
+    def _check_parameters(self) -> None:
+        check.check_parameters(type(self).__name__, vars(self), self._rules)
+
+    def _check_data(
+        self, X: Any, y: Any, sample_weight: Any, reset: bool
+    ) -> tuple[Matrix, Any, Floats]:
+        checks = check.ARRAY_CHECKS | self._target_checks
+        X, y = validate_data(self, check.safe_sparse(X), y, reset=reset, **checks)
+        return X, y, check.check_weights(sample_weight, X.shape[0])
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -86,34 +91,103 @@ class WeightedBatchModel(BaseEstimator):
         self : object
             The fitted estimator. After an error it is left as it was.
         """
-        check.check_parameters(type(self).__name__, vars(self), self._rules)
+        self._check_parameters()
         with check.unchanged_on_error(self):
-            previous = self._current_coef() if self.warm_start and hasattr(self, "coef_") else None
-            X, y = validate_data(
-                self, check.safe_sparse(X), y, **check.ARRAY_CHECKS, **self._target_checks
-            )
-            weight = check.check_weights(sample_weight, X.shape[0])
-            check.require_some_weight(weight)
-            task = self._task(y, weight)
-            rounds = self._solve(X, task, self._starts(previous, task))
+            rounds = self._fit(X, y, sample_weight)
         self._warn_unless_converged(rounds)
         return self
+
+    @with_callbacks
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Round]:
+        previous = self._current_coef() if self.warm_start and hasattr(self, "coef_") else None
+        history: list[Summary] = []
+        display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
+        with display, start_workers(self.n_jobs) as workers:
+            begin, offsets = self._start_solvers(X, y, sample_weight, previous, workers)
+            callbacks = Callbacks(self, X, y, sample_weight)
+            fits = Lockstep(begin, len(offsets), self.n_features_in_, workers)
+            while fits.unfinished:
+                callbacks.begin_round()
+                fits.advance()
+                history.append(self._summary(fits.rounds))
+                display.show(*history[-1])
+                if callbacks.end_round(lambda: self._attributes(fits.rounds, offsets, history)):
+                    fits.stop()
+        self.__dict__.update(self._attributes(fits.rounds, offsets, history))
+        self._streams = _streaming.after_fit(fits.rounds, self._penalty()[0])
+        callbacks.end_fit()
+        return fits.rounds
+
+    def _start_solvers(
+        self, X: Any, y: Any, sample_weight: Any, previous: Floats | None, workers: Workers
+    ) -> tuple[Callable[[int], Solver], Floats]:
+        """Check the data. Return what starts each solver, and the offset of its target."""
+        X, y, weight = self._check_data(X, y, sample_weight, reset=True)
+        check.require_some_weight(weight)
+        encoding = self._encoding(y, weight)
+        starts, penalty = self._starts(previous, encoding.offsets), self._penalty()[0]
+        codes, weight = encoding.encode(y, weight)
+        design = prepare(X, weight, bool(self.fit_intercept), workers)
+
+        def problem_of(number: int) -> Problem:
+            return Problem(
+                design, encoding.loss(number, codes, weight), penalty, encoding.offsets[number]
+            )
+
+        seed = check.draw_seed(self.random_state)
+        begin = solvers_in_memory(problem_of, starts, self._settings(), seed, workers)
+        return begin, encoding.offsets
+
+    def _partial_fit(
+        self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
+    ) -> list[Round]:
+        """Take in a chunk, and return the last round of each class or target on it."""
+        self._check_parameters()
+        first, penalty = not hasattr(self, "coef_"), self._penalty()[0]
+        with check.unchanged_on_error(self) as undo, start_workers(self.n_jobs) as workers:
+            X, y, weight = self._check_data(X, y, sample_weight, reset=first)
+            encoding = encoding_of(y, weight)
+            codes, weight = encoding.encode(y, weight)
+            if not weight.any():
+                undo()
+                return []
+            if first:
+                coef = np.zeros((len(encoding.offsets), X.shape[1] + 1))
+                coef[:, -1] = encoding.offsets
+                stored = _streaming.blank(len(coef), X.shape[1], penalty)
+            else:
+                coef, stored = self._current_coef(), self._streams
+            coef[:, -1] -= encoding.offsets
+            chunk = _streaming.Chunk(X, codes, weight, encoding, bool(self.fit_intercept))
+            seed = check.draw_seed(self.random_state)
+            rounds, self._streams = _streaming.absorb_chunk(
+                chunk, coef, stored, penalty, self._settings(), seed, workers
+            )
+            passes, objective, gap = self._summary(rounds)
+            with Display(self.verbose, type(self).__name__, self.tol, self.max_iter) as display:
+                display.show(passes, objective, gap)
+            # Rows that are gone cannot be checked, so a stream claims no gap.
+            self.__dict__.update(
+                self._attributes(rounds, encoding.offsets, [(passes, objective, np.inf)]),
+                converged_=False,
+            )
+        return rounds
 
     def _current_coef(self) -> Floats:
         coef = np.atleast_2d(self.coef_)
         return np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
 
-    def _starts(self, previous: Floats | None, task: Task) -> list[Floats | None]:
+    def _starts(self, previous: Floats | None, offsets: Floats) -> list[Floats | None]:
         if previous is None:
-            return [None] * len(task.offsets)
-        if previous.shape != (len(task.offsets), self.n_features_in_ + 1):
+            return [None] * len(offsets)
+        if previous.shape != (len(offsets), self.n_features_in_ + 1):
             raise ValueError(
                 f"warm_start=True needs data shaped as in the last fit, which had "
                 f"{previous.shape[1] - 1} features and {len(previous)} coefficient vector(s). This "
-                f"data has {self.n_features_in_} features and needs {len(task.offsets)}. "
+                f"data has {self.n_features_in_} features and needs {len(offsets)}. "
                 "Set warm_start=False to start afresh."
             )
-        previous[:, -1] -= task.offsets
+        previous[:, -1] -= offsets
         return list(previous)
 
     def _settings(self) -> Settings:
@@ -121,42 +195,34 @@ class WeightedBatchModel(BaseEstimator):
         values.update(tol=float(self.tol), max_iter=int(self.max_iter))
         return Settings(**values)
 
-    def _solve(self, X: Matrix, task: Task, starts: list[Floats | None]) -> list[Round]:
-        penalty, seed = self._penalty()[0], check.draw_seed(self.random_state)
-        history: list[tuple[float, float, float]] = []
-        with start_workers(self.n_jobs) as workers:
-            design = prepare(X, task.weight, bool(self.fit_intercept), workers)
-
-            def problem_of(number: int) -> Problem:
-                return Problem(design, task.loss_of(number), penalty)
-
-            for rounds in solve_all(problem_of, starts, self._settings(), seed, workers):
-                history.append(self._summary(rounds))
-        self._store(rounds, task.offsets, history)
-        return rounds
-
-    def _summary(self, rounds: list[Round]) -> tuple[float, float, float]:
-        """Return the most passes, the total objective and the worst gap."""
+    def _summary(self, rounds: list[Round]) -> Summary:
         objective = self._penalty()[1] * sum(each.objective for each in rounds)
-        return max(each.passes for each in rounds), objective, max(each.gap for each in rounds)
+        passes, gap = max(each.passes for each in rounds), max(each.gap for each in rounds)
+        return float(passes), float(objective), float(gap)
 
-    def _store(
-        self, rounds: list[Round], offsets: Floats, history: list[tuple[float, float, float]]
-    ) -> None:
+    def _attributes(
+        self, rounds: list[Round], offsets: Floats, history: list[Summary]
+    ) -> dict[str, Any]:
+        """Return the fitted attributes of the model as it stands."""
         coef = np.array([each.coef for each in rounds])
         coef[:, -1] += offsets
-        self._store_coef(coef)
-        passes, self.objective_, self.gap_ = map(float, history[-1])
-        self.n_iter_ = max(1, int(np.ceil(passes - 1e-9)))
-        self.n_steps_ = sum(each.steps for each in rounds)
-        self.batch_size_ = rounds[0].batch_size
-        self.converged_ = all(each.status is Status.CONVERGED for each in rounds)
+        passes, objective, gap = history[-1]
         columns = map(np.array, zip(*history, strict=True))
-        self.history_ = dict(zip(("passes", "objective", "gap"), columns, strict=True))
+        return self._shaped(coef) | {
+            "converged_": all(each.status is Status.CONVERGED for each in rounds),
+            "objective_": objective,
+            "gap_": gap,
+            "n_iter_": max(1, int(np.ceil(passes - 1e-9))),
+            "n_steps_": sum(each.steps for each in rounds),
+            "batch_size_": rounds[0].batch_size,
+            "history_": dict(zip(("passes", "objective", "gap"), columns, strict=True)),
+        }
 
     def _warn_unless_converged(self, rounds: list[Round]) -> None:
         statuses = {each.status for each in rounds}
-        if Status.MAX_ITER in statuses:
+        if Status.STOPPED in statuses:
+            cause, advice = "a callback stopped it", "Let it run on to reach tol"
+        elif Status.MAX_ITER in statuses:
             cause, advice = f"it reached max_iter={self.max_iter}", "Raise max_iter or tol"
             if self.solver == "sgd":
                 advice += ", or use solver='primal_dual'"
@@ -167,22 +233,18 @@ class WeightedBatchModel(BaseEstimator):
             advice = "Raise tol, strengthen the penalty, or drop nearly collinear columns"
         else:
             return
+        gap = self._summary(rounds)[2]
         warnings.warn(
             f"{type(self).__name__} did not converge: {cause}. The objective's relative gap to "
-            f"its optimum is estimated at {self.gap_:.1e}, and tol={self.tol:g}. {advice}.",
+            f"its optimum is estimated at {gap:.1e}, and tol={self.tol:g}. {advice}.",
             ConvergenceWarning,
             stacklevel=3,
         )
 
-    def _linear_function(self, X: Any) -> Floats:
-        """Return ``X @ coef_.T + intercept_``, without a float64 copy of all of X."""
+    def _linear_function(self, X: Any) -> Any:
         check_is_fitted(self, "coef_")
         X = validate_data(self, check.safe_sparse(X), reset=False, **check.ARRAY_CHECKS)
-        assert_all_finite(X, input_name="X", estimator_name=type(self).__name__)
-        if sparse.issparse(X) or X.dtype == np.float64:
-            return np.asarray(X @ self.coef_.T + self.intercept_)
-        blocks = split(len(X), X.size // PIECE)
-        return np.concatenate([X[part] @ self.coef_.T + self.intercept_ for part in blocks])
+        return linear_function(X, self.coef_, self.intercept_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -42,17 +42,18 @@ warm_start : bool, default=False
 random_state : int, RandomState or Generator, default=None
     Seeds the partition and the draws. An integer makes fits repeat exactly.
 verbose : int or bool, default=0
-    Whether to show the progress of a fit."""
+    Whether to show the current gap: as a bar in a terminal or notebook, and as a line
+    for each round when output is piped."""
 
 _ATTRIBUTES = """\
 converged_ : bool
     True if the objective is within ``tol`` of its optimum, for every class or target.
-    If it is False, ``fit`` has warned.
+    If it is False, ``fit`` has warned. After ``partial_fit`` it is always False.
 objective_ : float
     The objective, summed over classes or targets.
 gap_ : float
     The relative distance from the optimum, the largest over classes or targets: a
-    bound if ``converged_``, else an estimate.
+    bound if ``converged_``, else an estimate. After ``partial_fit`` it is infinite.
 n_iter_ : int
     Passes made, rounded up; the most over classes or targets.
 n_steps_ : int

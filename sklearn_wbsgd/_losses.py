@@ -16,7 +16,7 @@ from ._compile import device, kernel
 from ._types import Floats, Indices
 
 LOWER, UPPER, SMOOTHING, TUBE = range(4)
-SQUARED_ERROR = (-np.inf, np.inf, 0.5, 0.0)
+REGRESSION_LOSSES = ("squared_error", "absolute_error", "quantile", "huber", "epsilon_insensitive")
 
 
 class Loss(NamedTuple):
@@ -53,20 +53,34 @@ class Loss(NamedTuple):
 
     def natural_step(self) -> float:
         """Return the dual step that turns a typical residual into a typical dual value."""
-        if self.smoothing:
+        if self.steepest == np.inf:
             return 1 / self.smoothing
-        spread = float(self.weight @ np.abs(self.target) / self.weight.sum())
-        return 1 / (spread or 1.0)
+        spread = float(self.weight @ np.abs(self.target) / self.weight.sum()) or 1.0
+        return 1 / max(spread / self.steepest, self.smoothing)
+
+    def slopes(self, residual: Floats) -> Floats:
+        """Return the derivative of each row's loss."""
+        out = np.empty(len(residual))
+        _slopes(self, residual, out)
+        return out
 
     def mismatch(self, residual: Floats, dual: Floats) -> float:
         """Return these rows' part of the duality gap. For duals of zero, it is their loss."""
         return _mismatch(self, residual, dual)
 
 
-def regression_loss(name: str, target: Floats, weight: Floats) -> Loss:
+def regression_loss(
+    name: str, target: Floats, weight: Floats, quantile: float = 0.5, epsilon: float = 0.0
+) -> Loss:
     """Return the named regression loss."""
-    row = {"squared_error": SQUARED_ERROR}[name]
-    return Loss(np.array([row]), np.zeros(len(target), np.uint8), target, weight)
+    row = {
+        "squared_error": (-np.inf, np.inf, 0.5, 0.0),
+        "huber": (-2 * epsilon, 2 * epsilon, 0.5, 0.0),
+        "absolute_error": (-1.0, 1.0, 0.0, 0.0),
+        "epsilon_insensitive": (-1.0, 1.0, 0.0, epsilon),
+        "quantile": (quantile - 1, quantile, 0.0, 0.0),
+    }[name]
+    return Loss(np.array([row], dtype=np.float64), np.zeros(len(target), np.uint8), target, weight)
 
 
 def margin_loss(name: str, positive: NDArray[np.bool_], weight: Floats) -> Loss:
@@ -113,3 +127,9 @@ def _mismatch(loss: Loss, residual: Floats, dual: Floats) -> float:
         best = slope(loss.table, loss.kind[i], residual[i])
         total += loss.weight[i] * shortfall(loss.table, loss.kind[i], residual[i], dual[i], best)
     return total
+
+
+@kernel
+def _slopes(loss: Loss, residual: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = slope(loss.table, loss.kind[i], residual[i])

@@ -149,12 +149,16 @@ def check_magnitude(values: Floats, name: str) -> None:
 
 
 @contextmanager
-def unchanged_on_error(estimator: object) -> Iterator[None]:
-    """Put the estimator's attributes back if the block raises or is interrupted."""
+def unchanged_on_error(estimator: object) -> Iterator[Callable[[], None]]:
+    """Put the estimator's attributes back on an error, or when the value given is called."""
     before = dict(vars(estimator))
-    try:
-        yield
-    except BaseException:
+
+    def undo() -> None:
         vars(estimator).clear()
         vars(estimator).update(before)
+
+    try:
+        yield undo
+    except BaseException:
+        undo()
         raise

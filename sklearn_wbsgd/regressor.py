@@ -1,15 +1,16 @@
 """Linear regression on weighted batches."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils import check_array
 
 from . import _validation as check
-from ._base import Task, WeightedBatchModel
+from ._base import WeightedBatchModel
 from ._docstrings import with_shared_docs
-from ._losses import regression_loss
+from ._losses import REGRESSION_LOSSES
+from ._targets import Targets, as_columns, weighted_means
 from ._types import Floats
 
 __all__ = ["WeightedBatchRegressor"]
@@ -27,8 +28,14 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     ----------
     alpha : float, default=1.0
         The strength of the penalty. It may be 0.
-    loss : {"squared_error"}, default="squared_error"
-        The loss of a residual.
+    loss : str, default="squared_error"
+        "squared_error" is r², "absolute_error" is ``abs(r)`` and "quantile" is the
+        pinball loss. "huber" is r² within ``epsilon`` and goes on straight beyond it.
+        "epsilon_insensitive" is ``max(abs(r) - epsilon, 0)``.
+    quantile : float, default=0.5
+        The quantile to predict with ``loss="quantile"``, strictly between 0 and 1.
+    epsilon : float, default=0.1
+        The threshold of "huber" and "epsilon_insensitive", in the units of y.
     tol : float, default=1e-6
         The relative distance of the objective from its optimum at which to stop. 0 runs
         to ``max_iter``.
@@ -54,7 +61,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
 
     _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
         "alpha": check.NON_NEGATIVE,
-        "loss": check.one_of("squared_error"),
+        "loss": check.one_of(*REGRESSION_LOSSES),
+        "quantile": check.FRACTION,
+        "epsilon": check.NON_NEGATIVE,
     }
     _target_checks: ClassVar[dict[str, Any]] = {"multi_output": True, "y_numeric": True}
 
@@ -63,6 +72,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         alpha: float = 1.0,
         *,
         loss: str = "squared_error",
+        quantile: float = 0.5,
+        epsilon: float = 0.1,
         batch_size: int | str = "auto",
         partition: str = "sorted",
         lipschitz: str = "auto",
@@ -81,6 +92,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     ) -> None:
         self.alpha = alpha
         self.loss = loss
+        self.quantile = quantile
+        self.epsilon = epsilon
         self.batch_size = batch_size
         self.partition = partition
         self.lipschitz = lipschitz
@@ -97,29 +110,59 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         self.random_state = random_state
         self.verbose = verbose
 
-    def _task(self, y: Any, weight: Floats) -> Task:
-        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if self.loss == "huber" and self.epsilon == 0:
+            raise ValueError("loss='huber' needs epsilon above 0. Its limit is 'absolute_error'.")
+
+    def _encoding(self, y: Any, weight: Floats) -> Targets:
+        if sparse.issparse(y):
+            raise TypeError("y must be dense. Use y.toarray().")
         self._flat_target = y.ndim == 1
-        counted = weight > 0
-        targets = np.where(counted, y.reshape(len(y), -1).T, 0.0).copy(order="C")
-        offsets = np.zeros(len(targets))
-        for number, target in enumerate(targets):
-            check.check_magnitude(target, "y")
-            if self.fit_intercept:  # measured from one row, so that a constant y becomes 0
-                anchor = target[np.argmax(weight)]
-                offsets[number] = anchor + np.sum(weight * (target - anchor)) / weight.sum()
-                target[counted] -= offsets[number]
-        return Task(lambda k: regression_loss(self.loss, targets[k], weight), weight, offsets)
+        offsets = weighted_means(as_columns(y, weight), weight) * bool(self.fit_intercept)
+        return Targets(self.loss, float(self.quantile), float(self.epsilon), offsets)
 
     def _penalty(self) -> tuple[float, float]:
         return 2 * float(self.alpha), 1.0
 
-    def _store_coef(self, coef: Floats) -> None:
-        super()._store_coef(coef)
+    def _shaped(self, coef: Floats) -> dict[str, Any]:
+        shaped = super()._shaped(coef)
         if len(coef) == 1:
-            self.coef_ = self.coef_[0]
+            shaped["coef_"] = shaped["coef_"][0]
         if self._flat_target or not self.fit_intercept:
-            self.intercept_ = self.intercept_[0]
+            shaped["intercept_"] = shaped["intercept_"][0]
+        return shaped
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
+
+        The model follows the objective of all those rows, while keeping none of them.
+        It cannot prove a distance to their optimum, so ``converged_`` is False.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The new rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their targets.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            Their weights. If all are zero, nothing changes.
+
+        Returns
+        -------
+        self : object
+            The estimator. After an error it is left as it was.
+        """
+
+        def encoding_of(y: Any, weight: Floats) -> Targets:
+            encoding = self._encoding(y, weight)
+            found = len(encoding.offsets)
+            if hasattr(self, "coef_") and found != (known := len(np.atleast_2d(self.coef_))):
+                raise ValueError(f"y has {found} target(s), but earlier rows had {known}.")
+            return encoding
+
+        self._warn_unless_converged(self._partial_fit(X, y, sample_weight, encoding_of))
+        return self
 
     def predict(self, X: Any) -> Floats:
         """Predict the targets.

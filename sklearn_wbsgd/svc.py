@@ -1,19 +1,19 @@
 """Linear support vector classification on weighted batches."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 from . import _validation as check
-from ._base import Task, WeightedBatchModel
+from ._base import WeightedBatchModel
 from ._docstrings import with_shared_docs
-from ._losses import margin_loss
-from ._types import Floats, Indices
+from ._targets import Labels
+from ._types import Floats
 
 __all__ = ["WeightedBatchSVC"]
 
@@ -115,11 +115,10 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _task(self, y: Any, weight: Floats) -> Task:
+    def _encoding(self, y: Any, weight: Floats) -> Labels:
         check_classification_targets(y)
         self.classes_ = np.unique(y)
-        codes = np.searchsorted(self.classes_, y)
-        totals = np.bincount(codes, weight).astype(np.float64)
+        totals = np.bincount(np.searchsorted(self.classes_, y), weight).astype(np.float64)
         factors = self._class_factors(totals)
         if np.count_nonzero(totals * factors) < 2:
             where = (
@@ -127,7 +126,7 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
             )
             found = "1 class" if (totals * factors).any() else "no class"
             raise ValueError(f"At least 2 classes are needed, but there is {found} in {where}.")
-        return self._one_against_rest(codes, weight * factors[codes])
+        return Labels(self.loss, self.classes_, factors)
 
     def _class_factors(self, totals: Floats) -> Floats:
         """Return each class's weight, given the total sample weight in each."""
@@ -139,14 +138,63 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
             return np.ones(len(totals))
         return np.asarray(compute_class_weight(given, classes=self.classes_, y=self.classes_))
 
-    def _one_against_rest(self, codes: Indices, weight: Floats) -> Task:
-        check.check_magnitude(weight, "class_weight")
-        first = int(len(self.classes_) == 2)
-        offsets = np.zeros(len(self.classes_) - first)
-        return Task(lambda k: margin_loss(self.loss, codes == first + k, weight), weight, offsets)
-
     def _penalty(self) -> tuple[float, float]:
         return 1 / float(self.C), float(self.C)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
+
+        The model follows the objective of all those rows, while keeping none of them.
+        It cannot prove a distance to their optimum, so ``converged_`` is False.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The new rows.
+        y : array-like of shape (n_samples,)
+            Their labels, which may all be the same.
+        classes : array-like, default=None
+            Every label that will ever occur. The first call needs it.
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            The weights of the rows. If all are zero, nothing changes.
+
+        Returns
+        -------
+        self : object
+            The estimator. After an error it is left as it was.
+        """
+
+        def encoding_of(y: Any, weight: Floats) -> Labels:
+            if self.class_weight == "balanced":
+                raise ValueError(
+                    "partial_fit cannot use class_weight='balanced', which needs all rows at "
+                    "once. Pass a dict, such as one from sklearn.utils.compute_class_weight."
+                )
+            self._declare(classes)
+            unknown = [
+                label for label in unique_labels(y).tolist() if label not in self.classes_.tolist()
+            ]
+            if unknown:
+                raise ValueError(
+                    f"y has labels {unknown}, which are not in classes {self.classes_}."
+                )
+            return Labels(
+                self.loss, self.classes_, self._class_factors(np.ones(len(self.classes_)))
+            )
+
+        self._warn_unless_converged(self._partial_fit(X, y, sample_weight, encoding_of))
+        return self
+
+    def _declare(self, classes: Any) -> None:
+        """Set ``classes_`` at the start of a stream, or check that they have not changed."""
+        given = None if classes is None else np.unique(classes)
+        if hasattr(self, "classes_"):
+            if given is not None and not np.array_equal(given, self.classes_):
+                raise ValueError(f"classes={given} differs from the earlier {self.classes_}.")
+        elif given is None or len(given) < 2:
+            raise ValueError("The first call to partial_fit needs classes, with 2 labels or more.")
+        else:
+            self.classes_ = given
 
     def decision_function(self, X: Any) -> Floats:
         """Return the score of each row for each class.

@@ -1,5 +1,7 @@
 """Objectives and their optima, found without the package under test."""
 
+from types import SimpleNamespace
+
 import clarabel
 import numpy as np
 from scipy import sparse
@@ -115,13 +117,21 @@ def _conic(model, X, y, weight):
     return unit * found[:p] / scale, unit * found[p] * model.fit_intercept
 
 
-def assert_optimal(model, X, y, weight=None):
-    """Fit, and hold the model to its promise. An optimum of 0 is met to rounding level."""
-    model.fit(X, y, sample_weight=weight)
-    reached, best = objectives(model, X, y, weight), optima(model, X, y, weight)
+def is_within(tol, model, X, y, weight=None):
+    """Whether the objective is within ``tol`` of the optimum, or of 0 but for rounding."""
+    exact = SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
     mass = _weights(weight, y)
-    floor = [mass @ row_losses(model, t, t * (1 - 1e-11)) for t in _targets(model, y)]
+    floor = [mass @ row_losses(exact, t, t * (1 - 1e-11)) for t in _targets(model, y)]
+    floor = 0.0 if is_classifier(model) else np.array(floor)
+    return np.all(
+        objectives(model, X, y, weight) <= optima(model, X, y, weight) * (1 + tol) + floor
+    )
+
+
+def assert_optimal(model, X, y, weight=None):
+    """Fit, and hold the model to its promise."""
+    model.fit(X, y, sample_weight=weight)
     assert model.converged_
     assert model.gap_ <= model.tol
-    assert np.all(reached <= best * (1 + model.tol) + floor), (reached, best)
+    assert is_within(model.tol, model, X, y, weight)
     return model

@@ -12,7 +12,7 @@ from sklearn.svm import SVC
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
 
-from .reference import assert_optimal, objectives
+from .reference import assert_optimal, objectives, optima
 
 MARGIN_LOSSES = ["hinge", "squared_hinge"]
 THREE_LOSSES = ["squared_error", *MARGIN_LOSSES]

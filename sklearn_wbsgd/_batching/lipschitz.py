@@ -129,6 +129,7 @@ def _top_eigenvalues(
         square, top, calm = 0.0, 0.0, 0
         for k in range(size):
             n[k], v[k] = start[first + k], 0.0
+        for k in range(size):
             square += n[k] * n[k]
         for iteration in range(entries.shape[1]):
             length = np.sqrt(square)
@@ -159,6 +160,7 @@ def _top_eigenvalues(
                 n[k] = scale[first + k] * four[k % 4]
                 if lanczos:
                     n[k] -= quotient * v[k] + length * u[k]
+            for k in range(size):
                 square += n[k] * n[k]
             entries[1, iteration] = square
             if np.sqrt(square) <= 1e-12 * top:

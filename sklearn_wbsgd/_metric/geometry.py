@@ -19,9 +19,8 @@ from .factor import (
     whiten_single,
 )
 from .inverse import Metric
+from .sketch import SKETCH_MARGIN, sketch, sketch_size
 
-#: A sketch overstates no squared length by more than this, bar a remote chance.
-SKETCH_MARGIN = 3.0
 _PROBES = 4
 _WORTH_HASTE = 5e8  # flops of a Gram matrix
 # The conditioning up to which a Gram matrix is trusted to decide rank, and to be solved.
@@ -106,13 +105,8 @@ class Geometry:
         return np.concatenate([steps, np.zeros((*steps.shape[:-1], 1))], axis=-1)
 
     def sketch_size(self, n_rows: int) -> int:
-        """Return how many rows stand in for ``n_rows``: 4 to 20 for each column.
-
-        Between those, the Gram matrix is allowed the time of about two passes.
-        """
-        width = len(self.heavy)
-        affordable = 40 * n_rows * self.design.table.row_cost / width**2
-        return min(n_rows, max(1000, int(np.clip(affordable, 4 * width, 20 * width))))
+        """Return how many rows `sketch` makes of ``n_rows``."""
+        return sketch_size(self.heavy_table, n_rows, self.design.table.row_cost)
 
     def cost(self, n_rows: int) -> float:
         """Return what factorising the metric of ``n_rows`` rows costs, in stored values."""
@@ -124,9 +118,7 @@ class Geometry:
 
     def gather(self, index: Indices, weight: Floats, workers: Workers) -> Floats:
         """Return the heavy part of some rows, times the roots of their weights."""
-        out = np.zeros((len(index), len(self.heavy)))
-        self.heavy_table.scatter(index, np.sqrt(weight), np.arange(len(index)), out, workers)
-        return self.to_basis(out)
+        return self.to_basis(sketch(self.heavy_table, index, weight, len(index), None, workers))
 
     def sketch(
         self,
@@ -136,20 +128,9 @@ class Geometry:
         workers: Workers,
         copies: int = 1,
     ) -> Floats:
-        """Return a few rows with nearly the Gram matrix of the weighted rows.
-
-        This is a CountSketch: each row is added, with a random sign, to a random
-        bucket. Unlike a sample of rows, it cannot miss a rare column.
-        """
+        """Return a few rows in the basis, with nearly the Gram matrix of the weighted rows."""
         size = self.sketch_size(len(index))
-        if size == len(index):
-            return self.gather(index, weight, workers)
-        out = np.zeros((size, len(self.heavy)))
-        for _ in range(copies):
-            draw = rng.integers(2 * size, size=len(index))
-            factor = np.sqrt(weight / copies) * (2 * (draw & 1) - 1)
-            self.heavy_table.scatter(index, factor, draw >> 1, out, workers)
-        return self.to_basis(out)
+        return self.to_basis(sketch(self.heavy_table, index, weight, size, rng, workers, copies))
 
     def _whiten(
         self, block: Floats, ridge: float, floor: float, limit: float, hasty: bool, workers: Workers

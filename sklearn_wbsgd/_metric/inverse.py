@@ -51,11 +51,10 @@ def solve(metric: Metric, vector: Floats, out: Floats, scratch: Floats) -> float
     heavy, directions, light, center, triangular = metric
     total, spill, last = 0.0, 0.0, vector[-1]
     for j in range(len(light)):
-        centred = vector[j] - center[j] * last
-        step = light[j] * centred
-        out[j] = step
-        total += step * centred
-        spill += step * center[j]
+        out[j] = light[j] * (vector[j] - center[j] * last)
+    for j in range(len(light)):
+        total += out[j] * (vector[j] - center[j] * last)
+        spill += out[j] * center[j]
 
     for j in range(len(heavy)):
         scratch[0, j] = vector[heavy[j]]

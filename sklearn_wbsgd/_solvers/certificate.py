@@ -16,13 +16,14 @@ import numpy as np
 from .._losses import LOWER, SMOOTHING, TUBE, UPPER
 from .._metric.geometry import Geometry
 from .._metric.inverse import parts
+from .._metric.sketch import SKETCH_MARGIN
 from .._threads import Workers
 from .._types import Floats, Indices
 from .problem import Point, Problem
 
 _REPAIRS = 3
-#: The optimum is taken to lie within this many times the size of the model and residual.
-_REACH = 4.0
+#: Light columns without a penalty are taken to end within this multiple of their size.
+_UNPENALISED_REACH = 4.0
 #: The share of the allowed gap set aside for directions in which no row has room.
 _FLAT_SHARE = 0.02
 
@@ -92,11 +93,35 @@ def bound_gap(
 
 
 def _reach(problem: Problem, geometry: Geometry, point: Point) -> float:
-    """Return a generous bound on the distance to the optimum, in the metric."""
-    loss, light, coef = problem.loss, geometry.metric.light, point.coef[:-1]
-    square = loss.weight @ (point.residual**2 + loss.target**2) + geometry.ridge * (coef @ coef)
-    moving = np.flatnonzero(light)
-    return _REACH * float(np.sqrt(square + coef[moving] ** 2 @ (1 / light[moving])))
+    """Bound the distance to an optimum in the metric, from what the objective allows."""
+    design, loss, coef = problem.design, problem.loss, point.coef[:-1]
+    mass, objective, light = design.sums[-1], point.objective, geometry.metric.light
+    # The penalty alone keeps w within `radius`, so no more than `move` from here.
+    radius = np.sqrt(2 * objective / problem.penalty) if problem.penalty else 0.0
+    move = radius + np.linalg.norm(coef)
+    if loss.is_margin:
+        # Margins can be any size, but a class's mean row has no more than its mean loss.
+        trace = design.squares[:-1].sum()
+        classes = np.bincount(loss.kind, loss.weight, minlength=2)
+        least = classes[classes > 0].min()
+        intercept = abs(point.coef[-1]) + 2 + objective / least + radius * np.sqrt(trace / least)
+        distance = move * np.sqrt(trace) + design.fit_intercept * intercept * np.sqrt(mass)
+    else:
+        # The residuals at the optimum cost no more than the objective does.
+        slope = float(np.abs(loss.table[:, : UPPER + 1]).min())
+        distance = np.sqrt(loss.weight @ point.residual**2)
+        if loss.is_quadratic:
+            distance += np.sqrt(2 * loss.smoothing * objective)
+        else:
+            distance += objective / slope / np.sqrt(loss.weight[design.index].min())
+            distance += np.sqrt(mass) * (loss.table[:, TUBE].max() + loss.smoothing * slope)
+        moving = np.flatnonzero(light)
+        if problem.penalty:
+            distance += move * np.sqrt(design.squares[moving].sum())
+        elif len(moving):
+            size = loss.weight @ loss.target**2 + coef[moving] ** 2 @ (1 / light[moving])
+            distance = _UNPENALISED_REACH * (distance + np.sqrt(size))
+    return float(np.sqrt(SKETCH_MARGIN) * distance + np.sqrt(geometry.ridge) * move)
 
 
 def _direct_costs(
@@ -112,7 +137,7 @@ def _direct_costs(
     light_cost = reach * np.linalg.norm(light)
     if penalty > 0 and geometry.has_light:
         centred = (imbalance[:-1] - metric.center * imbalance[-1])[metric.light > 0]
-        light_cost = min(light_cost, centred @ centred / (2 * penalty))
+        light_cost = centred @ centred / (2 * penalty)
     return float(heavy_cost), float(light_cost)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._losses import LOWER, UPPER
 from .._metric.geometry import Geometry
+from .._metric.inverse import descent, dual_norm
 from .._threads import Workers
 from .._types import Floats
 from .problem import Point, Problem
@@ -24,15 +25,18 @@ def best_combination(problem: Problem, points: list[Point]) -> Point:
     gradient = problem.imbalance(base)
     moves = np.array([other.coef - base.coef for other in others])
     curvature = moves @ np.array([gradient - problem.imbalance(other) for other in others]).T
-    diagonal = curvature.diagonal()
-    if not (np.isfinite(curvature).all() and (diagonal > 0).all()):
+    useful = np.flatnonzero((curvature.diagonal() > 0) & (curvature.diagonal() < np.inf))
+    if len(useful) == 0:
         return base
-    scale = np.sqrt(diagonal)
+    others, moves, curvature = (
+        [others[k] for k in useful],
+        moves[useful],
+        curvature[np.ix_(useful, useful)],
+    )
+    scale = np.sqrt(curvature.diagonal())
     scaled = (curvature + curvature.T) / (2 * scale * scale[:, None])
     shares = np.linalg.lstsq(scaled, moves @ gradient / scale, rcond=1e-8)[0] / scale
-    if np.abs(shares).max() > _LONGEST:
-        return base
-    return combine(problem, base, others, shares)
+    return combine(problem, base, others, shares / max(1.0, np.abs(shares).max() / _LONGEST))
 
 
 def combine(problem: Problem, base: Point, others: list[Point], shares: Floats) -> Point:
@@ -43,7 +47,8 @@ def combine(problem: Problem, base: Point, others: list[Point], shares: Floats) 
             array += share * (end - start)
     objective = problem.loss.mismatch(residual, np.zeros(len(dual)))
     objective += 0.5 * problem.penalty * float(coef[:-1] @ coef[:-1])
-    return Point(coef, dual, residual, pull, objective, problem.loss.mismatch(residual, dual))
+    blur = abs(1 - shares.sum()) * base.blur + np.abs(shares) @ [each.blur for each in others]
+    return Point(coef, dual, residual, pull, objective, problem.loss.mismatch(residual, dual), blur)
 
 
 def newton_points(
@@ -88,3 +93,15 @@ def _best_length(problem: Problem, start: Point, end: Point) -> float:
         return problem.loss.mismatch(residual, zeros) + 0.5 * problem.penalty * float(coef @ coef)
 
     return min(0.5 / 3.0 ** np.arange(6), key=objective)
+
+
+def refined(problem: Problem, geometry: Geometry, coef: Floats, workers: Workers) -> Point:
+    """Return a quadratic's best point after two steps of iterative refinement.
+
+    So near the optimum, the gradient tells points apart when the objective no longer can.
+    """
+    points = [problem.evaluate(coef, None, workers)]
+    for _ in range(2):
+        move = problem.loss.smoothing * descent(geometry.metric, problem.imbalance(points[-1]))
+        points.append(problem.evaluate(points[-1].coef + move, None, workers))
+    return min(points, key=lambda point: dual_norm(geometry.metric, problem.imbalance(point)))

@@ -11,8 +11,9 @@ from .._metric.inverse import descent, dual_norm
 from .._threads import Workers
 from .._types import EPS, Floats
 from . import finish
-from .correction import best_combination, combine, newton_points
+from .correction import best_combination, combine, newton_points, refined
 from .ladder import Ladder
+from .memory import Recollection, recollect
 from .planner import Planner
 from .problem import ROUND_COST, Point, Problem, Round, Status
 from .steps import run_steps
@@ -60,7 +61,8 @@ class PrimalDual:
         self._use(ladder.first)
 
     def _use(self, planner: Planner) -> None:
-        self.planner, self.step = planner, planner.step
+        self.planner, self.natural_step = planner, self.problem.loss.natural_step()
+        self.step = self.natural_step if planner.ascent is None else planner.step
         self.ledger.geometry = planner.geometry
         self.batches = replace(planner.batches, constants=planner.batches.constants.copy())
         self.rows = self.problem.design.index
@@ -83,6 +85,10 @@ class PrimalDual:
             self._climb(workers)
             self._round(workers)
         return self.report(workers)
+
+    def recall(self, full: bool, workers: Workers) -> Recollection:
+        """Return what a stream needs to carry on from here."""
+        return recollect(self.problem.design, self.problem.loss, self.point.residual, full, workers)
 
     def report(self, workers: Workers) -> Round:
         """Say where the fit stands."""
@@ -120,7 +126,7 @@ class PrimalDual:
         """Prove a point found elsewhere, and carry on from it if it is the best."""
         self._certify(point, workers)
         if self.refresh and not self.ledger.is_proved:
-            self._combine(self.problem.evaluate(point.coef, None, workers))
+            self._combine(self.problem.evaluate(point.coef, None, workers), workers)
         elif point.objective <= self.point.objective:
             self.point = point
 
@@ -166,7 +172,7 @@ class PrimalDual:
             self.caution *= 4
             self.batches.constants[:] *= 4
         elif self.refresh:
-            self._combine(point)
+            self._combine(point, workers)
             self._correct(before, workers)
         else:
             self.point = point
@@ -210,7 +216,7 @@ class PrimalDual:
         if smoothing and self.planner.is_full:
             # With many rows to a column, w settles fast and a is what lags.
             surplus = np.sqrt(unsettled / max(geometry.rank, 1))
-            self.step = max(self.step, min(0.5 * surplus - 1, _REFRESHED_STEP) / smoothing)
+            self.step = max(self.step, min(0.5 * surplus - 1, _REFRESHED_STEP) * self.natural_step)
         ridge = self.problem.penalty / self.step
         if size == len(self.rows) == self.n_rows and self.planner.suits(self.batches, ridge):
             return 0.0
@@ -239,12 +245,15 @@ class PrimalDual:
         self.step_work += passes * cost
         return problem.evaluate(progress.coef, None if self.refresh else progress.dual, workers)
 
-    def _combine(self, point: Point) -> None:
+    def _combine(self, point: Point, workers: Workers) -> None:
         if self.recent:
             points = sorted([*self.recent, point], key=lambda each: each.objective)
             point = best_combination(self.problem, points)
-        self.point, self.recent = point, [*self.recent[-1:], point]
-        self.ledger.offer(point)
+        self.recent = [*self.recent[-1:], point]
+        if not self.ledger.trusts(point):
+            self.recent = [self.problem.evaluate(each.coef, None, workers) for each in self.recent]
+        self.point = self.recent[-1]
+        self.ledger.offer(self.point)
 
     def _correct(self, before: Point, workers: Workers) -> None:
         """Spend the check's gradient on steps of all rows at once, each counted as a pass.
@@ -271,7 +280,7 @@ class PrimalDual:
             move = descent(self.batches.metric, gradient) * problem.loss.smoothing
             if not self.planner.is_full:  # unit length is right only in the full metric
                 move /= max(1.0, float(self.batches.constants.sum()) / self.n_rows)
-            self._combine(problem.evaluate(self.point.coef + move, None, workers))
+            self._combine(problem.evaluate(self.point.coef + move, None, workers), workers)
         batch_gain = before.objective - stepped.objective
         gain = (stepped.objective - self.point.objective) / self.corrections
         slow = self.point.objective > before.objective / 100 and not self.planner.is_full
@@ -369,7 +378,12 @@ class PrimalDual:
     def _polish(self, workers: Workers) -> None:
         """Take a tiny problem to rounding level, so that equivalent inputs agree closely."""
         geometry, ledger = self.planner.geometry, self.ledger
-        if self.pass_cost > _TINY or geometry.has_light or self.refresh:
+        if self.pass_cost > _TINY or geometry.has_light:
+            return
+        if self.refresh:
+            if geometry.margin(self.n_rows) == 1:
+                point = refined(self.problem, geometry, ledger.coef, workers)
+                ledger.coef, ledger.objective = point.coef, min(point.objective, ledger.objective)
             return
         if ledger.noise >= 1e-3 * ledger.allowed:  # rows exactly on a kink could round across it
             return

@@ -12,6 +12,7 @@ from .._rows.design import Design
 from .._rows.primitives import AHEAD, Rows, axpys, dots, prefetch, quad_at
 from .._threads import Workers
 from .._types import Floats, Indices
+from .memory import Recollection
 
 #: What a round costs in Python, in the unit of all costs: stored values of X visited.
 ROUND_COST = 5e5
@@ -42,6 +43,8 @@ class Status(Enum):
     MAX_ITER = "max_iter"
     #: float64 cannot represent or verify a better answer.
     PRECISION = "precision"
+    #: A callback asked for it.
+    STOPPED = "stopped"
 
 
 class Round(NamedTuple):
@@ -56,6 +59,8 @@ class Round(NamedTuple):
     steps: int
     batch_size: int
     status: Status
+    #: Present once the fit has ended.
+    recollection: Recollection | None = None
 
 
 class Solver(Protocol):
@@ -63,6 +68,9 @@ class Solver(Protocol):
 
     def advance(self, workers: Workers) -> Round:
         """Run one round and report on it."""
+
+    def recall(self, full: bool, workers: Workers) -> Recollection:
+        """Return what a stream needs to carry on from here."""
 
 
 class Point(NamedTuple):
@@ -76,6 +84,8 @@ class Point(NamedTuple):
     objective: float
     #: The part of the duality gap that comes from dual values at odds with residuals.
     mismatch: float
+    #: By how much combining points may have magnified the rounding errors of a pass.
+    blur: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,8 @@ class Problem:
     design: Design
     loss: Loss
     penalty: float
+    #: What the estimator will add to the intercept.
+    offset: float = 0.0
 
     def imbalance(self, point: Point) -> Floats:
         """Return z - Λw."""

@@ -16,6 +16,7 @@ from .._rows.design import Design, prepare, working_memory
 from .._threads import Once, Workers
 from .._types import Floats, Matrix
 from .ladder import Ladder
+from .memory import Recollection
 from .primal_dual import PrimalDual
 from .problem import Problem, Round, Status
 
@@ -76,6 +77,10 @@ class WithRowSpace:
     def __init__(self, outer: PrimalDual, price: float, space: Once[RowSpace]) -> None:
         self._outer, self._price, self._space = outer, price, space
         self._inner: PrimalDual | None = None
+
+    def recall(self, full: bool, workers: Workers) -> Recollection:
+        """Return what a stream needs to carry on from here."""
+        return self._outer.recall(full, workers)
 
     def advance(self, workers: Workers) -> Round:
         """Run one round, here or there, and report the best model so far."""

@@ -21,6 +21,7 @@ from .._metric.inverse import Metric, dual_norm, solve
 from .._rows.primitives import AHEAD, Rows, axpy, dot, prefetch
 from .._threads import SERIAL, Workers, bursts
 from .._types import Floats, Indices
+from .memory import Recollection, recollect
 from .planner import Planner
 from .problem import ROUND_COST, Point, Problem, Round, Status
 from .stopping import Ledger
@@ -174,6 +175,10 @@ class Sgd:
         counts = passes, self.steps, self.planner.batches.size
         coef = problem.design.to_user(point.coef)
         return Round(coef, point.objective, ledger.gap(estimate), *counts, status)
+
+    def recall(self, full: bool, workers: Workers) -> Recollection:
+        """Return what a stream needs to carry on from here."""
+        return recollect(self.problem.design, self.problem.loss, self._last.residual, full, workers)
 
     def _estimate(self, point: Point) -> float:
         problem, before, self._last = self.problem, self._last, point

@@ -30,6 +30,8 @@ class Ledger:
         """Keep the point if it is the best yet. Of near ties, the later is more settled."""
         if point.objective <= self.objective * (1 + 32 * EPS):
             self.coef, self.objective = point.coef, point.objective
+        if self.lower - self.objective > self.allowed:  # an assumption of that proof failed
+            self.lower = 0.0
 
     def certify(self, point: Point, rng: np.random.Generator, workers: Workers) -> None:
         """Raise the lower bound as far as the point's dual values allow."""
@@ -62,6 +64,16 @@ class Ledger:
         """What rounding errors in the residuals alone would add to an exact fit."""
         return self._cost_of(self._rounding())
 
+    def trusts(self, point: Point) -> bool:
+        """Whether the rounding errors of a combined point are far too small to matter."""
+        if point.blur < 10:
+            return True
+        error = point.blur**2 * self.noise
+        return bool(
+            error + 2 * np.sqrt(error * point.objective)
+            < 0.01 * (self.allowed or 1e-9 * point.objective)
+        )
+
     @property
     def is_proved(self) -> bool:
         # A difference of objectives says nothing below their own rounding error.
@@ -81,13 +93,16 @@ class Ledger:
     def verdict(self) -> Status:
         """Say whether a proved answer survives being written down in float64."""
         design = self._problem.design
-        uncentring = EPS * float(np.abs(design.shift) @ np.abs(self.coef[:-1]))
+        uncentring = EPS * float(
+            np.abs(design.shift) @ np.abs(self.coef[:-1]) + abs(self._problem.offset)
+        )
         # The objective is flat to first order at its optimum, unless it has a kink.
         error = self._rounding() + uncentring
         share = 1.0 if self._smoothing else min(1.0, self.geometry.rank / len(design.index))
-        spoiled = (
-            share * self._cost_of(error / 2) > self.allowed and error > 1e-6 * self._target_size
-        )
+        spoiled = self.objective > 0 and share * self._cost_of(error / 2) > self.allowed
+        # An exact fit can only be had to rounding, and a margin can keep clear of it.
+        if self._problem.loss.is_margin or self.objective <= 100 * self._cost_of(error):
+            spoiled &= error > 1e-6 * self._target_size
         return Status.PRECISION if spoiled or not self.geometry.resolved else Status.CONVERGED
 
     def _rounding(self) -> float:

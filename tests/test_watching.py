@@ -1,0 +1,92 @@
+import io
+import sys
+
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+
+from sklearn_wbsgd import WeightedBatchSVC
+
+from .reference import objectives
+
+
+@pytest.fixture
+def data(raw_table):
+    return raw_table[0], raw_table[1] > raw_table[1].mean()
+
+
+@pytest.fixture
+def callback():
+    return pytest.importorskip("sklearn.callback")
+
+
+def test_piped_output_is_a_plain_line_for_each_round(data, capsys):
+    quiet = WeightedBatchSVC(random_state=0).fit(*data)
+    assert capsys.readouterr().out == ""
+    model = WeightedBatchSVC(random_state=0, verbose=1).fit(*data)
+    output = capsys.readouterr().out
+    assert "\r" not in output
+    assert [line.split()[2] for line in output.splitlines()] == [
+        f"{g:.1e}" for g in quiet.history_["gap"]
+    ]
+    assert_array_equal(model.coef_, quiet.coef_)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+class Notebook(io.StringIO):
+    __module__ = "ipykernel.iostream"
+
+
+@pytest.mark.parametrize("screen", [Terminal, Notebook])
+def test_a_screen_gets_one_bar_that_fills(data, monkeypatch, screen):
+    monkeypatch.setattr(sys, "stdout", screen())
+    model = WeightedBatchSVC(random_state=0, verbose=True).fit(*data)
+    output = sys.stdout.getvalue()
+    assert output.count("\n") == 1
+    assert output.split("\r")[-1].startswith(f"[{'#' * 20}] 100% gap {model.gap_:.1e}")
+
+
+def test_scikit_learns_callbacks_see_each_round_and_change_nothing(data, callback):
+    monitor = callback.ScoringMonitor(scoring="accuracy")
+    model = (
+        WeightedBatchSVC(random_state=0).set_callbacks(monitor, callback.ProgressBar()).fit(*data)
+    )
+    assert_array_equal(model.coef_, WeightedBatchSVC(random_state=0).fit(*data).coef_)
+    rounds = [row for row in monitor.get_logs().data if row["task_name"] == "round"]
+    assert len(rounds) == len(model.history_["gap"])
+    assert rounds[-1]["accuracy"] == model.score(*data)
+
+
+def test_a_progress_bar_propagates_from_a_search(data, callback, capsys):
+    search = GridSearchCV(WeightedBatchSVC(), {"C": [1, 2]}, cv=2, error_score="raise")
+    search.set_callbacks(callback.ProgressBar(max_propagation_depth=None)).fit(*data)
+    assert "WeightedBatchSVC" in capsys.readouterr().out
+
+
+class StopAtOnce:
+    torn_down = False
+
+    def setup(self, estimator, context):
+        pass
+
+    def teardown(self, estimator, context):
+        self.torn_down = True
+
+    def on_fit_task_begin(self, estimator, context):
+        pass
+
+    def on_fit_task_end(self, estimator, context):
+        return True
+
+
+def test_a_callback_can_stop_a_fit(data, callback):
+    stopper = StopAtOnce()
+    with pytest.warns(ConvergenceWarning, match="a callback stopped it"):
+        model = WeightedBatchSVC(tol=1e-9).set_callbacks(stopper).fit(*data)
+    assert (model.converged_, len(model.history_["gap"]), stopper.torn_down) == (False, 1, True)
+    assert objectives(model, *data)[0] == pytest.approx(model.objective_)
