@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -16,7 +17,7 @@ from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS
 from ._batching.partition import PARTITIONS
 from ._batching.sampling import SAMPLINGS
-from ._prediction import linear_function
+from ._prediction import predict
 from ._progress import Callbacks, CallbackSupportMixin, Display, with_callbacks
 from ._rows.design import prepare
 from ._solvers.driver import Lockstep, solvers_in_memory
@@ -80,7 +81,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Training rows, on any scale. X is never changed.
+            Training rows, on any scale. X is never changed. It may also be a memory map,
+            or a Dask array or data frame.
         y : array-like of shape (n_samples,)
             Targets or labels. The regressor also takes (n_samples, n_targets).
         sample_weight : float or array-like of shape (n_samples,), default=None
@@ -103,7 +105,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         history: list[Summary] = []
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
         with display, start_workers(self.n_jobs) as workers:
-            begin, offsets = self._start_solvers(X, y, sample_weight, previous, workers)
+            start_solvers = self._start_on_dask if check.is_lazy(X) else self._start_solvers
+            begin, offsets = start_solvers(X, y, sample_weight, previous, workers)
             callbacks = Callbacks(self, X, y, sample_weight)
             fits = Lockstep(begin, len(offsets), self.n_features_in_, workers)
             while fits.unfinished:
@@ -138,11 +141,33 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         begin = solvers_in_memory(problem_of, starts, self._settings(), seed, workers)
         return begin, encoding.offsets
 
+    def _start_on_dask(
+        self, X: Any, y: Any, sample_weight: Any, previous: Floats | None, workers: Workers
+    ) -> tuple[Callable[[int], Solver], Floats]:
+        """Do as `_start_solvers` does, for a Dask array or data frame."""
+        from ._distributed.chunks import empty_like
+        from ._distributed.cluster import Cluster, check_settings
+        from ._distributed.solver import Distributed
+
+        validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
+        check_settings(self._settings(), self.n_features_in_)
+        cluster = Cluster(
+            X, y, sample_weight, self._target_checks, is_classifier(self), self._encoding
+        )
+        starts, seed = (
+            self._starts(previous, cluster.encoding.offsets),
+            check.draw_seed(self.random_state),
+        )
+        cluster.plan(self._settings(), bool(self.fit_intercept), self._penalty()[0], seed, workers)
+        return lambda k: Distributed(cluster, k, starts[k]), cluster.encoding.offsets
+
     def _partial_fit(
         self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
     ) -> list[Round]:
         """Take in a chunk, and return the last round of each class or target on it."""
         self._check_parameters()
+        if check.is_lazy(X):
+            raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
         first, penalty = not hasattr(self, "coef_"), self._penalty()[0]
         with check.unchanged_on_error(self) as undo, start_workers(self.n_jobs) as workers:
             X, y, weight = self._check_data(X, y, sample_weight, reset=first)
@@ -228,6 +253,9 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
                 advice += ", or use solver='primal_dual'"
             elif self.precondition in ("diagonal", "none"):
                 advice += ", or use precondition='auto'"
+        elif Status.STALLED in statuses:
+            cause = "its rounds on Dask stopped gaining"
+            advice = "Raise tol, or working_memory so that more rows can be gathered"
         elif Status.PRECISION in statuses:
             cause = "float64 cannot resolve or verify the optimum so closely"
             advice = "Raise tol, strengthen the penalty, or drop nearly collinear columns"
@@ -241,10 +269,18 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
             stacklevel=3,
         )
 
-    def _linear_function(self, X: Any) -> Any:
+    def _predict(self, X: Any, finish: Callable[[Floats], Any] = np.asarray) -> Any:
+        """Return ``finish`` of the scores of X, lazily if X is a Dask collection."""
         check_is_fitted(self, "coef_")
-        X = validate_data(self, check.safe_sparse(X), reset=False, **check.ARRAY_CHECKS)
-        return linear_function(X, self.coef_, self.intercept_)
+        function = partial(predict, coef=self.coef_, intercept=self.intercept_, finish=finish)
+        if check.is_lazy(X):
+            from ._distributed.chunks import empty_like, map_rows
+
+            validate_data(self, empty_like(X), reset=False, skip_check_array=True)
+            return map_rows(function, X)
+        return function(
+            validate_data(self, check.safe_sparse(X), reset=False, **check.ARRAY_CHECKS)
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

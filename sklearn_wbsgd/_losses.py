@@ -51,6 +51,12 @@ class Loss(NamedTuple):
         """Return the loss of some rows."""
         return Loss(self.table, self.kind[index], self.target[index], self.weight[index])
 
+    def smoothed(self, least: float) -> "Loss":
+        """Return the loss with at least this much smoothing, which rounds off any kink."""
+        table = self.table.copy()
+        table[:, SMOOTHING] = np.maximum(table[:, SMOOTHING], least)
+        return self._replace(table=table)
+
     def natural_step(self) -> float:
         """Return the dual step that turns a typical residual into a typical dual value."""
         if self.steepest == np.inf:

@@ -25,6 +25,9 @@ class Encoding(Protocol):
     def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
         """Return the loss of one class or target."""
 
+    def loss_like(self, size: float, weight: Floats) -> Loss:
+        """Return a loss of the same kind, whose targets all have the given size."""
+
 
 @dataclass(frozen=True)
 class Targets:
@@ -41,6 +44,9 @@ class Targets:
     def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
         target = np.ascontiguousarray(codes[:, number])
         return regression_loss(self.name, target, weight, self.quantile, self.epsilon)
+
+    def loss_like(self, size: float, weight: Floats) -> Loss:
+        return self.loss(0, np.full((len(weight), 1), size), weight)
 
 
 def as_columns(y: NDArray[Any], weight: Floats) -> Floats:
@@ -81,3 +87,6 @@ class Labels:
 
     def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
         return margin_loss(self.name, codes == number + (len(self.classes) == 2), weight)
+
+    def loss_like(self, size: float, weight: Floats) -> Loss:
+        return self.loss(0, np.zeros(len(weight)), weight)

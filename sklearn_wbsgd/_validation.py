@@ -92,6 +92,11 @@ def draw_seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
+def is_lazy(X: Any) -> bool:
+    """Whether X is a Dask collection, which can be told without importing Dask."""
+    return hasattr(X, "__dask_graph__")
+
+
 def safe_sparse(X: Any) -> Matrix:
     """Return sparse X as a sound CSR matrix of floats, and anything else as it is."""
     if not sparse.issparse(X):

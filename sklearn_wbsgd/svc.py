@@ -1,6 +1,7 @@
 """Linear support vector classification on weighted batches."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
+from sklearn.utils.validation import check_is_fitted
 
 from . import _validation as check
 from ._base import WeightedBatchModel
@@ -202,15 +204,14 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows.
+            The rows. A Dask collection gives a lazy Dask array.
 
         Returns
         -------
         scores : ndarray of shape (n_samples,) or (n_samples, n_classes)
             With two classes, one score, which is positive for ``classes_[1]``.
         """
-        scores = self._linear_function(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return self._predict(X, _flattened)
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Predict the class of the highest score.
@@ -218,12 +219,21 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows.
+            The rows. A Dask collection gives a lazy Dask array.
 
         Returns
         -------
         labels : ndarray of shape (n_samples,)
         """
-        scores = self.decision_function(X)
-        codes = (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
-        return np.asarray(self.classes_[codes])
+        check_is_fitted(self, "coef_")
+        return self._predict(X, partial(_labels, self.classes_))
+
+
+def _flattened(scores: Floats) -> Floats:
+    return scores[:, 0] if scores.shape[1] == 1 else scores
+
+
+def _labels(classes: NDArray[Any], scores: Floats) -> NDArray[Any]:
+    return classes[
+        (scores[:, 0] > 0).astype(np.intp) if scores.shape[1] == 1 else scores.argmax(axis=1)
+    ]

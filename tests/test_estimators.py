@@ -43,7 +43,7 @@ def case(request, raw_table):
 def test_every_kind_of_storage(case, store):
     model, X, y = case
     assert_optimal(model, store(X), y)
-    assert_allclose(model._linear_function(store(X)), model._linear_function(X), atol=1e-4)
+    assert_allclose(model._predict(store(X)), model._predict(X), atol=1e-4)
 
 
 @pytest.mark.parametrize("n_targets", [1, 3])

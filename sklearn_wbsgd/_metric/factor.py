@@ -57,13 +57,14 @@ def inverse_root(matrix: Floats) -> Floats | None:
     return np.ascontiguousarray(inverse.T)
 
 
-def _triangle(block: Floats) -> Floats:
+def triangle(block: Floats) -> Floats:
+    """Return the R of a QR factorisation."""
     return np.asarray(np.linalg.qr(block, mode="r"))
 
 
 def inverse_root_of_rows(block: Floats) -> Floats:
     """Return `inverse_root` of ``block.T @ block`` by QR, which loses half as many digits."""
-    upper = _triangle(block)
+    upper = triangle(block)
     diagonal = np.abs(upper.diagonal())
     np.fill_diagonal(upper, np.where(diagonal > 0, upper.diagonal(), EPS * diagonal.max() or 1.0))
     inverse, _ = lapack.dtrtri(upper, lower=False)
@@ -119,8 +120,8 @@ def whiten_rows(block: Floats, magnitude: Floats) -> Whitening:
     live = np.flatnonzero(scale)
     if len(live) == 0:
         return Whitening(np.zeros((0, len(scale))), True)
-    triangle = _triangle(block[:, live] / scale[live])
-    _, values, vectors = linalg.svd(triangle, check_finite=False)
+    upper = triangle(block[:, live] / scale[live])
+    _, values, vectors = linalg.svd(upper, check_finite=False)
     values = np.pad(values, (0, len(live) - len(values)))
     inherited = np.linalg.norm(vectors * (magnitude[live] / scale[live]), axis=1)
     noise = 4 * EPS * (values[0] * np.sqrt(len(live)) + inherited)
@@ -135,7 +136,7 @@ def whiten_rows(block: Floats, magnitude: Floats) -> Whitening:
         null, counted = unscaled[~keep], live < len(scale) - 1
         overlap = np.linalg.lstsq(null[:, counted].T, found[:, counted].T, rcond=None)[0]
         change = overlap.T @ null
-        if np.abs((change * scale[live]) @ triangle.T).max() < 1e-9:
+        if np.abs((change * scale[live]) @ upper.T).max() < 1e-9:
             found -= change
     directions = np.zeros((len(found), len(scale)))
     directions[:, live] = found

@@ -63,6 +63,8 @@ class Geometry:
         del block
         if root is None:
             root = self._change_basis(index, weight, rng, workers)
+        #: The inverse root of the reference.
+        self.root = root
         self.metric = self._assemble(root, design.sums, design.squares, ridge)
 
     def _change_basis(

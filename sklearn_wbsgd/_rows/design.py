@@ -1,6 +1,8 @@
 """The user's X made ready for a fit, and coefficients mapped to it and back."""
 
+import mmap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +16,8 @@ from .table import Table
 
 # A sparse column whose mean is this many standard deviations from zero is centred.
 _FAR_FROM_ZERO = 100.0
+# The bytes from which a file is read in runs, and the bytes in a run.
+_LARGE, _RUN = 2**26, 2**19
 # Sums of squares over many rows must stay well inside the range of float64.
 _LARGEST, _SMALLEST = 1e280, 1e-280
 
@@ -35,6 +39,21 @@ class Design:
     sums: Floats
     squares: Floats
 
+    @property
+    def run(self) -> int:
+        """How many rows to read together, or 0 if single rows are cheap to reach.
+
+        They are not in a large file, nor in a large array that is stored by columns.
+        """
+        X = self.table.matrix
+        if (
+            self.table.is_sparse
+            or (X.flags.c_contiguous and not _is_mapped(X))
+            or X.nbytes < _LARGE
+        ):
+            return 0
+        return max(1, _RUN // (X.itemsize * X.shape[1]))
+
     def to_user(self, coef: Floats) -> Floats:
         """Return the coefficients and intercept that give the same predictions on X."""
         out = np.zeros(self.n_features + 1)
@@ -46,6 +65,12 @@ class Design:
         """Invert `to_user`."""
         intercept = coef[-1] + self.shift @ coef[self.kept] if self.fit_intercept else 0.0
         return np.append(coef[self.kept], intercept)
+
+
+def _is_mapped(X: Any) -> bool:
+    while isinstance(X, np.ndarray):
+        X = X.base
+    return isinstance(X, mmap.mmap)
 
 
 def working_memory() -> int:
@@ -60,7 +85,7 @@ def prepare(X: Matrix, weight: Floats, fit_intercept: bool, workers: Workers) ->
     kept = np.arange(n_features)
     if sparse.issparse(X):
         X, kept = compacted(X)
-    elif not X.flags.c_contiguous and X.nbytes <= working_memory():
+    elif not X.flags.c_contiguous and X.nbytes <= working_memory() and not _is_mapped(X):
         X = np.ascontiguousarray(X)
 
     # Moments about one of the rows lose nothing to a large mean.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses import LOWER, SMOOTHING, TUBE, UPPER
+from .._losses import LOWER, SMOOTHING, TUBE, UPPER, Loss
 from .._metric.geometry import Geometry
 from .._metric.inverse import parts
 from .._metric.sketch import SKETCH_MARGIN
@@ -25,7 +25,7 @@ _REPAIRS = 3
 #: Light columns without a penalty are taken to end within this multiple of their size.
 _UNPENALISED_REACH = 4.0
 #: The share of the allowed gap set aside for directions in which no row has room.
-_FLAT_SHARE = 0.02
+FLAT_SHARE = 0.02
 
 
 class Room(NamedTuple):
@@ -54,28 +54,30 @@ def bound_gap(
         decrement = 0.5 * loss.smoothing * geometry.margin(len(design.index)) * (heavy @ heavy)
         return float((np.sqrt(point.mismatch) + np.sqrt(decrement)) ** 2)
 
-    reach = _reach(problem, geometry, point)
+    kinds = np.bincount(loss.kind, loss.weight)
+    least = loss.weight[design.index].min(), kinds[kinds > 0].min()
+    distance = reach(problem, geometry, point.coef, point.objective, *least)
     best, absorbed = np.inf, np.zeros(len(imbalance))
     for repairs in range(_REPAIRS + 1):
-        heavy_cost, light_cost = _direct_costs(problem, geometry, imbalance, absorbed, reach)
+        heavy_cost, light_cost = _direct_costs(problem, geometry, imbalance, absorbed, distance)
         best = min(best, point.mismatch + light_cost + heavy_cost)
         spare = allowed - point.mismatch - light_cost
         if best <= allowed or spare <= 0 or repairs == _REPAIRS:
             break
 
-        room = _find_room(problem, point, spare)
+        room = find_room(loss, point, spare)
         weight = loss.weight[room.rows] * room.mobility
         if geometry.has_light:
             block = geometry.condense(room.rows, weight, workers)
         else:
             block = geometry.sketch(room.rows, weight, rng, workers)
-        floor = 2 * _FLAT_SHARE * spare / reach**2
+        floor = 2 * FLAT_SHARE * spare / distance**2
         root = geometry.curvature_root(block, problem.penalty, floor, workers)
         whitened = root @ geometry.to_basis(imbalance[geometry.heavy])
         energy = geometry.margin(len(room.rows)) * float(whitened @ whitened)
         if not geometry.has_light and energy <= spare:
             price = float(np.sqrt(energy * (weight @ room.surplus**2))) + energy / 2
-            best = min(best, point.mismatch + price + _FLAT_SHARE * spare)
+            best = min(best, point.mismatch + price + FLAT_SHARE * spare)
             if best <= allowed:
                 break
 
@@ -92,29 +94,38 @@ def bound_gap(
     return float(best)
 
 
-def _reach(problem: Problem, geometry: Geometry, point: Point) -> float:
-    """Bound the distance to an optimum in the metric, from what the objective allows."""
-    design, loss, coef = problem.design, problem.loss, point.coef[:-1]
-    mass, objective, light = design.sums[-1], point.objective, geometry.metric.light
+def reach(
+    problem: Problem,
+    geometry: Geometry,
+    line: Floats,
+    objective: float,
+    least_weight: float,
+    least_class: float,
+) -> float:
+    """Bound the distance, in the metric, from a model with this objective to an optimum.
+
+    The last two arguments are the least positive weight of a row and of a class.
+    """
+    design, loss, coef = problem.design, problem.loss, line[:-1]
+    mass, light = design.sums[-1], geometry.metric.light
     # The penalty alone keeps w within `radius`, so no more than `move` from here.
     radius = np.sqrt(2 * objective / problem.penalty) if problem.penalty else 0.0
     move = radius + np.linalg.norm(coef)
     if loss.is_margin:
         # Margins can be any size, but a class's mean row has no more than its mean loss.
         trace = design.squares[:-1].sum()
-        classes = np.bincount(loss.kind, loss.weight, minlength=2)
-        least = classes[classes > 0].min()
-        intercept = abs(point.coef[-1]) + 2 + objective / least + radius * np.sqrt(trace / least)
+        intercept = (
+            abs(line[-1]) + 2 + objective / least_class + radius * np.sqrt(trace / least_class)
+        )
         distance = move * np.sqrt(trace) + design.fit_intercept * intercept * np.sqrt(mass)
     else:
-        # The residuals at the optimum cost no more than the objective does.
-        slope = float(np.abs(loss.table[:, : UPPER + 1]).min())
-        distance = np.sqrt(loss.weight @ point.residual**2)
+        # Neither model's residuals cost more than the objective.
         if loss.is_quadratic:
-            distance += np.sqrt(2 * loss.smoothing * objective)
+            distance = 2 * np.sqrt(2 * loss.smoothing * objective)
         else:
-            distance += objective / slope / np.sqrt(loss.weight[design.index].min())
-            distance += np.sqrt(mass) * (loss.table[:, TUBE].max() + loss.smoothing * slope)
+            slope = float(np.abs(loss.table[:, : UPPER + 1]).min())
+            distance = 2 * objective / slope / np.sqrt(least_weight)
+            distance += 2 * np.sqrt(mass) * (loss.table[:, TUBE].max() + loss.smoothing * slope)
         moving = np.flatnonzero(light)
         if problem.penalty:
             distance += move * np.sqrt(design.squares[moving].sum())
@@ -125,7 +136,7 @@ def _reach(problem: Problem, geometry: Geometry, point: Point) -> float:
 
 
 def _direct_costs(
-    problem: Problem, geometry: Geometry, imbalance: Floats, absorbed: Floats, reach: float
+    problem: Problem, geometry: Geometry, imbalance: Floats, absorbed: Floats, distance: float
 ) -> tuple[float, float]:
     """Bound the maximum over d, for heavy and light columns, with no dual value moved.
 
@@ -133,17 +144,17 @@ def _direct_costs(
     """
     metric, penalty = geometry.metric, problem.penalty
     heavy, light = parts(metric, imbalance - penalty * absorbed)
-    heavy_cost = reach * np.linalg.norm(heavy) + 0.5 * penalty * (absorbed @ absorbed)
-    light_cost = reach * np.linalg.norm(light)
+    heavy_cost = distance * np.linalg.norm(heavy) + 0.5 * penalty * (absorbed @ absorbed)
+    light_cost = distance * np.linalg.norm(light)
     if penalty > 0 and geometry.has_light:
         centred = (imbalance[:-1] - metric.center * imbalance[-1])[metric.light > 0]
         light_cost = centred @ centred / (2 * penalty)
     return float(heavy_cost), float(light_cost)
 
 
-def _find_room(problem: Problem, point: Point, spare: float) -> Room:
+def find_room(loss: Loss, point: Point, spare: float) -> Room:
     """Give each row a mobility so small that no move of energy ``spare`` leaves its range."""
-    loss, dual = problem.loss, point.dual
+    dual = point.dual
     slack = np.minimum(dual - loss.table[loss.kind, LOWER], loss.table[loss.kind, UPPER] - dual)
     index = np.flatnonzero((slack > 0) & (loss.weight > 0))
     slack, dual, kind = slack[index], dual[index], loss.kind[index]

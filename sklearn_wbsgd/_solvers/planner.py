@@ -9,6 +9,7 @@ from .._batching.lipschitz import measure
 from .._batching.partition import Partition, arrange, even_bounds
 from .._metric.geometry import Geometry, row_norms
 from .._metric.inverse import Metric
+from .._rows.design import Design
 from .._rows.table import Table
 from .._threads import Workers
 from .._types import Floats, Indices
@@ -56,6 +57,42 @@ def auto_batch_size(n_rows: int, row_cost: float, metric: Metric) -> int:
     """
     step_cost = metric.cost + 2 * (metric.heavy[-1] + 1) + 200
     return int(max(1, min(np.ceil(2 * step_cost / row_cost), n_rows // 16)))
+
+
+def measured_batches(
+    settings: Settings,
+    design: Design,
+    table: Table,
+    metric: Metric,
+    index: Indices,
+    leverage: Floats,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> tuple[Partition, Floats, int]:
+    """Return the batches of some rows, their constants and their size.
+
+    ``table`` holds the columns that the metric covers, and ``leverage`` the squared
+    norms of the rows in it.
+    """
+    if isinstance(settings.batch_size, str):
+        size = max(
+            auto_batch_size(len(index), design.table.row_cost, metric),
+            min(design.run, len(index) // 16),
+        )
+    else:
+        size = min(int(settings.batch_size), len(index))
+    norms = leverage * design.weight[index]
+    positions = arrange(norms, "contiguous" if design.run else settings.partition, rng)
+    partition = Partition(index[positions], even_bounds(len(index), size))
+    method = settings.lipschitz
+    if method == "auto":
+        method = "exact" if settings.solver == "sgd" else "rough"
+    constants = measure(
+        table, metric, design.weight, partition, norms[positions], method, n_jobs, rng
+    )
+    if settings.solver != "sgd":  # a batch of empty rows must not get an infinite step
+        constants = np.maximum(constants, 1e-6 * constants.mean() or 1.0)
+    return partition, constants, size
 
 
 class Planner:
@@ -157,21 +194,11 @@ class Planner:
         workers: Workers,
         n_jobs: int | None,
     ) -> tuple[Batches, Floats]:
-        settings, table, weight = self.settings, self._table, self.design.weight
+        table = self._table
         if self.ascent is not None:
             metric = metric.heavy_part()
         leverage = row_norms(table, self._heavy_table, metric, index, rng, workers)
-        if isinstance(settings.batch_size, str):
-            size = auto_batch_size(len(index), self.design.table.row_cost, metric)
-        else:
-            size = min(int(settings.batch_size), len(index))
-        norms = leverage * weight[index]
-        positions = arrange(norms, settings.partition, rng)
-        partition = Partition(index[positions], even_bounds(len(index), size))
-        method = settings.lipschitz
-        if method == "auto":
-            method = "exact" if settings.solver == "sgd" else "rough"
-        constants = measure(table, metric, weight, partition, norms[positions], method, n_jobs, rng)
-        if settings.solver != "sgd":  # a batch of empty rows must not get an infinite step
-            constants = np.maximum(constants, 1e-6 * constants.mean() or 1.0)
+        partition, constants, size = measured_batches(
+            self.settings, self.design, table, metric, index, leverage, rng, n_jobs
+        )
         return Batches(partition, table, metric, ridge, constants, size, self.ascent), leverage

@@ -43,6 +43,8 @@ class Status(Enum):
     MAX_ITER = "max_iter"
     #: float64 cannot represent or verify a better answer.
     PRECISION = "precision"
+    #: A fit on Dask could gather too few rows to get any further.
+    STALLED = "stalled"
     #: A callback asked for it.
     STOPPED = "stopped"
 

@@ -23,6 +23,13 @@ from .problem import Point, Problem
 _RAISE = 1.25
 
 
+class Tether(NamedTuple):
+    """A term of the objective, ``stiffness``/2 times ‖w - anchor‖² in the metric."""
+
+    anchor: Floats
+    stiffness: float
+
+
 class Schedule(NamedTuple):
     """The batches, how they are drawn, and the lengths of the steps."""
 
@@ -32,6 +39,7 @@ class Schedule(NamedTuple):
     penalty: float
     balance: float
     stiffness: float
+    tether: Tether
 
 
 class Iterate(NamedTuple):
@@ -51,6 +59,8 @@ class Progress(NamedTuple):
 
     coef: Floats
     dual: Floats
+    #: z, on the coordinates that move in the metric.
+    pull: Floats
     steps: int
     rows_visited: int
 
@@ -80,6 +90,7 @@ def run_steps(
     row_budget: float,
     rng: np.random.Generator,
     workers: Workers,
+    tether: Tether | None = None,
 ) -> Progress:
     """Make some passes with a typical dual step of ``step``.
 
@@ -94,8 +105,9 @@ def run_steps(
 
     balance = step * _median(batches.constants / probabilities)
     stiffness = balance + (problem.penalty / batches.ridge if batches.ridge else 0.0)
+    tether = tether or Tether(start.coef, 0.0)
     plan = batches.partition, batches.constants, probabilities
-    schedule = Schedule(*plan, problem.penalty, balance, stiffness)
+    schedule = Schedule(*plan, problem.penalty, balance, stiffness + tether.stiffness, tether)
 
     ascent, table, metric = batches.ascent, problem.design.table, batches.metric
     coef = own = start.coef.copy()
@@ -113,7 +125,7 @@ def run_steps(
     )
     if ascent is None:
         coef = state.own_sum / (len(draws) * (len(draws) + 1) / 2)
-    return Progress(coef, state.dual, len(draws), rows_visited)
+    return Progress(coef, state.dual, state.pull, len(draws), rows_visited)
 
 
 @kernel
@@ -142,7 +154,7 @@ def take_steps(
     and Δw in M. That ratio is all that stability asks of L, so when it is too large L
     is raised, and δ/p is shortened to match before it is applied.
     """
-    (order, bounds), constants, probabilities, penalty, balance, stiffness = schedule
+    (order, bounds), constants, probabilities, penalty, balance, stiffness, tether = schedule
     coef, dual, own, pull, own_sum = state
     table, kind, target, weight = loss
     columns, scratch, four = work
@@ -201,7 +213,7 @@ def take_steps(
         for j in range(len(own)):
             pull[j] += delta[j]
             delta[j] = 0.0
-            own[j] += length * move[j]
+            own[j] += length * (move[j] - tether.stiffness * (own[j] - tether.anchor[j]))
             own_sum[j] += age * own[j]
         if ascent is not None:
             for j in range(len(own)):

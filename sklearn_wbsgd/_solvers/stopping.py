@@ -37,8 +37,12 @@ class Ledger:
         """Raise the lower bound as far as the point's dual values allow."""
         allowed = self.allowed + (point.objective - self.objective)
         gap = bound_gap(self._problem, self.geometry, point, allowed, rng, workers)
-        if np.isfinite(gap):
-            self.lower = max(self.lower, point.objective - gap)
+        self.prove(point.objective - gap)
+
+    def prove(self, lower: float) -> None:
+        """Record that the optimum is at least ``lower``."""
+        if lower > self.lower:
+            self.lower = lower
 
     @property
     def scale(self) -> float:
