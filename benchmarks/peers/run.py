@@ -10,8 +10,8 @@ from ..data import load
 from ..optimum import best_intercept, optima, relative_error
 from .adapters import OURS, PEERS
 
-#: Seconds allowed for one fit: by a peer that is the target's only kind, and by any other.
-LONG_LIMIT, SHORT_LIMIT = 900, 15
+#: Seconds allowed for one fit: by a peer that an aim names (but for sag), and by any other.
+LONG_LIMIT, SHORT_LIMIT = 900, 10
 
 
 def _time_fit(make, X, y):
@@ -91,12 +91,15 @@ def search(runner, default, accuracy):
     accuracy, or tighter while that still helps. Failing all, the default counts.
     """
     fits = [runner.fit(default)]
-    if default is None or "failure" in fits[0]:
+    if default is None or fits[0].get("failure", "over")[:4] != "over":
         return fits[0], fits
-    if fits[0]["error"] <= accuracy:
+    if "failure" in fits[0]:  # too slow, but perhaps only because its default is tight
+        if not runner.name.startswith("SGD"):
+            fits.append(runner.fit(default * 100))
+    elif fits[0]["error"] <= accuracy:
         while fits[-1].get("error", np.inf) <= accuracy and fits[-1]["tol"] < 100:
             fits.append(runner.fit(fits[-1]["tol"] * 10))
-    elif fits[0]["seconds"] < 60:  # a longer fit has run into its limit on iterations
+    elif fits[0]["seconds"] < 100:  # a longer fit has run into its limit on iterations
         while len(fits) < 7 and fits[-1].get("error", 0) > accuracy:
             fits.append(runner.fit(fits[-1]["tol"] / 10))
             if not fits[-1].get("error", np.inf) < 0.8 * fits[-2]["error"]:
@@ -113,7 +116,7 @@ def run_case(target, only_target):
         named = name in (OURS, *target.against)
         if case.loss not in peer.losses or (only_target and not named):
             continue
-        patient = named and name not in ("Ridge sag", "cyanure")
+        patient = named and name != "Ridge sag"
         runner = Runner(case, name, LONG_LIMIT if patient else SHORT_LIMIT)
         if name == OURS:  # our default counts; looser fits only draw the curve
             fits = [runner.fit(case.accuracy * looser) for looser in (1, 100)]
