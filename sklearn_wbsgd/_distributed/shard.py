@@ -29,7 +29,7 @@ from .._types import Floats, Indices
 
 #: Clearances are counted in bins, four to a doubling, so that all chunks can share a cut.
 BINS = 640
-_STRAIGHT = 0.1
+_STRAIGHT, _CROWD_GROUPS = 0.1, 256
 
 
 @dataclass(frozen=True)
@@ -217,22 +217,33 @@ def losses_along(
 
 
 def working_rows(
-    shard: Shard, *, target: int, coef: Floats, smoothing: float, cut: float, seed: list[int]
+    shard: Shard,
+    *,
+    target: int,
+    coef: Floats,
+    smoothing: float,
+    cuts: tuple[float, float],
+    seed: list[int],
 ) -> tuple[Floats, Loss]:
-    """Return the rows whose bin is below ``cut``, and the rest merged into a few.
+    """Return the rows whose bin is below a cut, and the rest merged into a few.
 
+    The first bin has a cut of its own. A fraction takes that share of a bin, at random.
     Each merged row is the weighted mean of rows on one straight part of the loss. As the
     loss is convex, it never costs more than they do, and the same while they stay there.
     """
     design, loss = shard.design, shard.loss(target)
     point = shard.evaluate(loss.smoothed(smoothing), coef)
     jitter = np.random.default_rng([*seed, shard.number]).random(len(design.index))
-    near = shard.bins(loss.smoothed(smoothing), point) + jitter < cut
+    bins = shard.bins(loss.smoothed(smoothing), point)
+    near = bins + jitter < np.where(bins == 0, *cuts)
     kind, weight = loss.kind[design.index], loss.weight[design.index]
-    part = 3 * kind + np.sign(point.dual[design.index]).astype(np.int64) + 1
-    _, first, group = np.unique(
-        np.where(near, 6 + np.cumsum(near), part), return_index=True, return_inverse=True
-    )
+    part = np.sign(point.dual[design.index]).astype(np.int64) + 1
+    # If ties crowd a kink, merge those of like residual, which keeps duplicates exact.
+    crowded = np.flatnonzero((bins == 0) & ~near)
+    values, rank = np.unique(point.residual[design.index[crowded]], return_inverse=True)
+    part[crowded] = 3 + rank * _CROWD_GROUPS // max(len(values), 1)
+    part[near] = 3 + _CROWD_GROUPS + np.arange(np.count_nonzero(near))
+    _, first, group = np.unique(2 * part + kind, return_index=True, return_inverse=True)
     masses = np.bincount(group, weight).astype(np.float64)
     rows, shares = np.zeros((len(masses), design.table.n_columns + 1)), weight / masses[group]
     design.table.scatter(design.index, shares, group, rows, SERIAL)

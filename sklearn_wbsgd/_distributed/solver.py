@@ -24,7 +24,7 @@ from .cluster import Cluster
 #: Rounds of local steps, the passes in each, and their dual step over the natural one.
 _LOCAL_ROUNDS, _LOCAL_PASSES, _LOCAL_STEP = 3, 1, 0.3
 #: Where a line search looks.
-_SHARES = 0.6 ** np.arange(1, 20)
+_SHARES = np.append(0.6 ** np.arange(1, 20), 0.0)
 #: The most gradient rounds between two gatherings.
 _MOST_DESCENTS = 12
 #: Rounds without any gain after which a proof is given up.
@@ -70,6 +70,8 @@ class Distributed:
         #: How many rows to gather next, and whether the centre is ready for that.
         self.size = min(int(4 * np.sqrt(self.n_rows * len(zero))) + 100, cluster.most_gathered)
         self.is_ready = False
+        #: How crowded the curved part of the loss was when it was last narrowed.
+        self.last_crowding = np.inf
 
     def advance(self, workers: Workers) -> Round:
         """Run one round and report the best model so far."""
@@ -103,6 +105,9 @@ class Distributed:
     def _is_spent(self) -> bool:
         return bool(self.visited > (self.settings.max_iter - 0.5) * self.n_rows)
 
+    def _is_near(self) -> bool:
+        return self.estimate < (self.ledger.allowed or 1e-9 * self.ledger.objective)
+
     def _tasks(self, function: Any, *columns: list[Any], **shared: Any) -> list[Any]:
         return chunks.each(function, self.cluster.shards, *columns, target=self.target, **shared)
 
@@ -122,7 +127,7 @@ class Distributed:
             None if self.loss.is_quadratic else self.cluster.geometry.to_basis(np.eye(len(coef))).T
         )
         self.spare = 0.0
-        if smoothing == self.loss.smoothing:
+        if smoothing == self.loss.smoothing and self._is_near() and self.damping < 1e-4:  # to prove
             # Less room to spare gives rows more mobility, and so a matrix nearer the Hessian.
             limits = self.ledger.allowed or np.inf, self.ledger.objective / self.n_rows
             self.spare = max(min(4 * self.estimate, *limits), EPS * self.ledger.objective)
@@ -203,31 +208,41 @@ class Distributed:
             narrower = self._steer(before)
         self._visit(start + step, narrower)
         if self._objective(self.centre, self.survey.losses[1]) <= before * (1 + 8 * EPS):
-            self.damping *= 0.8
+            # A few huge rows can make the metric far stiffer than the loss is.
+            self.damping *= 0.8 if smoothing > self.loss.smoothing and not self._is_near() else 0.1
         else:
             self.damping = min(3 * self.damping, 1.0)
             self._visit(self._best_between(start, start + step, smoothing), smoothing)
 
     def _steer(self, objective: float) -> float:
         """Decide whether to gather after this step, and return the smoothing for the next."""
-        # Rows on the curved part of the loss must fit well within those to be gathered.
+        # Rows on the curved part of the loss must fit well within those to be gathered,
+        # unless they are ties, which no narrowing thins out.
         crowding = self.survey.counts[0] / (0.25 * self.size)
-        settled = self.estimate < 0.03 * objective * self.size / self.n_rows
+        tied = self.smoothing > self.loss.smoothing and crowding > 0.8 * self.last_crowding
         overdue = self.descents >= _MOST_DESCENTS
-        self.is_ready = crowding < 1.5 and (settled or overdue)
-        if crowding >= 1.5 and (self.estimate < 0.03 * objective or overdue):
-            if self.descents >= 2 * _MOST_DESCENTS:  # ties can keep any number of rows at a kink
-                self.is_ready = self.smoothing > self.loss.smoothing
+        if crowding < 1.5 or tied:
+            self.is_ready = overdue or self.estimate < 0.03 * objective * self.size / self.n_rows
+        elif overdue or self.estimate < 0.03 * objective:
+            self.last_crowding = crowding
             return max(self.smoothing / min(crowding, 4), self.loss.smoothing)
         return self.smoothing
 
     def _gather(self, workers: Workers) -> None:
         """Solve for the rows nearest a kink, with all others merged. That bounds the optimum."""
         cluster, ledger = self.cluster, self.ledger
-        below = np.append(0, np.cumsum(self.survey.counts))
+        counts = self.survey.counts.copy()
+        counts[0] = min(counts[0], self.size // 2)  # leave room for rows beside a crowded kink
+        below = np.append(0, np.cumsum(counts))
         last = min(int(np.searchsorted(below, self.size)), shard.BINS) - 1
         cut = last + (self.size - below[last]) / max(below[last + 1] - below[last], 1)
-        order = {"coef": self.centre, "smoothing": self.smoothing, "cut": cut, "seed": self._seed()}
+        cuts = counts[0] / max(self.survey.counts[0], 1), cut
+        order = {
+            "coef": self.centre,
+            "smoothing": self.smoothing,
+            "cuts": cuts,
+            "seed": self._seed(),
+        }
         blocks, losses = zip(*chunks.fetch(self._tasks(shard.working_rows, **order)), strict=True)
         loss = Loss(losses[0].table, *map(np.concatenate, list(zip(*losses, strict=True))[1:]))
         design = prepare(np.vstack(blocks), loss.weight, cluster.design.fit_intercept, workers)
@@ -247,4 +262,5 @@ class Distributed:
         self.estimate = ledger.objective - ledger.lower
         # With no more rows to be had, only a better centre can help.
         self.is_ready, self.descents = self.size < cluster.most_gathered, 0
+        self.last_crowding = np.inf
         self.size = min(2 * self.size, cluster.most_gathered)

@@ -85,19 +85,23 @@ class WithRowSpace:
     def advance(self, workers: Workers) -> Round:
         """Run one round, here or there, and report the best model so far."""
         outer = self._outer
-        if self._inner is None and not outer.is_worth(self._price):
+        if self._inner is None and not outer.fit.is_worth(self._price):
             return outer.advance(workers)
-        space, problem = self._space.get(workers), outer.problem
+        space, problem = self._space.get(workers), outer.fit.problem
         if self._inner is None:
-            self._inner = PrimalDual(space.reduce(problem), space.ladder, None, outer.rng)
-            self._inner.visited, self._inner.steps = outer.visited, outer.steps
+            self._inner = PrimalDual(space.reduce(problem), space.ladder, None, outer.fit.rng)
+            self._inner.fit.visited, self._inner.fit.steps = outer.fit.visited, outer.fit.steps
         inner = self._inner
         result = inner.advance(workers)
-        outer.visited, outer.steps, outer.estimate = inner.visited, inner.steps, inner.estimate
+        outer.fit.visited, outer.fit.steps, outer.fit.estimate = (
+            inner.fit.visited,
+            inner.fit.steps,
+            inner.fit.estimate,
+        )
         dual = np.zeros(len(problem.loss.target))
-        dual[problem.design.index] = inner.point.dual
+        dual[problem.design.index] = inner.fit.point.dual
         point = problem.evaluate(space.expand(result.coef), dual, workers)
-        outer.ledger.offer(point)
+        outer.fit.ledger.offer(point)
         if result.status is not Status.RUNNING:
             self._inner, self._price = None, np.inf
             outer.adopt(point, workers)
