@@ -1,6 +1,7 @@
 """Inputs, outputs and parameters of the two estimators."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -122,3 +123,19 @@ def test_grid_search_over_the_batch_parameters_in_a_pipeline(table):
     search = GridSearchCV(pipeline, grid, cv=2, n_jobs=2, error_score="raise").fit(*table)
     exact = GridSearchCV(make_pipeline(PolynomialFeatures(), Ridge()), {}, cv=2).fit(*table)
     assert_allclose(search.cv_results_["mean_test_score"], exact.best_score_)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parent.glob("stored/*.pickle")), ids=lambda path: path.name
+)
+def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
+    """Each file holds a regressor and an SVC, fitted to the first 100 of these rows."""
+    X = np.random.RandomState(0).normal(size=(200, 3))
+    y = X @ [1, -2, 0.5] + 3
+    regressor, svc = pickle.loads(path.read_bytes())
+    assert_allclose(regressor.predict(X), Ridge().fit(X[:100], y[:100]).predict(X))
+    assert_allclose(
+        regressor.partial_fit(X[100:], y[100:]).coef_, Ridge().fit(X, y).coef_, rtol=1e-5
+    )
+    assert svc.partial_fit(X[100:], y[100:] > 3).score(X, y > 3) > 0.95

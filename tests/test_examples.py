@@ -1,10 +1,11 @@
 """The examples, and the Python in the README and the manual, run as written."""
 
+import os
 import re
-import runpy
+import subprocess
+import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -17,19 +18,16 @@ PAGES = {
 
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
-    plt.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["example", "figure.png"])
-    yield
-    plt.close("all")
 
 
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.name
 )
-def test_an_example_prints_or_draws(path, capsys):
-    runpy.run_path(str(path), run_name="__main__")
-    assert capsys.readouterr().out or Path("figure.png").exists()
+def test_an_example_prints_or_draws(path):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+    printed = subprocess.check_output([sys.executable, path, "figure.png"], env=environment)
+    assert printed or Path("figure.png").exists()
 
 
 @pytest.mark.parametrize("page", PAGES)
