@@ -88,8 +88,14 @@ def test_a_data_frame_with_text_labels_and_lazy_predictions(raw_table):
     assert_array_equal(model.predict(X).compute(), model.predict(frame))
     assert_allclose(model.decision_function(X).compute(), model.decision_function(frame))
     assert b"dask" not in pickle.dumps(model)
-    model.set_params(class_weight=None)
-    assert model.partial_fit(frame[:50], labels[:50]).score(frame, labels) > 0.6
+
+
+@pytest.mark.parametrize("loss", THREE_LOSSES)
+def test_a_stream_continues_a_fit(raw_table, loss):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    model = model_for(loss, batch_size=9).fit(lazy(X[:2900], 1000), y[:2900])
+    assert model.batch_size_ == 9
+    assert is_within(0.01, model.partial_fit(X[2900:], y[2900:]), X, y)
 
 
 def test_predictions_compute_nothing_until_asked(table):

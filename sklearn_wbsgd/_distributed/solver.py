@@ -100,7 +100,8 @@ class Distributed:
     def recall(self, full: bool, workers: Workers) -> Recollection:
         """Return what a stream needs to carry on, as if every row were equally curved."""
         design = self.problem.design
-        return Recollection(remember(design, self.tether * design.weight, full, None, workers), 0.0)
+        curvature = self.loss.natural_step() * (1.0 if self.loss.is_quadratic else 0.3)
+        return Recollection(remember(design, curvature * design.weight, full, None, workers), 0.0)
 
     def _is_spent(self) -> bool:
         return bool(self.visited > (self.settings.max_iter - 0.5) * self.n_rows)
@@ -162,7 +163,10 @@ class Distributed:
         self.duals = chunks.keep(tasks)
         report = chunks.reduce(_add, chunks.each(itemgetter(1), self.duals))
         self.steps, self.visited = self.steps + report.steps, self.visited + report.rows_visited
-        self.batch_size = round(self.visited / self.steps)
+        given = self.settings.batch_size  # "auto" can differ from chunk to chunk
+        self.batch_size = (
+            round(self.visited / self.steps) if isinstance(given, str) else min(given, self.n_rows)
+        )
 
         self.pull = self.pull + report.pull
         self.lead = descent(cluster.geometry.metric, self._gradient(self.pull)) / self.tether
