@@ -26,6 +26,8 @@ CASES = Case("ridge", "flights"), Case("hinge", "flights_late")
 LAYOUTS = {1: [2], 2: [2, 8, 64]}
 #: Seconds after which a peer is given no further epoch.
 PATIENCE = 10
+#: Of ADMM, whose default of 100 is too slow to wait for.
+ITERATIONS = 2
 
 
 def on_workers(case, X, y, count):
@@ -44,13 +46,13 @@ def on_workers(case, X, y, count):
     return arrays
 
 
-def _received(dask_worker):
-    return dask_worker.transfer_incoming_bytes_total
+def _sent(dask_worker):
+    return dask_worker.transfer_outgoing_bytes_total
 
 
 def traffic(client, model, X, y):
     """Fit, and count rounds and the bytes sent to, from and between workers."""
-    sizes, before = {"rounds": 0, "bytes": 0}, sum(client.run(_received).values())
+    sizes, before = {"rounds": 0, "bytes": 0}, sum(client.run(_sent).values())
 
     def fetch(tasks, real=chunks.fetch):
         results = real(tasks)
@@ -66,16 +68,20 @@ def traffic(client, model, X, y):
         model.fit(X, y)
     return {
         "rounds": sizes["rounds"],
-        "MB": (sizes["bytes"] + sum(client.run(_received).values()) - before) / 1e6,
+        "MB": (sizes["bytes"] + sum(client.run(_sent).values()) - before) / 1e6,
     }
 
 
 def dask_ml(case, X, y):
-    """Return dask-ml's model and time: at its defaults, or after epochs of SGD."""
+    """Return dask-ml's model and time: after some iterations of ADMM, or epochs of SGD."""
     start = time.perf_counter()
     if not case.classifies:
-        model = LinearRegression(C=1 / (2 * case.alpha)).fit(X, y)
-        return "dask-ml `LinearRegression`", model, time.perf_counter() - start
+        model = LinearRegression(C=1 / (2 * case.alpha), max_iter=ITERATIONS).fit(X, y)
+        return (
+            f"dask-ml `LinearRegression`, {ITERATIONS} iterations",
+            model,
+            time.perf_counter() - start,
+        )
     model = Incremental(SGDClassifier(alpha=1 / len(y), random_state=0), random_state=0)
     while time.perf_counter() - start < PATIENCE:
         model.partial_fit(X, y, classes=[-1, 1])
@@ -86,6 +92,7 @@ def run(case):
     X, y = load(case.data)
 
     def record(what, model, elapsed, **more):
+        print(f"{case.name}: {what}, {elapsed:.2f} s", flush=True)
         return {
             "fit": what,
             "seconds": elapsed,

@@ -15,6 +15,7 @@ default_role = "code"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+strip_signature_backslash = True  # lets napoleon keep the trailing underscores of attributes
 
 DOCS = Path(__file__).parent
 

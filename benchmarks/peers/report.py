@@ -33,7 +33,7 @@ def tables(results):
         own = f"{ours['seconds']:.3g} s", f"{max(ours['error'], 0):.0e}"
         verdict = f"{aim:g}x" + ("" if met else ", **missed**")
         described = _describe(peer, fits[peer], case.accuracy)
-        headline.append([case.name, *own, described, f"**{ratio:.3g}x**", verdict])
+        headline.append([case.name, *own, described, f"**{float(f'{ratio:.3g}'):,g}x**", verdict])
 
         best = _fastest(fits, fits, case.accuracy)
         wins = fits[best]["error"] <= case.accuracy and fits[best]["seconds"] < ours["seconds"]

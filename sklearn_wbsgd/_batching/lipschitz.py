@@ -24,7 +24,7 @@ ESTIMATORS = ("auto", "exact", "power", "max_norm")
 # it has settled. "rough" serves a solver that corrects its constants as it goes.
 _METHODS = {"exact": (True, 500, 1e-14), "rough": (True, 2, 0.0), "power": (False, 0, 1e-5)}
 _POWER_EPSILON = 0.01
-_CHUNK_WORK = 2**23  # stored values in one joblib task
+_CHUNK_WORK = 2**26  # stored values in one joblib task
 
 
 def measure(

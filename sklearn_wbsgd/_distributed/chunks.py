@@ -68,10 +68,11 @@ def row_chunks(collection: Any) -> tuple[list[Delayed], list[float]]:
     return list(collection.to_delayed(optimize_graph=False).ravel()), list(collection.chunks[0])
 
 
-def _measured(collection: Any) -> tuple[list[Delayed], list[int]]:
+def _measured(collection: Any, held: list[Delayed]) -> tuple[list[Delayed], list[int]]:
     chunks, lengths = row_chunks(collection)
     if np.isnan(lengths).any():
         chunks = keep(chunks)
+        held += chunks
         lengths = fetch(each(_length, chunks))
     return chunks, [int(length) for length in lengths]
 
@@ -80,22 +81,26 @@ def _length(chunk: Any) -> int:
     return int(chunk.shape[0])
 
 
-def aligned(X: Any, **others: Any) -> list[list[Delayed]]:
-    """Return the chunks of X that have rows, then each other argument cut to match."""
-    chunks, lengths = _measured(X)
+def keep_aligned(function: Callable[..., Any], X: Any, **others: Any) -> list[Delayed]:
+    """Keep ``function`` of each chunk of X that has rows, and of the same rows of the others."""
+    held: list[Delayed] = []  # a task that is not yet sent does not keep its inputs alive
+    chunks, lengths = _measured(X, held)
     bounds = np.cumsum([0, *lengths])
     spans = [span for span in pairwise(bounds) if span[0] < span[1]]
     if not spans:
         raise ValueError("X has no rows.")
     columns = [[chunk for chunk, length in zip(chunks, lengths, strict=True) if length]]
-    return columns + [_cut(name, values, spans) for name, values in others.items()]
+    columns += [_cut(name, values, spans, held) for name, values in others.items()]
+    return keep(each(function, *columns))
 
 
-def _cut(name: str, values: Any, spans: list[tuple[int, int]]) -> list[Delayed]:
+def _cut(
+    name: str, values: Any, spans: list[tuple[int, int]], held: list[Delayed]
+) -> list[Delayed]:
     if not dask.is_dask_collection(values) and np.ndim(values) == 0:
         return [values] * len(spans)
     lazy = dask.is_dask_collection(values)
-    chunks, lengths = _measured(values) if lazy else ([np.asarray(values)], [len(values)])
+    chunks, lengths = _measured(values, held) if lazy else ([np.asarray(values)], [len(values)])
     if sum(lengths) != spans[-1][1]:
         raise ValueError(f"X has {spans[-1][1]} rows, but {name} has {sum(lengths)}.")
     if not lazy:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -95,8 +96,8 @@ class Cluster:
         """Check the data, and find the encoding of y."""
         if y is None:
             raise ValueError("fit requires y to be passed, but the target y is None.")
-        columns = chunks.aligned(X, y=y, sample_weight=weight)
-        self._chunks = chunks.keep(chunks.each(_checked, *columns, target_checks=target_checks))
+        checked = partial(_checked, target_checks=target_checks)
+        self._chunks = chunks.keep_aligned(checked, X, y=y, sample_weight=weight)
         digests = chunks.fetch(chunks.each(_digest, self._chunks, labels=labels))
         values, weights = map(np.concatenate, zip(*digests, strict=True))
         check.require_some_weight(weights)
