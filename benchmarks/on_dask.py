@@ -3,6 +3,7 @@
 import pickle
 import time
 import warnings
+from itertools import cycle
 from unittest import mock
 
 import dask
@@ -30,20 +31,15 @@ PATIENCE = 10
 ITERATIONS = 2
 
 
-def on_workers(case, X, y, count):
-    """Return X and y as Dask arrays, each chunk loaded by the worker that holds it."""
-    data = dask.delayed(load)(case.data)
-    arrays = []
-    for column, array in enumerate((X, y)):
-        parts = dask.delayed(np.array_split)(data[column], count)
-        blocks = [
-            da.from_delayed(parts[k].copy(), block.shape, block.dtype)
-            for k, block in enumerate(np.array_split(array, count))
-        ]
-        arrays.append(da.concatenate(blocks))
-    arrays = dask.persist(*arrays)
-    wait(arrays)
-    return arrays
+def on_workers(client, array, count):
+    """Return a Dask array whose chunks are dealt to the workers in turn."""
+    blocks = []
+    for block, worker in zip(np.array_split(array, count), cycle(sorted(client.nthreads()))):
+        future = client.scatter(block, workers=[worker], hash=False)
+        blocks.append(da.from_delayed(dask.delayed(future), block.shape, block.dtype))
+    lazy = da.concatenate(blocks).persist()
+    wait(lazy)
+    return lazy
 
 
 def _sent(dask_worker):
@@ -51,14 +47,12 @@ def _sent(dask_worker):
 
 
 def traffic(client, model, X, y):
-    """Fit, and count rounds and the bytes sent to, from and between workers."""
+    """Fit, and count rounds and the bytes sent to workers and by them."""
     sizes, before = {"rounds": 0, "bytes": 0}, sum(client.run(_sent).values())
 
     def fetch(tasks, real=chunks.fetch):
-        results = real(tasks)
         sizes["rounds"] += 1
-        sizes["bytes"] += len(pickle.dumps(results))
-        return results
+        return real(tasks)
 
     def each(function, *columns, real=chunks.each, **shared):
         sizes["bytes"] += len(pickle.dumps(shared))
@@ -106,8 +100,7 @@ def run(case):
         options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
             for count in counts:
-                lazy = on_workers(case, X, y, count)
-                client.rebalance()
+                lazy = on_workers(client, X, count), on_workers(client, y, count)
                 model = case.ours()
                 elapsed = seconds(model.fit, *lazy)
                 yield record(
