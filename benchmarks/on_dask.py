@@ -28,7 +28,7 @@ LAYOUTS = {1: [2], 2: [2, 8, 64]}
 #: Seconds after which a peer is given no further epoch.
 PATIENCE = 10
 #: Of ADMM, whose default of 100 is too slow to wait for.
-ITERATIONS = 2
+ITERATIONS = 1
 
 
 def on_workers(client, array, count):
@@ -72,7 +72,7 @@ def dask_ml(case, X, y):
     if not case.classifies:
         model = LinearRegression(C=1 / (2 * case.alpha), max_iter=ITERATIONS).fit(X, y)
         return (
-            f"dask-ml `LinearRegression`, {ITERATIONS} iterations",
+            f"dask-ml `LinearRegression`, max_iter={ITERATIONS}",
             model,
             time.perf_counter() - start,
         )
