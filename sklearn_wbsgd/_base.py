@@ -1,9 +1,10 @@
 """What the two estimators share: their parameters, and the course of a fit."""
 
+import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,14 +21,25 @@ from ._batching.sampling import SAMPLINGS
 from ._prediction import predict
 from ._progress import Callbacks, CallbackSupportMixin, Display, with_callbacks
 from ._rows.design import prepare
-from ._solvers.driver import Lockstep, solvers_in_memory
-from ._solvers.problem import Problem, Round, Settings, Solver, Status
+from ._solvers.problem import Round, Settings, Status
 from ._targets import Encoding
 from ._threads import Workers, start_workers
+from ._training import InMemory, Objective, Training
 from ._types import Floats, Matrix
 
 #: The most passes, the total objective and the worst gap, at the end of a round.
 Summary = tuple[float, float, float]
+#: Checked data, the encoding of its y, and what gives callbacks X, y and the weights.
+Loaded = tuple[Training, Encoding, Callable[[], tuple[Any, Any, Any]]]
+
+
+def _defaults(estimator: object) -> dict[str, Any]:
+    return _default_arguments(type(estimator).__init__)
+
+
+@cache
+def _default_arguments(function: Callable[..., None]) -> dict[str, Any]:
+    return {name: each.default for name, each in inspect.signature(function).parameters.items()}
 
 
 class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
@@ -50,6 +62,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         "random_state": check.SEED,
         "verbose": check.FLAG | check.NON_NEGATIVE,
     }
+    #: The parameter that sets the strength of the penalty.
+    _strength: ClassVar[str]
     #: Arguments of `validate_data` for y.
     _target_checks: ClassVar[dict[str, Any]] = {}
 
@@ -61,6 +75,26 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         """Return the solvers' penalty, and the factor from their objective to ours."""
         raise NotImplementedError
 
+    def _tuned(self, training: Callable[[], Training], encoding: Any) -> Encoding:
+        """Return the encoding with whatever in it must be found from the data."""
+        return encoding
+
+    def _reviewed(
+        self, training: Training, encoding: Any, rounds: list[Round]
+    ) -> tuple[list[Round], list[str]]:
+        """Return the final rounds, and a warning for each way in which they are useless."""
+        raise NotImplementedError
+
+    def _ignored(self) -> dict[str, str]:
+        """Return the parameters that have no effect now, each with what would give it one."""
+        return (
+            {} if self.solver == "sgd" else dict.fromkeys(("step_size", "average"), "solver='sgd'")
+        )
+
+    def _has_default_strength(self) -> bool:
+        """Whether ``alpha`` or ``C`` was left alone. A search gives it, even if as 1.0."""
+        return getattr(self, self._strength) is _defaults(self).get(self._strength)
+
     def _shaped(self, coef: Floats) -> dict[str, Any]:
         """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
         return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
@@ -71,6 +105,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     def _check_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool
     ) -> tuple[Matrix, Any, Floats]:
+        if is_classifier(self):
+            check.check_one_label(y)
         checks = check.ARRAY_CHECKS | self._target_checks
         X, y = validate_data(self, check.safe_sparse(X), y, reset=reset, **checks)
         return X, y, check.check_weights(sample_weight, X.shape[0])
@@ -95,77 +131,71 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         """
         self._check_parameters()
         with check.unchanged_on_error(self):
-            rounds = self._fit(X, y, sample_weight)
-        self._warn_unless_converged(rounds)
+            rounds, advice = self._fit(*map(check.unwrapped, (X, y, sample_weight)))
+        self._warn(rounds, advice)
         return self
 
     @with_callbacks
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> list[Round]:
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[list[Round], list[str]]:
         previous = self._current_coef() if self.warm_start and hasattr(self, "coef_") else None
         history: list[Summary] = []
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
         with display, start_workers(self.n_jobs) as workers:
-            start_solvers = self._start_on_dask if check.is_lazy(X) else self._start_solvers
-            begin, offsets = start_solvers(X, y, sample_weight, previous, workers)
-            callbacks = Callbacks(self, X, y, sample_weight)
-            fits = Lockstep(begin, len(offsets), self.n_features_in_, workers)
+            load = self._load_on_dask if check.is_lazy(X) else self._load
+            training, encoding, watched = load(X, y, sample_weight, workers)
+            offsets = encoding.offsets
+            starts = self._starts(previous, offsets)
+            encoding = self._tuned(lambda: training, encoding)
+            callbacks = Callbacks(self, watched)
+            fits = training.start(Objective(encoding, self._penalty()[0]), starts)
+            rounds = fits.rounds
+            advice: list[str] = []
             while fits.unfinished:
                 callbacks.begin_round()
                 fits.advance()
-                history.append(self._summary(fits.rounds))
+                if not fits.unfinished:
+                    rounds[:], advice = self._reviewed(training, encoding, rounds)
+                history.append(self._summary(rounds))
                 display.show(*history[-1])
-                if callbacks.end_round(lambda: self._attributes(fits.rounds, offsets, history)):
+                if callbacks.end_round(lambda: self._attributes(rounds, offsets, history)):
                     fits.stop()
-        self.__dict__.update(self._attributes(fits.rounds, offsets, history))
-        self._streams = _streaming.after_fit(fits.rounds, self._penalty()[0])
+        self.__dict__.update(self._attributes(rounds, offsets, history))
+        self._streams = _streaming.after_fit(rounds, self._penalty()[0])
         callbacks.end_fit()
-        return fits.rounds
+        return rounds, advice
 
-    def _start_solvers(
-        self, X: Any, y: Any, sample_weight: Any, previous: Floats | None, workers: Workers
-    ) -> tuple[Callable[[int], Solver], Floats]:
-        """Check the data. Return what starts each solver, and the offset of its target."""
-        X, y, weight = self._check_data(X, y, sample_weight, reset=True)
+    def _load(self, X: Any, y: Any, sample_weight: Any, workers: Workers) -> Loaded:
+        rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
         check.require_some_weight(weight)
-        encoding = self._encoding(y, weight)
-        starts, penalty = self._starts(previous, encoding.offsets), self._penalty()[0]
-        codes, weight = encoding.encode(y, weight)
-        design = prepare(X, weight, bool(self.fit_intercept), workers)
+        encoding = self._encoding(values, weight)
+        training = self._training(rows, *encoding.encode(values, weight), workers)
+        return training, encoding, lambda: (X, y, sample_weight)
 
-        def problem_of(number: int) -> Problem:
-            return Problem(
-                design, encoding.loss(number, codes, weight), penalty, encoding.offsets[number]
-            )
+    def _training(self, X: Matrix, codes: Any, weight: Floats, workers: Workers) -> Training:
+        data = InMemory(prepare(X, weight, bool(self.fit_intercept), workers), codes)
+        return Training(data, self._settings(), check.draw_seed(self.random_state), workers)
 
-        seed = check.draw_seed(self.random_state)
-        begin = solvers_in_memory(problem_of, starts, self._settings(), seed, workers)
-        return begin, encoding.offsets
-
-    def _start_on_dask(
-        self, X: Any, y: Any, sample_weight: Any, previous: Floats | None, workers: Workers
-    ) -> tuple[Callable[[int], Solver], Floats]:
-        """Do as `_start_solvers` does, for a Dask array or data frame."""
+    def _load_on_dask(self, X: Any, y: Any, sample_weight: Any, workers: Workers) -> Loaded:
         from ._distributed.chunks import empty_like
-        from ._distributed.cluster import Cluster, check_settings
-        from ._distributed.solver import Distributed
+        from ._distributed.cluster import OnDask, check_settings
 
         validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
         check_settings(self._settings(), self.n_features_in_)
-        cluster = Cluster(
-            X, y, sample_weight, self._target_checks, is_classifier(self), self._encoding
-        )
-        starts, seed = (
-            self._starts(previous, cluster.encoding.offsets),
-            check.draw_seed(self.random_state),
-        )
-        cluster.plan(self._settings(), bool(self.fit_intercept), self._penalty()[0], seed, workers)
-        return lambda k: Distributed(cluster, k, starts[k]), cluster.encoding.offsets
+        if is_classifier(self):
+            check.check_one_label(y)
+        seed = check.draw_seed(self.random_state)
+        targets = self._target_checks, is_classifier(self), self._encoding
+        data = OnDask(X, y, sample_weight, *targets, bool(self.fit_intercept), seed, workers)
+        return Training(data, self._settings(), seed, workers), data.encoding, data.aligned
 
     def _partial_fit(
         self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
     ) -> list[Round]:
         """Take in a chunk, and return the last round of each class or target on it."""
         self._check_parameters()
+        X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
+        if hasattr(self, "coef_") and not hasattr(self, "_streams"):
+            raise ValueError("partial_fit cannot continue after drop_summary. Call fit instead.")
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
         first, penalty = not hasattr(self, "coef_"), self._penalty()[0]
@@ -177,6 +207,7 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
                 undo()
                 return []
             if first:
+                encoding = self._tuned(lambda: self._training(X, codes, weight, workers), encoding)
                 coef = np.zeros((len(encoding.offsets), X.shape[1] + 1))
                 coef[:, -1] = encoding.offsets
                 stored = _streaming.blank(len(coef), X.shape[1], penalty)
@@ -243,7 +274,18 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
             "history_": dict(zip(("passes", "objective", "gap"), columns, strict=True)),
         }
 
-    def _warn_unless_converged(self, rounds: list[Round]) -> None:
+    def _warn(self, rounds: list[Round], advice: Sequence[str] = ()) -> None:
+        name, defaults = type(self).__name__, _defaults(self)
+        for parameter, remedy in self._ignored().items():
+            if (value := getattr(self, parameter)) != defaults.get(parameter, value):
+                message = f"{name} ignores {parameter}={value!r} unless {remedy}."
+                warnings.warn(message, UserWarning, stacklevel=3)
+        for message in advice:
+            warnings.warn(message, UserWarning, stacklevel=3)
+        if failure := self._failure(rounds):
+            warnings.warn(failure, ConvergenceWarning, stacklevel=3)
+
+    def _failure(self, rounds: list[Round]) -> str | None:
         statuses = {each.status for each in rounds}
         if Status.STOPPED in statuses:
             cause, advice = "a callback stopped it", "Let it run on to reach tol"
@@ -260,19 +302,20 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
             cause = "float64 cannot resolve or verify the optimum so closely"
             advice = "Raise tol, strengthen the penalty, or drop nearly collinear columns"
         else:
-            return
+            return None
         gap = self._summary(rounds)[2]
-        warnings.warn(
+        return (
             f"{type(self).__name__} did not converge: {cause}. The objective's relative gap to "
-            f"its optimum is estimated at {gap:.1e}, and tol={self.tol:g}. {advice}.",
-            ConvergenceWarning,
-            stacklevel=3,
+            f"its optimum is estimated at {gap:.1e}, and tol={self.tol:g}. {advice}."
         )
+
+    def _predictor(self, finish: Callable[[Floats], Any]) -> Callable[[Matrix], Any]:
+        check_is_fitted(self, "coef_")
+        return partial(predict, coef=self.coef_, intercept=self.intercept_, finish=finish)
 
     def _predict(self, X: Any, finish: Callable[[Floats], Any] = np.asarray) -> Any:
         """Return ``finish`` of the scores of X, lazily if X is a Dask collection."""
-        check_is_fitted(self, "coef_")
-        function = partial(predict, coef=self.coef_, intercept=self.intercept_, finish=finish)
+        function, X = self._predictor(finish), check.unwrapped(X)
         if check.is_lazy(X):
             from ._distributed.chunks import empty_like, map_rows
 
@@ -281,6 +324,49 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         return function(
             validate_data(self, check.safe_sparse(X), reset=False, **check.ARRAY_CHECKS)
         )
+
+    def _score_on_dask(
+        self, X: Any, y: Any, sample_weight: Any, finish: Callable[[Floats], Any] = np.asarray
+    ) -> float:
+        from ._distributed.chunks import empty_like
+        from ._distributed.scoring import score
+
+        function = self._predictor(finish)
+        X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
+        validate_data(self, empty_like(X), reset=False, skip_check_array=True)
+        return score(function, is_classifier(self), X, y, sample_weight)
+
+    def drop_summary(self) -> Self:
+        """Remove the summary of the training data that is kept for ``partial_fit``.
+
+        It holds the means of the columns and, for up to some hundreds of them, their
+        covariances. Drop it before you share a model. Predictions do not change, but
+        ``partial_fit`` cannot continue afterwards.
+
+        Returns
+        -------
+        self : object
+            The estimator.
+        """
+        check_is_fitted(self, "coef_")
+        self.__dict__.pop("_streams", None)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_streams" in state:
+            state["_streams"] = _streaming.compacted(state["_streams"])
+        state["_default_strength"] = self._has_default_strength()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_streams" in state:
+            state["_streams"] = _streaming.expanded(state["_streams"])
+        default = _defaults(self).get(self._strength)
+        if state.pop("_default_strength", True) and state[self._strength] == default:
+            state[self._strength] = default
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

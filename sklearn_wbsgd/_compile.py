@@ -2,16 +2,33 @@
 
 import contextlib
 import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
-from numba import njit
+from numba import config, njit
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 # Loss bounds can be infinite, so fast-math may reorder sums and fuse products only.
 OPTIONS: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+#: Under NUMBA_DISABLE_JIT=1, kernels run as Python, for debuggers and coverage.
+INTERPRETED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Return a digest of every module that takes part in compiled code.
+
+    Numba's cache watches only the file that defines a kernel, not those of what it calls.
+    """
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        if b"_compile import" in (source := path.read_bytes()):
+            digest.update(source)
+    return digest.hexdigest()[:12]
 
 
 def device(function: Callable[P, R]) -> Callable[P, R]:
@@ -26,6 +43,9 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     The cache is a convenience: where it cannot be written or read, the kernel is
     compiled in memory.
     """
+    if INTERPRETED:
+        return function
+    function.__qualname__ += f"_{_fingerprint()}"  # the name of its files in the cache
     build = functools.partial(njit, nogil=True, **OPTIONS)
     uncached: Any = build()(function)
     try:

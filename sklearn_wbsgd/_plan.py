@@ -115,7 +115,8 @@ default="sorted"
             batches = from_labels(np.asarray(partition))
         method = "exact" if lipschitz == "auto" else lipschitz
         ordered = norms[batches.order]
-        constants = measure(table, metric, design.weight, batches, ordered, method, n_jobs, rng)
+        count = workers.count
+        constants = measure(table, metric, design.weight, batches, ordered, method, count, rng)
     return BatchPlan(
         batches=np.split(batches.order, batches.bounds[1:-1]),
         lipschitz=constants,

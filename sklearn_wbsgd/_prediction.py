@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import assert_all_finite
 
+from ._finite import require_finite
 from ._threads import PIECE, split
 from ._types import Floats, Matrix
 
@@ -18,6 +18,6 @@ def predict(
     blocks = [X] if sparse.issparse(X) else (X[part] for part in split(len(X), X.size // PIECE))
     results = []
     for block in blocks:
-        assert_all_finite(block, input_name="X")
+        require_finite(block)
         results.append(finish(block @ coef.T + intercept))
     return np.concatenate(results)

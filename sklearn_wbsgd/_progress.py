@@ -1,5 +1,6 @@
 """Letting users watch a fit: the ``verbose`` display, and scikit-learn's callbacks."""
 
+import functools
 import math
 import shutil
 import sys
@@ -70,9 +71,15 @@ class Display:
 class Callbacks:
     """Reports a fit, and each of its rounds, to the callbacks of an estimator."""
 
-    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any) -> None:
-        metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
-        self._shared = {"estimator": estimator, "X": X, "y": y, "metadata": metadata}
+    def __init__(self, estimator: Any, data: Callable[[], tuple[Any, Any, Any]]) -> None:
+        """``data`` gives X, y and the sample weights. It is called only if a callback asks."""
+        data = functools.cache(data)
+        self._shared = {
+            "estimator": estimator,
+            "X": lambda: data()[0],
+            "y": lambda: data()[1],
+            "metadata": lambda: {} if data()[2] is None else {"sample_weight": data()[2]},
+        }
         self._fit: Any = None
         self._round: Any = None
         if isinstance(estimator, CallbackSupportMixin) and hasattr(estimator, "set_callbacks"):

@@ -15,7 +15,7 @@ from ._threads import Workers, split
 from ._types import Floats, Matrix
 
 #: A model's streams but for their coefficients: mass, mean, scatter, penalty, objective
-#: and width, each with one entry for each class or target. Pickles hold this format.
+#: and width, each with one entry for each class or target.
 Stored: TypeAlias = dict[str, Floats]
 
 # A memory is a whole matrix up to this many columns, and this many numbers in all.
@@ -45,6 +45,29 @@ def _pack(streams: list[Stream]) -> Stored:
 def _unpack(stored: Stored, number: int, coef: Floats) -> Stream:
     memory = Memory(*(stored[name][number] for name in Memory._fields))
     return Stream(coef, memory, *(float(stored[name][number]) for name in Stream._fields[2:]))
+
+
+def compacted(stored: Stored) -> Stored:
+    """Return streams for a pickle, with one triangle of each distinct scatter matrix."""
+    scatter = stored["scatter"]
+    if scatter.ndim < 3:
+        return stored
+    if (scatter == scatter[0]).all():  # as for several targets of the squared error
+        scatter = scatter[:1]
+    rest = {name: value for name, value in stored.items() if name != "scatter"}
+    return rest | {"triangle": scatter[:, np.tri(scatter.shape[1], dtype=bool)]}
+
+
+def expanded(stored: Stored) -> Stored:
+    """Invert `compacted`. Pickles of 0.1.0 hold whole matrices, and need nothing."""
+    if "triangle" not in stored:
+        return stored
+    count, width = stored["mean"].shape
+    scatter, lower = np.empty((count, width, width)), np.tri(width, dtype=bool)
+    scatter[:, lower] = scatter.transpose(0, 2, 1)[:, lower] = stored["triangle"]
+    return {name: value for name, value in stored.items() if name != "triangle"} | {
+        "scatter": scatter
+    }
 
 
 def blank(count: int, n_features: int, penalty: float) -> Stored:

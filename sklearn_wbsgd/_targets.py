@@ -25,7 +25,7 @@ class Encoding(Protocol):
     def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
         """Return the loss of one class or target."""
 
-    def loss_like(self, size: float, weight: Floats) -> Loss:
+    def loss_like(self, number: int, size: float, weight: Floats) -> Loss:
         """Return a loss of the same kind, whose targets all have the given size."""
 
 
@@ -35,7 +35,8 @@ class Targets:
 
     name: str
     quantile: float
-    epsilon: float
+    #: One threshold for each column.
+    epsilon: Floats
     offsets: Floats
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[NDArray[Any], Floats]:
@@ -43,10 +44,10 @@ class Targets:
 
     def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
         target = np.ascontiguousarray(codes[:, number])
-        return regression_loss(self.name, target, weight, self.quantile, self.epsilon)
+        return regression_loss(self.name, target, weight, self.quantile, self.epsilon[number])
 
-    def loss_like(self, size: float, weight: Floats) -> Loss:
-        return self.loss(0, np.full((len(weight), 1), size), weight)
+    def loss_like(self, number: int, size: float, weight: Floats) -> Loss:
+        return self.loss(number, np.broadcast_to(size, (len(weight), len(self.offsets))), weight)
 
 
 def as_columns(y: NDArray[Any], weight: Floats) -> Floats:
@@ -74,6 +75,8 @@ class Labels:
     classes: NDArray[Any]
     #: What multiplies the weight of a row of each class.
     factors: Floats
+    #: The total sample weight of each class, where it is known.
+    totals: Floats
 
     @property
     def offsets(self) -> Floats:
@@ -88,5 +91,14 @@ class Labels:
     def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
         return margin_loss(self.name, codes == number + (len(self.classes) == 2), weight)
 
-    def loss_like(self, size: float, weight: Floats) -> Loss:
+    def loss_like(self, number: int, size: float, weight: Floats) -> Loss:
         return self.loss(0, np.zeros(len(weight)), weight)
+
+    def best_constant(self, number: int, fit_intercept: bool) -> tuple[float, float]:
+        """Return the intercept that gives w = 0 its least hinge loss, and that loss."""
+        masses = self.totals * self.factors
+        own = float(masses[number + (len(self.classes) == 2)])
+        rest = float(masses.sum()) - own
+        return (
+            (float(np.sign(own - rest)), 2 * min(own, rest)) if fit_intercept else (0, own + rest)
+        )

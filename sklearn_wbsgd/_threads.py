@@ -5,8 +5,7 @@ work is cut into pieces that do not depend on the number of threads, so neither
 ``n_jobs`` nor the machine's BLAS settings change a result.
 """
 
-import functools
-import os
+import contextvars
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -15,8 +14,10 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
-from joblib import effective_n_jobs
-from threadpoolctl import ThreadpoolController
+from joblib import effective_n_jobs, parallel_config
+from sklearn import get_config, set_config
+
+from . import _blas
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -44,7 +45,10 @@ class Workers:
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """Return ``function`` of each item, in order."""
         if self.pool is not None and len(items) > 1:
-            return list(self.pool.map(function, items))
+            # Context variables hold such settings as Dask's current client.
+            run = self.pool.submit
+            tasks = [run(contextvars.copy_context().run, function, item) for item in items]
+            return [task.result() for task in tasks]
         results = []
         for item in items:
             if self.cancelled.is_set():
@@ -87,38 +91,15 @@ def pieces(length: int, work: float) -> list[slice]:
     return split(length, max(count, int(work // _LARGEST_PIECE)))
 
 
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def thread_count(n_jobs: int | None) -> int:
+    """Return what ``n_jobs`` means on this machine, whichever backend joblib is set to."""
+    with parallel_config(backend="threading"):
+        return int(effective_n_jobs(n_jobs))
 
 
-class _SingleThreadedBlas:
-    """A process-wide limit that the last of several concurrent fits lifts."""
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limit = _blas().limit(limits=1)
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
-
-
-single_threaded_blas = _SingleThreadedBlas()
-if hasattr(os, "register_at_fork"):  # a child must not inherit a held lock
-    os.register_at_fork(after_in_child=single_threaded_blas.reset)
+def _start_thread(config: dict[str, Any]) -> None:
+    set_config(**config)
+    _blas.limit_this_thread()
 
 
 @contextmanager
@@ -128,12 +109,12 @@ def start_workers(n_jobs: int | None) -> Iterator[Workers]:
     The pool is kept for the whole fit because a ``joblib.Parallel`` call waits 10 ms
     or more for its results, which is longer than most passes take.
     """
-    count = effective_n_jobs(n_jobs)
-    with single_threaded_blas:
+    count = thread_count(n_jobs)
+    with _blas.single_threaded():
         if count == 1:
             yield SERIAL
             return
-        pool = ThreadPoolExecutor(count)
+        pool = ThreadPoolExecutor(count, initializer=_start_thread, initargs=(get_config(),))
         workers = Workers(count, pool)
         try:
             yield workers

@@ -1,6 +1,7 @@
 """Checks of what users pass in. Each error names the argument at fault."""
 
 import numbers
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -93,8 +94,26 @@ def draw_seed(random_state: Any) -> int:
 
 
 def is_lazy(X: Any) -> bool:
-    """Whether X is a Dask collection, which can be told without importing Dask."""
-    return hasattr(X, "__dask_graph__")
+    """Whether X is a Dask array, frame or series, which can be told without importing Dask."""
+    kinds = ("dask.array", "Array"), ("dask.dataframe", "DataFrame"), ("dask.dataframe", "Series")
+    return any(isinstance(X, getattr(sys.modules.get(home), name, ())) for home, name in kinds)
+
+
+def unwrapped(X: Any) -> Any:
+    """Return the NumPy or Dask array inside an xarray object, and anything else as it is."""
+    wrapped = isinstance(X, getattr(sys.modules.get("xarray"), "DataArray", ()))
+    return X.data if wrapped else X
+
+
+def check_one_label(y: Any) -> None:
+    """Refuse several labels for each row, and name the estimator that takes them."""
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y, dtype=object).shape
+    if len(shape) == 2 and shape[1] > 1:
+        raise ValueError(
+            f"y should be a 1d array of labels, but its shape is {shape}. For a multilabel y, wrap "
+            "the estimator in sklearn.multiclass.OneVsRestClassifier, and for several outputs "
+            "in sklearn.multioutput.MultiOutputClassifier."
+        )
 
 
 def safe_sparse(X: Any) -> Matrix:

@@ -1,5 +1,7 @@
 """Linear regression on weighted batches."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,11 +11,19 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from . import _validation as check
 from ._base import WeightedBatchModel
 from ._docstrings import with_shared_docs
+from ._flat_models import weaker_penalty
+from ._huber import find_thresholds
 from ._losses import REGRESSION_LOSSES
+from ._solvers.problem import Round
 from ._targets import Targets, as_columns, weighted_means
+from ._training import Training
 from ._types import Floats
 
 __all__ = ["WeightedBatchRegressor"]
+
+_WITH_THRESHOLD = "huber", "epsilon_insensitive"
+#: With fewer rows than this for each coefficient, residuals say little about the noise.
+_ROWS_PER_COEFFICIENT = 3
 
 
 @with_shared_docs
@@ -34,8 +44,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         "epsilon_insensitive" is ``max(abs(r) - epsilon, 0)``.
     quantile : float, default=0.5
         The quantile to predict with ``loss="quantile"``, strictly between 0 and 1.
-    epsilon : float, default=0.1
-        The threshold of "huber" and "epsilon_insensitive", in the units of y.
+    epsilon : float or "auto", default=0.1
+        The threshold of "huber" and "epsilon_insensitive", in the units of y. For "huber",
+        "auto" is 1.35 robust standard deviations of the residuals, in any units.
     tol : float, default=1e-6
         The relative distance of the objective from its optimum at which to stop. 0 runs
         to ``max_iter``.
@@ -47,6 +58,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         The coefficients.
     intercept_ : float or ndarray of shape (n_targets,)
         The intercept.
+    epsilon_ : float or ndarray of shape (n_targets,)
+        The threshold that was used. It is NaN for a loss that has none.
     {attributes}
 
     Examples
@@ -63,8 +76,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         "alpha": check.NON_NEGATIVE,
         "loss": check.one_of(*REGRESSION_LOSSES),
         "quantile": check.FRACTION,
-        "epsilon": check.NON_NEGATIVE,
+        "epsilon": check.one_of("auto") | check.NON_NEGATIVE,
     }
+    _strength = "alpha"
     _target_checks: ClassVar[dict[str, Any]] = {"multi_output": True, "y_numeric": True}
 
     def __init__(
@@ -73,7 +87,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         *,
         loss: str = "squared_error",
         quantile: float = 0.5,
-        epsilon: float = 0.1,
+        epsilon: float | str = 0.1,
         batch_size: int | str = "auto",
         partition: str = "sorted",
         lipschitz: str = "auto",
@@ -114,13 +128,52 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         super()._check_parameters()
         if self.loss == "huber" and self.epsilon == 0:
             raise ValueError("loss='huber' needs epsilon above 0. Its limit is 'absolute_error'.")
+        if self.loss == "epsilon_insensitive" and self.epsilon == "auto":
+            raise ValueError("epsilon='auto' is for loss='huber'. Give the tube a width.")
+
+    def _ignored(self) -> dict[str, str]:
+        ignored = super()._ignored()
+        if self.loss != "quantile":
+            ignored["quantile"] = "loss='quantile'"
+        if self.loss not in _WITH_THRESHOLD:
+            ignored["epsilon"] = "loss is 'huber' or 'epsilon_insensitive'"
+        return ignored
+
+    @property
+    def _finds_threshold(self) -> bool:
+        return self.loss == "huber" and self.epsilon == "auto"
 
     def _encoding(self, y: Any, weight: Floats) -> Targets:
         if sparse.issparse(y):
             raise TypeError("y must be dense. Use y.toarray().")
         self._flat_target = y.ndim == 1
         offsets = weighted_means(as_columns(y, weight), weight) * bool(self.fit_intercept)
-        return Targets(self.loss, float(self.quantile), float(self.epsilon), offsets)
+        given = self.loss in _WITH_THRESHOLD and not self._finds_threshold
+        epsilon = np.full(len(offsets), float(self.epsilon) if given else np.nan)
+        return Targets(self.loss, float(self.quantile), epsilon, offsets)
+
+    def _tuned(self, training: Callable[[], Training], encoding: Targets) -> Targets:
+        if self._finds_threshold:
+            found = find_thresholds(training(), encoding, self._penalty()[0])
+            encoding = replace(encoding, epsilon=found)
+        self.epsilon_ = encoding.epsilon[0] if self._flat_target else encoding.epsilon
+        return encoding
+
+    def _reviewed(
+        self, training: Training, encoding: Targets, rounds: list[Round]
+    ) -> tuple[list[Round], list[str]]:
+        if self.loss == "squared_error" or self._finds_threshold:  # these scale as the penalty does
+            return rounds, []
+        if not self._has_default_strength():
+            return rounds, []
+        weaker = weaker_penalty(training, encoding, self._penalty()[0], rounds)
+        if weaker is None:
+            return rounds, []
+        also = ", or epsilon='auto'" if self.loss == "huber" else ""
+        return rounds, [
+            f"The penalty, not the data, made this model flat: with loss={self.loss!r}, the "
+            f"default alpha is too strong for y in these units. Try alpha={weaker / 2:g}{also}."
+        ]
 
     def _penalty(self) -> tuple[float, float]:
         return 2 * float(self.alpha), 1.0
@@ -159,9 +212,22 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             found = len(encoding.offsets)
             if hasattr(self, "coef_") and found != (known := len(np.atleast_2d(self.coef_))):
                 raise ValueError(f"y has {found} target(s), but earlier rows had {known}.")
+            if not hasattr(self, "coef_"):
+                few = np.count_nonzero(weight) < _ROWS_PER_COEFFICIENT * (self.n_features_in_ + 1)
+                if self._finds_threshold and few and weight.any():
+                    raise ValueError(
+                        "epsilon='auto' is found from the first chunk, which needs "
+                        f"{_ROWS_PER_COEFFICIENT} rows for each coefficient. Give epsilon a value."
+                    )
+            elif not self._finds_threshold:
+                self.epsilon_ = encoding.epsilon[0] if self._flat_target else encoding.epsilon
+            elif np.isnan(self.epsilon_).any():
+                raise ValueError("epsilon='auto' cannot continue a model of another loss.")
+            else:
+                return replace(encoding, epsilon=np.atleast_1d(self.epsilon_))
             return encoding
 
-        self._warn_unless_converged(self._partial_fit(X, y, sample_weight, encoding_of))
+        self._warn(self._partial_fit(X, y, sample_weight, encoding_of))
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -177,3 +243,30 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
         return self._predict(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the coefficient of determination R², averaged over the targets.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows. A Dask collection is scored on its workers.
+        y : array-like
+            Their true targets.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        score : float
+        """
+        if check.is_lazy(check.unwrapped(X)):
+            return self._score_on_dask(X, y, sample_weight)
+        return super().score(X, y, sample_weight)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self, "coef_") and not hasattr(self, "epsilon_"):  # stored by 0.1.0
+            epsilon = self.epsilon if self.loss in _WITH_THRESHOLD else np.nan
+            count = len(np.atleast_2d(self.coef_))
+            self.epsilon_ = float(epsilon) if self._flat_target else np.full(count, float(epsilon))

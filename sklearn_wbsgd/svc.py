@@ -14,7 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 from . import _validation as check
 from ._base import WeightedBatchModel
 from ._docstrings import with_shared_docs
+from ._flat_models import rank_flat_hinges
+from ._solvers.problem import Round
 from ._targets import Labels
+from ._training import Training
 from ._types import Floats
 
 __all__ = ["WeightedBatchSVC"]
@@ -75,6 +78,7 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
         "loss": check.one_of("hinge", "squared_hinge"),
         "class_weight": check.one_of(None, "balanced") | _CLASS_WEIGHTS,
     }
+    _strength = "C"
 
     def __init__(
         self,
@@ -128,16 +132,34 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
             )
             found = "1 class" if (totals * factors).any() else "no class"
             raise ValueError(f"At least 2 classes are needed, but there is {found} in {where}.")
-        return Labels(self.loss, self.classes_, factors)
+        return Labels(self.loss, self.classes_, factors, totals)
+
+    def _reviewed(
+        self, training: Training, encoding: Labels, rounds: list[Round]
+    ) -> tuple[list[Round], list[str]]:
+        if self.loss != "hinge":
+            return rounds, []
+        rounds, penalised = rank_flat_hinges(training, encoding, self._penalty()[0], rounds)
+        # A search that tries a small C expects a flat model from it.
+        flat = [k for k in penalised if not penalised[k] or self._has_default_strength()]
+        if not flat:
+            return rounds, []
+        which = f" for classes {self.classes_[flat].tolist()}" if len(rounds) > 1 else ""
+        also = ", or a larger C" if any(penalised[k] for k in flat) else ""
+        return rounds, [
+            f"The optimum of the hinge loss{which} is hardly better than a constant, as happens "
+            "when a rare class overlaps the others. The scores rank the rows, but nearly all "
+            f"have one sign. Try class_weight='balanced' or loss='squared_hinge'{also}."
+        ]
 
     def _class_factors(self, totals: Floats) -> Floats:
         """Return each class's weight, given the total sample weight in each."""
         if self.class_weight == "balanced":
             present = totals > 0
             return present * totals.sum() / (present.sum() * np.where(present, totals, 1.0))
-        given = None if self.class_weight is None else dict(self.class_weight)  # type: ignore[arg-type]
-        if given is None:
+        if not isinstance(self.class_weight, Mapping):
             return np.ones(len(totals))
+        given = dict(self.class_weight)
         return np.asarray(compute_class_weight(given, classes=self.classes_, y=self.classes_))
 
     def _penalty(self) -> tuple[float, float]:
@@ -180,11 +202,10 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
                 raise ValueError(
                     f"y has labels {unknown}, which are not in classes {self.classes_}."
                 )
-            return Labels(
-                self.loss, self.classes_, self._class_factors(np.ones(len(self.classes_)))
-            )
+            totals = np.ones(len(self.classes_))
+            return Labels(self.loss, self.classes_, self._class_factors(totals), totals)
 
-        self._warn_unless_converged(self._partial_fit(X, y, sample_weight, encoding_of))
+        self._warn(self._partial_fit(X, y, sample_weight, encoding_of))
         return self
 
     def _declare(self, classes: Any) -> None:
@@ -227,6 +248,27 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
         """
         check_is_fitted(self, "coef_")
         return self._predict(X, partial(_labels, self.classes_))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows. A Dask collection is scored on its workers.
+        y : array-like
+            Their true labels.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        score : float
+        """
+        if check.is_lazy(check.unwrapped(X)):
+            check_is_fitted(self, "coef_")
+            return self._score_on_dask(X, y, sample_weight, partial(_labels, self.classes_))
+        return super().score(X, y, sample_weight)
 
 
 def _flattened(scores: Floats) -> Floats:

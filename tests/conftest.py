@@ -44,3 +44,10 @@ def raw_table(rng):
         ]
     )
     return X, X @ (rng.normal(size=9) / X.std(axis=0)) + rng.standard_t(4, n)
+
+
+@pytest.fixture
+def rare_class(rng):
+    """2% positives that overlap the rest, so that the hinge's optimum is w = 0."""
+    y = np.arange(5000) < 100
+    return rng.normal(size=(5000, 5)) + 0.5 * y[:, None], y

@@ -4,6 +4,7 @@ import os
 import pickle
 import subprocess
 import sys
+import warnings
 
 import dask
 import dask.array as da
@@ -16,10 +17,13 @@ from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, plan_batches
 from sklearn_wbsgd._distributed import chunks
+from sklearn_wbsgd._rows.design import prepare
+from sklearn_wbsgd._threads import SERIAL, start_workers
 
 from .reference import is_within
 from .test_optimum import THREE_LOSSES, awkward, model_for, target_for
@@ -180,6 +184,156 @@ def test_searches_and_norms_on_joblibs_dask_backend(client, table):
         assert search.fit(*table).best_params_ == {"alpha": 1}
     assert_array_equal(plan.lipschitz, plan_batches(table[0], 8, random_state=0).lipschitz)
     assert any("measure_chunk" in str(task["key"]) for task in stream.data)
+
+
+@pytest.fixture(params=["cluster", "no client"])
+def scheduler(request):
+    local = {"scheduler": "threads", "dataframe.shuffle.method": "disk"}
+    with dask.config.set(local if request.param == "no client" else {}):
+        yield
+
+
+def planted_frame():
+    a = np.random.default_rng(0).normal(size=4000)
+    columns = {"a": a, "k": np.arange(4000) % 200, "y": 3 * a, "good": 1.0 * (a > 0)}
+    return dd.from_pandas(pd.DataFrame(columns), 8)
+
+
+SHUFFLES = {
+    "set_index": lambda f: f.set_index("k"),
+    "shuffle": lambda f: f.shuffle("k"),
+    "sort_values": lambda f: f.sort_values("k"),
+    "merge": lambda f: f.merge(dd.from_pandas(pd.DataFrame({"k": range(200)}), 4), broadcast=False),
+}
+
+
+@pytest.mark.parametrize("name", SHUFFLES)
+def test_rows_of_a_shuffled_frame_stay_with_their_targets_and_weights(scheduler, name):
+    f = SHUFFLES[name](planted_frame())
+    y = f.y + 100 * (1 - f.good)  # only the weights hide the spoiled rows
+    model = WeightedBatchRegressor(0).fit(f[["a"]], y, sample_weight=f.good)
+    assert_allclose(model.coef_, 3)
+    assert model.score(f[["a"]], y, sample_weight=f.good) == pytest.approx(1)
+    assert_allclose(model.fit(f[["a"]], f.y.repartition(npartitions=3)).coef_, 3)
+
+
+def test_arrays_from_separate_shuffles_warn():
+    with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
+        f = planted_frame().shuffle("k")
+        with pytest.warns(UserWarning, match="separate runs of a Dask shuffle"):
+            WeightedBatchRegressor().fit(f[["a"]].to_dask_array(), f.y.to_dask_array())
+        f = f.persist()
+        model = WeightedBatchRegressor(0).fit(f[["a"]].to_dask_array(), f.y.to_dask_array())
+    assert_allclose(model.coef_, 3)
+
+
+@pytest.mark.parametrize("method", ["p2p", "tasks"])
+@pytest.mark.parametrize("fetches", [1, 3])
+def test_a_worker_that_dies_after_a_shuffle(client, monkeypatch, method, fetches):
+    client.wait_for_workers(2)
+    workers, calls, real = set(client.nthreads()), [], dask.compute
+
+    def compute_and_kill(*tasks, **options):
+        results = real(*tasks, **options)
+        calls.append(None)
+        if len(calls) == fetches:
+            fullest = max(workers, key=lambda worker: len(client.has_what()[worker]))
+            os.kill(client.run(os.getpid)[fullest], 9)
+        return results
+
+    f = planted_frame().shuffle("k", shuffle_method=method)
+    monkeypatch.setattr(dask, "compute", compute_and_kill)
+    assert_allclose(WeightedBatchRegressor(0).fit(f[["a"]], f.y).coef_, 3)
+    assert not workers <= set(client.nthreads())
+
+
+def test_parquet_is_read_only_in_the_columns_in_use(tmp_path, monkeypatch):
+    from dask.dataframe.io.parquet.arrow import ArrowDatasetEngine
+
+    planted_frame().to_parquet(tmp_path)
+    read, real = set(), ArrowDatasetEngine.read_partition.__func__
+
+    def spy(cls, *arguments, **options):
+        part = real(cls, *arguments, **options)
+        read.update(part.columns)
+        return part
+
+    monkeypatch.setattr(ArrowDatasetEngine, "read_partition", classmethod(spy))
+    with dask.config.set(scheduler="threads"):
+        f = dd.read_parquet(tmp_path)
+        model = WeightedBatchRegressor(0).fit(f[["a"]], f.y)
+        assert model.score(f[["a"]], f.y) == pytest.approx(1)
+        assert len(model.predict(f[["a"]]).compute()) == 4000
+    assert read == {"a", "y"}
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "hinge"])
+@pytest.mark.parametrize("kind", ["frame", "unknown length"])
+def test_scores_are_those_in_memory(raw_table, rng, loss, kind):
+    X, y, weight = raw_table[0], target_for(loss, raw_table[1]), rng.random(3000)
+    if kind == "frame":
+        X = pd.DataFrame(X, columns=list("abcdefghi"))
+        rows, targets = dd.from_pandas(X, 3), dd.from_pandas(pd.Series(y), 2)
+    else:
+        rows, targets = (lazy(each)[lazy(np.ones(3000, bool))] for each in (X, y))
+    model = model_for(loss).fit(X, y)
+    assert_allclose(model.score(rows, targets, weight), model.score(X, y, weight))
+
+    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(
+        scoring=(name := "accuracy" if loss == "hinge" else "r2")
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        model.set_callbacks(monitor).fit(rows, targets)
+    logged = [row[name] for row in monitor.get_logs().data if row["task_name"] == "round"]
+    assert_allclose(logged[-1], model.score(X, y))
+
+
+def test_r2_of_several_targets_one_of_them_constant(table):
+    X, Y = table[0], np.column_stack([table[1], np.ones(200)])
+    model = WeightedBatchRegressor().fit(X, Y)
+    assert_allclose(model.score(lazy(X, 60), Y), model.score(X, Y))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_many_classes_do_not_look_like_regression(rng):
+    y = np.arange(520) % 26
+    X = np.eye(26)[y] + 0.1 * rng.normal(size=(520, 26))
+    with dask.config.set(scheduler="synchronous"):
+        model = WeightedBatchSVC(loss="squared_hinge", tol=0.1).fit(lazy(X, 260), y)
+    assert model.score(X, y) == 1
+
+
+def test_the_current_client_holds_in_the_threads_of_a_fit(client, table):
+    X, Y = lazy(table[0], 100), np.column_stack([table[1], -table[1]])
+    with Client(client.scheduler.address, set_as_default=False) as other, other.as_current():
+        with start_workers(2) as workers:
+            assert workers.map(lambda _: Client.current(), [0, 1]) == [other, other]
+        assert_optimal(WeightedBatchRegressor(n_jobs=2).fit(X, Y), table[0], Y)
+
+
+def test_threads_are_counted_on_this_machine_under_the_dask_backend():
+    with joblib.parallel_config(backend="dask"), start_workers(3) as workers:
+        assert workers.count == 3
+
+
+def test_a_chunk_is_pickled_with_one_copy_of_its_rows(rng):
+    X = rng.normal(size=(2000, 100))
+    for stored, size in (X, X.nbytes), (sparse.csr_matrix(X), 12 * X.size):
+        assert len(pickle.dumps(prepare(stored, np.ones(2000), True, SERIAL))) < 1.1 * size
+
+
+def test_flat_models_and_thresholds_are_handled_as_in_memory(rare_class):
+    X, y = rare_class
+    with pytest.warns(UserWarning, match="balanced"):
+        model = WeightedBatchSVC().fit(lazy(X, 2500), y)
+    assert_optimal(model, X, y)
+    assert roc_auc_score(y, model.decision_function(X)) > 0.7
+    prices = 1e5 * (X[:, 0] + X[:, 1] ** 2 / 3)
+    with pytest.warns(UserWarning, match="penalty, not the data"):
+        WeightedBatchRegressor(loss="quantile").fit(lazy(X, 2500), prices)
+    huber = WeightedBatchRegressor(loss="huber", epsilon="auto")
+    assert_allclose(huber.fit(lazy(X, 4500), prices).epsilon_, huber.fit(X, prices).epsilon_, 5e-3)
 
 
 def test_nothing_else_needs_dask():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.calibration import CalibratedClassifierCV
@@ -115,3 +116,11 @@ def test_a_transformed_target(table):
         for m in (WeightedBatchRegressor(), Ridge())
     )
     assert_allclose(*(each.fit(X, y).predict(X) for each in models))
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_xarray_is_taken_as_the_array_inside(table, chunked):
+    X, y = (xr.DataArray(each).chunk() if chunked else xr.DataArray(each) for each in table)
+    model, plain = WeightedBatchRegressor().fit(X, y), Ridge().fit(*table)
+    assert_allclose(np.asarray(model.predict(X)), plain.predict(table[0]), atol=1e-3)
+    assert_allclose(model.score(X, y), plain.score(*table), rtol=1e-6)

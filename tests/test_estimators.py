@@ -138,4 +138,5 @@ def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
     assert_allclose(
         regressor.partial_fit(X[100:], y[100:]).coef_, Ridge().fit(X, y).coef_, rtol=1e-5
     )
+    assert np.isnan(regressor.epsilon_)
     assert svc.partial_fit(X[100:], y[100:] > 3).score(X, y > 3) > 0.95

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import config_context
 
 from sklearn_wbsgd._solvers import steps
 
@@ -60,3 +61,11 @@ def test_batches_of_a_file_are_long_runs_of_rows(in_memory, folder, monkeypatch)
     model_for("squared_error").fit(np.load(folder / "single.npy", mmap_mode="r"), in_memory[1])
     assert (np.diff(partitions[0].order) == 1).all()
     assert partitions[0].sizes[0] * SHAPE[1] * 4 > 500_000
+
+
+@pytest.mark.parametrize(("order", "first"), [("C", 1), ("F", 0)])
+def test_a_wide_file_that_is_not_stored_row_after_row_is_not_loaded(rng, tmp_path, order, first):
+    np.save(tmp_path / "M", np.asarray(rng.normal(size=(1000, 6000)), order=order))
+    X, y = np.load(tmp_path / "M.npy", mmap_mode="r")[:, first:], rng.normal(size=1000)
+    with config_context(working_memory=8):
+        assert peak_bytes(lambda: model_for("squared_error").fit(X, y)) < 0.4 * X.nbytes

@@ -1,3 +1,5 @@
+import threading
+
 import joblib
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from sklearn_wbsgd import WeightedBatchRegressor, plan_batches
+from sklearn_wbsgd._batching import lipschitz
 
 
 def true_norms(X, plan):
@@ -102,3 +105,26 @@ def test_norms_go_to_the_configured_backend_in_chunks(rng):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         plan_batches(**{"X": np.eye(4)} | arguments)
+
+
+def test_a_count_of_workers_set_without_a_backend_is_used(rng, monkeypatch):
+    threads, real = set(), lipschitz._measure_chunk
+
+    def spy(*arguments):
+        threads.add(threading.current_thread())
+        return real(*arguments)
+
+    monkeypatch.setattr(lipschitz, "_measure_chunk", spy)
+    with joblib.parallel_config(n_jobs=2):
+        plan_batches(rng.normal(size=(2000, 5)), 4)
+    assert threads
+    assert threading.current_thread() not in threads
+
+
+@pytest.mark.parametrize("view", [np.transpose, lambda M: M[::-1, 1::2]])
+def test_views_of_a_memory_map_in_other_processes(rng, tmp_path, view):
+    np.save(tmp_path / "M", rng.lognormal(size=(300, 500)) * np.arange(500))
+    X = view(np.load(tmp_path / "M.npy", mmap_mode="r"))
+    with joblib.parallel_config(backend="loky"):
+        plan = plan_batches(X, 50, lipschitz="exact", n_jobs=2)
+    assert_allclose(plan.lipschitz, true_norms(X, plan))

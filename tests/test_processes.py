@@ -2,19 +2,24 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn import config_context, get_config
 from threadpoolctl import threadpool_info
 
 import sklearn_wbsgd
-from sklearn_wbsgd import WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchSVC, _blas
+from sklearn_wbsgd._threads import start_workers
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 FIT = """
@@ -99,3 +104,96 @@ def test_four_processes_on_an_empty_cache_and_then_truncated_files(tmp_path):
     for path in damaged:
         path.write_bytes(path.read_bytes()[:100])
     assert output(start(FIT, NUMBA_CACHE_DIR=tmp_path)) == "[1. 2.]"
+
+
+def test_blas_gets_its_threads_back_when_the_first_fit_to_start_ends_first():
+    code = """
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+from sklearn_wbsgd._threads import start_workers
+
+def counts():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+def limited():
+    with threadpool_limits(1):
+        return counts()
+
+before = counts()
+with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as two:
+    first, second = start_workers(1), start_workers(1)
+    one.submit(first.__enter__).result()
+    two.submit(second.__enter__).result()
+    one.submit(first.__exit__, None, None, None).result()
+    meanwhile = two.submit(counts).result()
+    two.submit(second.__exit__, None, None, None).result()
+    print(meanwhile, counts() == before, limited())
+"""
+    assert output(start(code)) == "{1} True {1}"
+
+
+def test_a_limit_that_belongs_to_a_thread_is_set_and_lifted_in_each(monkeypatch):
+    class Library(threading.local):
+        count = 4
+
+        def get_num_threads(self):
+            return self.count
+
+        def set_num_threads(self, count):
+            self.count = count
+
+    library = Library()
+    _blas._nothing()
+    monkeypatch.setattr(_blas, "_controller", lambda: SimpleNamespace(lib_controllers=[library]))
+    with ThreadPoolExecutor(1) as other:
+        theirs = start_workers(1)
+        with start_workers(2) as workers:
+            other.submit(theirs.__enter__).result()
+            assert workers.map(lambda _: library.count, range(4)) == [1] * 4
+        assert (library.count, other.submit(library.get_num_threads).result()) == (4, 1)
+        other.submit(theirs.__exit__, None, None, None).result()
+        assert other.submit(library.get_num_threads).result() == 4
+
+
+def test_scikit_learns_settings_hold_in_the_threads_of_a_fit():
+    with config_context(working_memory=7), start_workers(2) as workers:
+        assert workers.map(lambda _: get_config()["working_memory"], [0, 1]) == [7, 7]
+
+
+def count_threads():
+    with start_workers(2) as workers:
+        return workers.count
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_daemon_process_gets_its_threads():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(count_threads).get(timeout=100) == 2
+
+
+def test_a_changed_primitive_is_not_served_from_the_cache(tmp_path):
+    package = shutil.copytree(Path(sklearn_wbsgd.__file__).parent, tmp_path / "sklearn_wbsgd")
+    code = f"""
+import sys; sys.path.insert(0, {str(tmp_path)!r})
+from sklearn_wbsgd import plan_batches
+print(plan_batches([[3.0]], 1).lipschitz)
+"""
+    assert output(start(code)) == "[9.]"
+    primitives = package / "_rows" / "primitives.py"
+    primitives.write_text(primitives.read_text().replace("value * value * vector[j]", "value"))
+    assert output(start(code)) == "[3.]"
+
+
+def test_kernels_run_as_python_without_the_compiler():
+    code = f"""{FIT}
+from scipy import sparse
+from sklearn_wbsgd import WeightedBatchSVC
+y = X[:, 0] > X[:, 1] ** 2
+for rows in X, sparse.csr_matrix(X):
+    for options in {{}}, {{"batch_size": 5}}, {{"solver": "sgd", "tol": 0.1}}:
+        assert WeightedBatchSVC(**options).fit(rows, y).converged_
+print("done")
+"""
+    assert output(start(code, NUMBA_DISABLE_JIT=1)) == "[1. 2.]\ndone"

@@ -33,6 +33,7 @@ def test_a_default_fit_is_within_tol_of_the_optimum(problem):
 def test_a_hurried_fit_is_within_its_gap_or_warns(problem, parameters):
     model, X, y, weight = problem
     with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("always", ConvergenceWarning)
         model.set_params(**parameters).fit(X, y, sample_weight=weight)
     assert len(caught) == (not model.converged_)

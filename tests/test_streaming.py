@@ -135,3 +135,19 @@ def test_a_bad_chunk_changes_nothing(labelled):
         WeightedBatchSVC(class_weight="balanced").partial_fit(X, y, classes=[0, 1])
     with pytest.raises(ValueError, match="2 target"):
         WeightedBatchRegressor().fit(X, y).partial_fit(X, X[:, :2])
+
+
+def test_a_pickle_holds_one_triangle_of_the_summary_or_none(rng):
+    X, y = rng.normal(size=(600, 500)), rng.normal(size=600)
+    model = WeightedBatchRegressor().fit(X, y)
+    assert len(pickle.dumps(model)) < 1.05e6
+    several = WeightedBatchRegressor(random_state=0).partial_fit(X, X[:, :3])
+    assert len(pickle.dumps(several)) < 1.05e6
+    resumed = pickle.loads(pickle.dumps(several)).partial_fit(X[::-1], X[:, :3])
+    assert_array_equal(resumed.coef_, several.partial_fit(X[::-1], X[:, :3]).coef_)
+
+    before, shared = model.predict(X), pickle.dumps(model.drop_summary())
+    assert len(shared) < 1e4
+    assert_array_equal(pickle.loads(shared).predict(X), before)
+    with pytest.raises(ValueError, match="drop_summary"):
+        model.partial_fit(X, y)

@@ -149,3 +149,13 @@ def test_a_warm_start_on_other_columns(case):
     with pytest.raises(ValueError, match=r"warm_start.*3 features.*has 2 features"):
         model.fit(X[:, :2], y)
     assert model.n_features_in_ == 3
+
+
+@pytest.mark.parametrize("solver", ["primal_dual", "sgd"])
+@pytest.mark.parametrize("column", ["zero", "constant", "copy"])
+def test_a_warm_start_keeps_nothing_that_the_new_data_leaves_open(table, solver, column):
+    X = table[0]
+    model = WeightedBatchRegressor(0, warm_start=True, solver=solver).fit(X, X @ [1, -2, 0.5])
+    X[:, 2] = {"zero": 0.0, "constant": 7.0, "copy": X[:, 0]}[column]
+    expected = [0.5, -2, 0.5] if column == "copy" else [1, -2, 0]
+    assert_allclose(model.fit(X, X[:, :2] @ [1, -2]).coef_, expected, atol=1e-8)

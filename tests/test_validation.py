@@ -73,3 +73,27 @@ def test_predict_checks_its_input(labelled, estimator):
         model.predict(X[:, :2])
     with pytest.raises(ValueError, match="NaN"):
         model.predict(with_value(X, np.nan))
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+def test_nan_is_met_with_advice(table, container):
+    model, bad = WeightedBatchRegressor().fit(*table), container(with_value(table[0], np.nan))
+    for call in model.fit, model.partial_fit, model.score:
+        with pytest.raises(ValueError, match="SimpleImputer"):
+            call(bad, table[1])
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix, np.ndarray.tolist])
+def test_a_multilabel_y_is_met_with_advice(table, container):
+    for call in WeightedBatchSVC().fit, WeightedBatchSVC().partial_fit:
+        with pytest.raises(ValueError, match="OneVsRestClassifier"):
+            call(table[0], container(1 * (table[0] > 0)))
+
+
+@pytest.mark.parametrize("name", ["quantile", "epsilon", "step_size", "average"])
+def test_a_parameter_without_effect_warns(table, name):
+    model = WeightedBatchRegressor(**{name: 0.9})
+    for call in model.fit, model.partial_fit:
+        with pytest.warns(UserWarning, match=f"ignores {name}=0.9 unless") as caught:
+            call(*table)
+        assert [each.filename for each in caught] == [__file__]

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_wbsgd import WeightedBatchRegressor, plan_batches
+from sklearn_wbsgd._blas import single_threaded
 from sklearn_wbsgd._losses import regression_loss
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._solvers.ladder import Ladder
 from sklearn_wbsgd._solvers.problem import Problem
 from sklearn_wbsgd._solvers.sgd import Sgd
-from sklearn_wbsgd._threads import SERIAL, single_threaded_blas
+from sklearn_wbsgd._threads import SERIAL
 from sklearn_wbsgd.theory import least_squares_bound
 
 from . import systems
@@ -106,7 +107,7 @@ def trial(setup, seed):
 
 
 def mean_outcome(setup, n_trials):
-    with single_threaded_blas, np.errstate(all="ignore"):
+    with single_threaded(), np.errstate(all="ignore"):
         outcomes = [trial(setup, seed) for seed in range(n_trials)]
     return Outcome(*(np.mean(values, axis=0) for values in zip(*outcomes, strict=True)))
 
@@ -114,7 +115,7 @@ def mean_outcome(setup, n_trials):
 def mean_seconds(setup, steps, n_trials):
     """Return the time to plan the batches and take that many steps, on one core."""
     times = []
-    with single_threaded_blas:
+    with single_threaded():
         for seed in range(n_trials):
             A, y, _ = draw_system(setup, seed)
             start = time.perf_counter()

@@ -5,10 +5,11 @@ roots of their weights. K is only ever applied to vectors, so a batch of any siz
 no more memory than one row and one column.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 
 from .._compile import device, kernel
 from .._metric.inverse import Metric, solve
@@ -34,7 +35,7 @@ def measure(
     partition: Partition,
     row_norms: Floats,
     method: str,
-    n_jobs: int | None,
+    n_jobs: int,
     rng: np.random.Generator,
 ) -> Floats:
     """Return the constant of each batch.
@@ -50,35 +51,46 @@ def measure(
         limit = int(np.ceil(np.log(partition.sizes.max() / _POWER_EPSILON) / _POWER_EPSILON))
     scale, start = np.sqrt(weight[order]), rng.standard_normal(len(order))
 
-    def task(chunk: slice) -> tuple[Any, ...]:
-        own = slice(bounds[chunk.start], bounds[chunk.stop])
-        batches = Partition(order[own], bounds[chunk.start : chunk.stop + 1] - own.start)
-        return table.rows, metric, batches, scale[own], start[own], lanczos, limit, settled
+    def task(part: slice) -> _Chunk:
+        own = slice(bounds[part.start], bounds[part.stop])
+        batches = Partition(order[own], bounds[part.start : part.stop + 1] - own.start)
+        return _Chunk(table, batches, scale[own], start[own])
 
-    workers = effective_n_jobs(n_jobs)
     count = int(len(order) * table.row_cost * min(limit, 20) // _CHUNK_WORK)
-    tasks = [task(chunk) for chunk in split(n_batches, max(count, 4 * (workers - 1)))]
-    if workers == 1:
-        return np.concatenate([_measure_chunk(*arguments) for arguments in tasks])
+    chunks = [task(part) for part in split(n_batches, max(count, 4 * (n_jobs - 1)))]
+    shared = metric, lanczos, limit, settled
+    if n_jobs == 1:
+        return np.concatenate([_measure_chunk(chunk, *shared) for chunk in chunks])
     parallel = Parallel(n_jobs=n_jobs, prefer="threads")
-    return np.concatenate(parallel(delayed(_measure_chunk)(*arguments) for arguments in tasks))
+    return np.concatenate(parallel(delayed(_measure_chunk)(chunk, *shared) for chunk in chunks))
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """The batches of one joblib task, with the roots of their weights and a start vector."""
+
+    table: Table
+    batches: Partition
+    scale: Floats
+    start: Floats
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send another process these rows alone. joblib garbles some views of a memory map."""
+        order, bounds = self.batches
+        batches = Partition(np.arange(len(order)), bounds)
+        return _Chunk, (self.table.take(order), batches, self.scale, self.start)
 
 
 def _measure_chunk(
-    rows: Rows,
-    metric: Metric,
-    batches: Partition,
-    scale: Floats,
-    start: Floats,
-    lanczos: bool,
-    limit: int,
-    settled: float,
+    chunk: _Chunk, metric: Metric, lanczos: bool, limit: int, settled: float
 ) -> Floats:
+    batches = chunk.batches
     out = np.empty(len(batches.bounds) - 1)
     vectors = np.empty((4, max(4, batches.sizes.max())))
     columns = np.zeros((2, metric.heavy[-1] + 1))
     work = vectors, columns, np.empty((2, len(metric.heavy))), np.empty((2, limit))
-    _top_eigenvalues(rows, metric, batches, scale, start, lanczos, settled, work, out)
+    data = chunk.table.rows, metric, batches, chunk.scale, chunk.start
+    _top_eigenvalues(*data, lanczos, settled, work, out)
     return out
 
 

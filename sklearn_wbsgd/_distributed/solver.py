@@ -57,7 +57,9 @@ class Distributed:
         ) = 0
 
         #: The model that rounds move, which is not always the best one, and its last move.
-        self.centre = zero if start is None else design.from_user(start)
+        self.centre = (
+            zero if start is None else cluster.geometry.determined(design.from_user(start))
+        )
         self.lead, self.pull = zero, zero
         self.duals: list[Any] = [None] * len(cluster.shards)
         self.local_rounds = 1 if self.loss.is_quadratic or start is not None else _LOCAL_ROUNDS

@@ -52,6 +52,8 @@ class Geometry:
         self.basis: Floats | None = None
         self.rank = len(heavy) + design.fit_intercept
         self.resolved = True
+        #: Takes heavy coefficients to the basis, if that leaves some direction out.
+        self._coordinates: Floats | None = None
 
         index, weight = design.index, design.weight[design.index]
         self._penalty = np.ones(self.rank)
@@ -80,10 +82,19 @@ class Geometry:
         offset = np.append(design.shift, 0.0)[self.heavy]
         magnitude = np.sqrt(design.squares[self.heavy] + design.sums[-1] * offset**2)
         self.basis, self.resolved = whiten_rows(block, magnitude)
+        if len(self.basis) < self.rank:
+            self._coordinates = (block @ self.basis.T).T @ block
         self.rank = len(self.basis)
         self._penalty = self.basis[:, :-1] @ self.basis[:, :-1].T
         self.reference = np.eye(self.rank)
         return np.eye(self.rank)
+
+    def determined(self, coef: Floats) -> Floats:
+        """Return ``coef`` without its part along directions that no step would ever change."""
+        coef = np.where(self.design.squares > 0, coef, 0.0)
+        if self._coordinates is not None:
+            coef[self.heavy] = self.from_basis(self._coordinates @ coef[self.heavy])
+        return coef
 
     def add_penalty(self, matrix: Floats, amount: float) -> None:
         """Add ``amount`` times the penalty's pattern to a matrix in the basis."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn import get_config
-from sklearn.utils import assert_all_finite
 
+from .._finite import require_finite
 from .._threads import Workers
 from .._types import Floats, Indices, Matrix
 from .sparse_input import compacted
@@ -125,7 +125,7 @@ def _shift_of_full_columns(X: Matrix, sums: Floats, squares: Floats) -> Floats:
 
 def _check_range(X: Matrix, sums: Floats, squares: Floats) -> None:
     if not squares.max() < _LARGEST:
-        assert_all_finite(X, input_name="X")
+        require_finite(X)
         raise ValueError("X holds values too large to square in float64. Rescale its columns.")
     if ((sums != 0) & (squares < _SMALLEST)).any():
         raise ValueError(

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
-from .._compile import OPTIONS, device
+from .._compile import INTERPRETED, OPTIONS, device
 from .._types import Floats, Indices
 
 
@@ -43,6 +43,9 @@ def _or_sparse(sparse: Callable[..., Any]) -> Callable[[Callable[..., Any]], Cal
     """Make the decorated dense body a primitive that uses ``sparse`` for CSR rows."""
 
     def register(dense: Callable[..., Any]) -> Callable[..., Any]:
+        if INTERPRETED:
+            return lambda rows, *rest: (dense if type(rows) is DenseRows else sparse)(rows, *rest)
+
         def choose(rows: Any, *_: Any) -> Callable[..., Any]:
             return dense if rows.instance_class is DenseRows else sparse
 
@@ -196,7 +199,9 @@ def _touch(_: Any, array: Any, offset: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
-touch: Callable[[NDArray[Any], Any], None] = cast("Any", intrinsic(_touch))
+touch: Callable[[NDArray[Any], Any], None] = (
+    (lambda array, offset: None) if INTERPRETED else cast("Any", intrinsic(_touch))
+)
 _LINE = 64  # bytes in a cache line
 _PREFETCHED = 2048  # bytes of a row; the processor follows a longer one by itself
 

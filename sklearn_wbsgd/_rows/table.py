@@ -1,6 +1,7 @@
 """A matrix as the kernels see it, and the passes that read all of it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -48,6 +49,18 @@ class Table:
         rows = DenseRows(read_only(matrix), np.zeros(n_columns) if shift is None else shift)
         return cls(matrix, rows, n_rows, n_columns, 1.0 + n_columns)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the matrix alone, since ``rows`` is a second view of it."""
+        return Table.of, (self.matrix, self.shift)
+
+    @property
+    def shift(self) -> Floats | None:
+        return self.rows.shift if isinstance(self.rows, DenseRows) else None
+
+    def take(self, index: Indices) -> "Table":
+        """Return the table of some rows."""
+        return Table.of(self.matrix[index], self.shift)
+
     @property
     def is_sparse(self) -> bool:
         return isinstance(self.rows, SparseRows)
@@ -57,7 +70,11 @@ class Table:
         if len(chosen) == self.n_columns:
             return self
         if isinstance(self.rows, DenseRows):
-            return Table.of(self.matrix.take(chosen, axis=1), self.rows.shift[chosen])
+            # Unlike `take`, indexing does not first copy a matrix that is not C-ordered.
+            values = np.empty((self.n_rows, len(chosen)), self.matrix.dtype)
+            for part in split(self.n_rows, values.size // PIECE):
+                values[part] = self.matrix[part, chosen]
+            return Table.of(values, self.rows.shift[chosen])
         return Table.of(self.matrix[:, chosen])
 
     def block(self, index: Indices) -> Matrix:

@@ -34,7 +34,7 @@ class Memory(NamedTuple):
         scatter, between = self.scatter, self.mass * share * apart
         if other.scatter.ndim == 2:
             scatter = np.diag(scatter) if scatter.ndim == 1 else scatter
-            between = np.outer(between, apart)
+            between = self.mass * share * np.outer(apart, apart)
         else:
             between = between * apart
         return Memory(mass, self.mean + share * apart, scatter + other.scatter + between)
@@ -86,7 +86,7 @@ def remember(
     offset = sums[:-1] / sums[-1]
     mean[design.kept] = design.shift + offset
     if full:
-        scatter[np.ix_(design.kept, design.kept)] = squares - np.outer(offset, sums[:-1])
+        scatter[np.ix_(design.kept, design.kept)] = squares - sums[-1] * np.outer(offset, offset)
     else:
         scatter[design.kept] = np.maximum(squares[:-1] - offset * sums[:-1], 0.0)
     return Memory(float(sums[-1]), mean, scatter)

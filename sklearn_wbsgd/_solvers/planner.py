@@ -67,7 +67,7 @@ def measured_batches(
     index: Indices,
     leverage: Floats,
     rng: np.random.Generator,
-    n_jobs: int | None,
+    n_jobs: int,
 ) -> tuple[Partition, Floats, int]:
     """Return the batches of some rows, their constants and their size.
 
@@ -140,7 +140,7 @@ class Planner:
             settings.lipschitz == "auto"
             and len(design.index) * self._table.row_cost < _WORTH_JOBLIB
         )
-        n_jobs = 1 if slight or workers.count == 1 else settings.n_jobs
+        n_jobs = 1 if slight else workers.count
         #: The batches of all rows, and the squared norm of each row in their metric.
         self.batches, self.leverage = self._plan(design.index, metric, ridge, rng, workers, n_jobs)
         if self.ascent is not None:
@@ -192,7 +192,7 @@ class Planner:
         ridge: float,
         rng: np.random.Generator,
         workers: Workers,
-        n_jobs: int | None,
+        n_jobs: int,
     ) -> tuple[Batches, Floats]:
         table = self._table
         if self.ascent is not None:

@@ -47,7 +47,8 @@ class PrimalDual:
         fit = self.fit
         ledger = fit.ledger
         if self.start is not None:
-            self._warm_start(fit.problem.design.from_user(self.start), workers)
+            start = fit.problem.design.from_user(self.start)
+            self._warm_start(fit.planner.geometry.determined(start), workers)
             self.start = None
         if not ledger.is_proved and ledger.objective > 0:
             self._climb(workers)

@@ -32,7 +32,6 @@ class Settings:
     average: float
     tol: float
     max_iter: int
-    n_jobs: int | None
 
 
 class Status(Enum):

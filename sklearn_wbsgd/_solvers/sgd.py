@@ -89,7 +89,8 @@ class Sgd:
         self._last = origin = problem.origin()
         self.ledger = Ledger(problem, planner.geometry, self.settings.tol, origin)
         if start is not None:
-            self._last = problem.evaluate(problem.design.from_user(start), None, SERIAL)
+            start = planner.geometry.determined(problem.design.from_user(start))
+            self._last = problem.evaluate(start, None, SERIAL)
         self.coef = self._last.coef.copy()
         self._reference = max(origin.objective, self._last.objective)
         self._exact = self.settings.lipschitz in ("auto", "exact")

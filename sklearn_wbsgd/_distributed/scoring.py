@@ -1,0 +1,48 @@
+"""``score`` on Dask. Each chunk is predicted where it lies, and sends a few sums."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import accuracy_score
+from sklearn.utils import check_array
+
+from .. import _validation as check
+from .._targets import weighted_means
+from .._types import Floats, Matrix
+from . import chunks
+from .alignment import keep_aligned
+
+
+def score(predict: Callable[[Matrix], Any], labels: bool, X: Any, y: Any, weight: Any) -> float:
+    """Return the accuracy for ``labels``, and otherwise R², as scikit-learn defines them."""
+    summarise = partial(_hits if labels else _squares, predict)
+    parts = chunks.fetch(keep_aligned(summarise, X, y=y, sample_weight=weight))
+    masses, *columns = map(np.array, zip(*parts, strict=True))
+    check.require_some_weight(masses)
+    if labels:
+        return float(np.average(columns[0], weights=masses))
+    means, spreads, errors = columns
+    total = spreads.sum(axis=0) + masses @ (means - weighted_means(means, masses)) ** 2
+    error = errors.sum(axis=0)
+    return float(
+        np.mean(np.where(total > 0, 1 - error / np.where(total > 0, total, 1), error == 0))
+    )
+
+
+def _hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:
+    weight, predicted = check.check_weights(weight, len(y)), predict(chunks.as_matrix(X))
+    return weight.sum(), accuracy_score(y, predicted, sample_weight=weight) if weight.any() else 0.0
+
+
+def _squares(
+    predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any
+) -> tuple[float, Floats, Floats, Floats]:
+    y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y").reshape(len(y), -1)
+    weight, predicted = check.check_weights(weight, len(y)), predict(chunks.as_matrix(X))
+    if predicted.size != y.size:
+        raise ValueError(f"y has {y.shape[1]} target(s), but the model has {predicted[0].size}.")
+    mean = weighted_means(y, weight)
+    errors = weight @ (y - predicted.reshape(y.shape)) ** 2
+    return weight.sum(), mean, weight @ (y - mean) ** 2, errors

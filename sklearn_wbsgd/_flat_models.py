@@ -1,0 +1,99 @@
+"""Models that are optimal and yet hardly differ from a constant."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ._solvers.problem import Round, Status
+from ._targets import Labels, Targets
+from ._training import Objective, Training
+from ._types import Floats
+
+#: A model is flat if it gains less than this share on the best constant's objective.
+_FLAT = 0.01
+#: The share of ``tol`` to which a flat hinge is solved. Ranking the rows may use the next one.
+_TIGHTER, _FOR_RANKING = 0.01, 0.8
+#: A regression's units are suspect if y in its own units would be penalised this much less.
+_SUSPECT_UNITS = 0.1
+#: The penalty shapes a model if it is this share of the model's gain on a constant.
+_SHAPING = 0.2
+#: A weaker penalty is advised if it gains this share of the constant's objective, and this
+#: many times what the given one does.
+_WORTH_ADVICE, _TIMES_THE_GAIN = 0.05, 2.0
+#: The tolerance of fits that only inform a decision or a ranking.
+_TOL = 1e-4
+
+
+def _penalty_of(objective: Objective, coef: Floats) -> float:
+    return 0.5 * objective.penalty * float(coef[:-1] @ coef[:-1])
+
+
+def rank_flat_hinges(
+    training: Training, labels: Labels, penalty: float, rounds: list[Round]
+) -> tuple[list[Round], dict[int, bool]]:
+    """Give a useful order to the scores of hinge fits whose optimum is about w = 0.
+
+    There, the order of the scores is only what the solver's last steps left. So the model is
+    moved towards that of the squared hinge, as far as ``tol`` allows. Returns the new
+    rounds, and for each flat fit whether the penalty, rather than the loss, made it so.
+    """
+    hinge, tol = Objective(labels, penalty), training.settings.tol
+    constants = {}
+    for number, fit in enumerate(rounds):
+        intercept, value = labels.best_constant(number, training.data.design.fit_intercept)
+        if fit.status is Status.CONVERGED and fit.objective > (1 - _FLAT) * value:
+            constants[number] = np.append(0 * fit.coef[:-1], intercept), value
+    if not constants:
+        return rounds, {}
+
+    squared = Objective(replace(labels, name="squared_hinge"), penalty)
+    smooth, penalised = training.solve(squared, dict.fromkeys(constants), _TOL), {}
+    for number, fit in smooth.items():
+        gain = training.value(squared, number, training.flattened(fit.coef)) - fit.objective
+        penalised[number] = _penalty_of(squared, fit.coef) >= gain / 2 > 0
+    if training.settings.solver == "sgd":  # the paper's method is returned as it is
+        return rounds, penalised
+
+    rounds, starts = list(rounds), {number: rounds[number].coef for number in constants}
+    for number, close in training.solve(hinge, dict(starts), _TIGHTER * tol).items():
+        fit, (coef, value) = rounds[number], constants[number]
+        proved = [each for each in (fit, close) if each.status is Status.CONVERGED]
+        lower = max(each.objective / (1 + each.gap) for each in proved)
+        if value > (1 + 2 * _TIGHTER * tol) * close.objective:
+            coef, value = close.coef, close.objective
+        # The objective is convex, so it rises by no more than its share of the way.
+        rise = training.value(hinge, number, smooth[number].coef) - value
+        share = min(1.0, _FOR_RANKING * tol * value / rise) if rise > 0 else 1.0
+        coef = coef + share * (smooth[number].coef - coef)
+        value = training.value(hinge, number, coef)
+        if value <= (1 + tol) * lower:
+            rounds[number] = fit._replace(coef=coef, objective=value, gap=max(value / lower - 1, 0))
+    return rounds, penalised
+
+
+def weaker_penalty(
+    training: Training, targets: Targets, penalty: float, rounds: list[Round]
+) -> float | None:
+    """Return a penalty to try, if the units of y let this one flatten a robust regression.
+
+    A loss that grows linearly scales with y, and the penalty with its square.
+    """
+    given, data, trials = Objective(targets, penalty), training.data, {}
+    for number, fit in enumerate(rounds):
+        flat = training.flattened(fit.coef)
+        constant = training.value(given, number, flat)
+        gain = constant - fit.objective
+        if gain > _FLAT * constant and _penalty_of(given, fit.coef) < _SHAPING * gain:
+            continue
+        residual, weight = data.residuals(targets, number, flat, training.workers)
+        spread = float(np.average(np.abs(residual), weights=weight))
+        share = constant / (weight.sum() * spread**2) if spread else 1.0  # of the squared error
+        if 0 < share < _SUSPECT_UNITS:
+            trials[number] = penalty * 10 ** np.floor(np.log10(share)), constant
+
+    for number, (weaker, constant) in sorted(trials.items(), key=lambda trial: trial[1]):
+        trial = training.solve(Objective(targets, weaker), {number: None}, _TOL)[number]
+        enough = _TIMES_THE_GAIN * (constant - rounds[number].objective), _WORTH_ADVICE * constant
+        if constant - trial.objective > max(enough):
+            return float(weaker)
+    return None
