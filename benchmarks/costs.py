@@ -9,19 +9,18 @@ import tracemalloc
 
 import numpy as np
 from scipy import sparse
-from threadpoolctl import threadpool_limits
 
 from sklearn_wbsgd import plan_batches
-from sklearn_wbsgd._losses import regression_loss
-from sklearn_wbsgd._rows.design import prepare
-from sklearn_wbsgd._solvers.ladder import Ladder
-from sklearn_wbsgd._solvers.problem import Problem
-from sklearn_wbsgd._solvers.steps import run_steps
-from sklearn_wbsgd._threads import SERIAL
+from sklearn_wbsgd._batching.planning import Columns
+from sklearn_wbsgd._phases.batches import WeightedBatches
+from sklearn_wbsgd._phases.steps import Losses, Stepping, run_steps
+from sklearn_wbsgd._settings import Settings
+from sklearn_wbsgd._threads import threads as using_threads
 
 from . import publish
 from .cases import Case
 from .data import load
+from .internals import least_squares
 
 FIRST_FIT = """
 import time, numpy as np, sklearn.linear_model
@@ -51,33 +50,27 @@ def peak_bytes(model, X, y):
     return peak
 
 
+def _one_pass(standing):
+    """Return the arguments with which `run_steps` makes one pass from the origin."""
+    problem, block = standing.problem, standing.workspace.widest_cheaply
+    chunk, plan = problem.design.rows.chunk, WeightedBatches(block)._first_plan(standing)
+    columns = Columns(chunk.table, chunk.table, block.tables or chunk.table)
+    losses, zeros = Losses(problem.loss, problem.targets[0], chunk.weight), standing.point.coef[0]
+    stepping = Stepping(plan.metric, 2.0, plan.step, plan.step, "weighted", 1)
+    start = zeros, np.zeros(chunk.table.n_rows), zeros
+    return columns, losses, plan.batches, None, stepping, start, np.random.default_rng(0)
+
+
 def passes():
     for name in "flights", "fashion", "imdb":
         X, y = load(name)
-        loss = regression_loss("squared_error", y - y.mean(), np.ones(len(y)))
-        problem = Problem(prepare(X, loss.weight, True, SERIAL), loss, 2.0)
-        batches = Ladder(problem, Case("ridge", name).ours()._settings(), 0, SERIAL).first.batches
-        start = problem.origin()
-        steps = (
-            problem,
-            batches,
-            start,
-            8.0,
-            "weighted",
-            1,
-            np.inf,
-            np.random.default_rng(0),
-            SERIAL,
-        )
-        with threadpool_limits(1):
+        with using_threads(1):
+            standing = least_squares(X, y - y.mean(), 1.0, True, Settings())
             unit = seconds(X.dot, np.ones(X.shape[1]), repeats=5)
-            check = seconds(problem.evaluate, start.coef, None, SERIAL, repeats=5)
-            yield f"a check of `{name}` / `X @ w`, one core", check / unit, "≤ 2"
-            yield (
-                f"a pass of steps on `{name}` / `X @ w`, one core",
-                seconds(run_steps, *steps, repeats=5) / unit,
-                "≤ 2",
-            )
+            check = seconds(standing.problem.evaluate, standing.point.coef, repeats=5)
+            steps = seconds(run_steps, *_one_pass(standing), repeats=5)
+        yield f"a check of `{name}` / `X @ w`, one core", check / unit, "≤ 2"
+        yield f"a pass of steps on `{name}` / `X @ w`, one core", steps / unit, "≤ 2"
 
 
 def threads():

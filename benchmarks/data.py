@@ -22,7 +22,7 @@ def cached(name, build):
     """Return ``build()``, which is run only the first time that ``name`` is asked for."""
     path = CACHE / f"{name}.joblib"
     if not path.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         joblib.dump(build(), path.with_suffix(".part"))
         path.with_suffix(".part").rename(path)
     return joblib.load(path)

@@ -14,7 +14,7 @@ from dask_ml.wrappers import Incremental
 from distributed import Client, LocalCluster, wait
 from sklearn.linear_model import SGDClassifier
 
-from sklearn_wbsgd._distributed import chunks
+from sklearn_wbsgd._dask import chunks
 
 from . import publish
 from .cases import Case

@@ -14,8 +14,8 @@ from sklearn.linear_model import Ridge
 from sklearn.svm import LinearSVC
 
 from sklearn_wbsgd._batching import lipschitz
-from sklearn_wbsgd._rows import table
-from sklearn_wbsgd._solvers import problem, steps
+from sklearn_wbsgd._phases import steps
+from sklearn_wbsgd._rows import kernels
 
 from . import publish
 from .cases import Case
@@ -30,10 +30,12 @@ MODELS = {
 }
 #: Each kernel that reads X, and how many rows a call reads, from its arguments.
 READERS = {
-    (table, "_moments"): lambda a: len(a[1]),
-    (table, "_project"): lambda a: len(a[1]),
-    (table, "_scatter"): lambda a: np.count_nonzero((a[4] <= a[3]) & (a[3] < a[5])),
-    (problem, "_evaluate"): lambda a: len(a[2]),
+    (kernels, "sweep"): lambda a: a[4][:, a[1] : a[2]].any(0).sum() or a[2] - a[1],
+    (kernels, "moments"): lambda a: np.count_nonzero(a[3][a[1] : a[2]]),
+    (kernels, "scatter"): lambda a: np.count_nonzero(a[3][a[1] : a[2]]),
+    (kernels, "squared_norms"): lambda a: len(a[1]),
+    (kernels, "project"): lambda a: len(a[1]),
+    (kernels, "fill"): lambda a: len(a[1]),
     (lipschitz, "_top_eigenvalues"): lambda a: len(a[2].order),  # repeats are from the cache
     (steps, "take_steps"): lambda a: a[5].partition.sizes[a[6]].sum(),
 }

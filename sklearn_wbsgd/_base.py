@@ -13,24 +13,27 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from . import _streaming
 from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS
 from ._batching.partition import PARTITIONS
 from ._batching.sampling import SAMPLINGS
+from ._outcome import Stage, failure, fitted_attributes
 from ._prediction import predict
 from ._progress import Callbacks, CallbackSupportMixin, Display, with_callbacks
-from ._rows.design import prepare
-from ._solvers.problem import Round, Settings, Status
+from ._rows.design import Design, prepare
+from ._settings import Settings
+from ._solver.loop import Fit
+from ._solver.report import Round
+from ._streams import storage
+from ._streams.summary import Summary, summarise
+from ._streams.update import Request
 from ._targets import Encoding
-from ._threads import Workers, start_workers
-from ._training import InMemory, Objective, Training
+from ._threads import threads
+from ._training import Objective, Training
 from ._types import Floats, Matrix
 
-#: The most passes, the total objective and the worst gap, at the end of a round.
-Summary = tuple[float, float, float]
-#: Checked data, the encoding of its y, and what gives callbacks X, y and the weights.
-Loaded = tuple[Training, Encoding, Callable[[], tuple[Any, Any, Any]]]
+#: Checked rows, the encoding of their y, and what gives callbacks X, y and the weights.
+Loaded = tuple[Design, Encoding, Callable[[], tuple[Any, Any, Any]]]
 
 
 def _defaults(estimator: object) -> dict[str, Any]:
@@ -105,6 +108,11 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     def _check_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool
     ) -> tuple[Matrix, Any, Floats]:
+        known = getattr(self, "n_features_in_", None)
+        plain = check.are_plain(X, y) and not hasattr(self, "feature_names_in_")
+        if plain and (reset or X.shape[1] == known):  # scikit-learn's checks outlast a small fit
+            self.n_features_in_ = X.shape[1]
+            return X, y, check.check_weights(sample_weight, len(X))
         if is_classifier(self):
             check.check_one_label(y)
         checks = check.ARRAY_CHECKS | self._target_checks
@@ -138,55 +146,64 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     @with_callbacks
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[list[Round], list[str]]:
         previous = self._current_coef() if self.warm_start and hasattr(self, "coef_") else None
-        history: list[Summary] = []
+        (penalty, factor), history = self._penalty(), []
+        summaries: dict[int, tuple[Summary, float]] = {}
+
+        def remember(fit: Fit) -> None:
+            summaries.update(zip(fit.numbers.tolist(), summarise(fit), strict=True))
+
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
-        with display, start_workers(self.n_jobs) as workers:
+        with display, threads(self.n_jobs):
             load = self._load_on_dask if check.is_lazy(X) else self._load
-            training, encoding, watched = load(X, y, sample_weight, workers)
-            offsets = encoding.offsets
+            design, encoding, watched = load(X, y, sample_weight)
+            training, offsets = self._training(design), encoding.offsets
             starts = self._starts(previous, offsets)
             encoding = self._tuned(lambda: training, encoding)
             callbacks = Callbacks(self, watched)
-            fits = training.start(Objective(encoding, self._penalty()[0]), starts)
-            rounds = fits.rounds
+            fits = training.start(
+                Objective(encoding, penalty), range(len(offsets)), starts, remember
+            )
             advice: list[str] = []
             while fits.unfinished:
                 callbacks.begin_round()
                 fits.advance()
+                rounds = list(fits.rounds.values())
                 if not fits.unfinished:
-                    rounds[:], advice = self._reviewed(training, encoding, rounds)
-                history.append(self._summary(rounds))
-                display.show(*history[-1])
-                if callbacks.end_round(lambda: self._attributes(rounds, offsets, history)):
+                    rounds, advice = self._reviewed(training, encoding, rounds)
+                history.append(Stage.of(rounds, factor))
+                display.show(history[-1])
+                stops = callbacks.end_round(partial(self._attributes, rounds, offsets, history))
+                if stops and fits.unfinished:
                     fits.stop()
+                    rounds = list(fits.rounds.values())
+                    history[-1] = Stage.of(rounds, factor)
         self.__dict__.update(self._attributes(rounds, offsets, history))
-        self._streams = _streaming.after_fit(rounds, self._penalty()[0])
+        self._streams = storage.after_fit(rounds, summaries, penalty)
         callbacks.end_fit()
         return rounds, advice
 
-    def _load(self, X: Any, y: Any, sample_weight: Any, workers: Workers) -> Loaded:
+    def _load(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
         check.require_some_weight(weight)
         encoding = self._encoding(values, weight)
-        training = self._training(rows, *encoding.encode(values, weight), workers)
-        return training, encoding, lambda: (X, y, sample_weight)
+        codes, weight = encoding.encode(values, weight)
+        design = prepare(rows, weight, codes, bool(self.fit_intercept))
+        return design, encoding, lambda: (X, y, sample_weight)
 
-    def _training(self, X: Matrix, codes: Any, weight: Floats, workers: Workers) -> Training:
-        data = InMemory(prepare(X, weight, bool(self.fit_intercept), workers), codes)
-        return Training(data, self._settings(), check.draw_seed(self.random_state), workers)
-
-    def _load_on_dask(self, X: Any, y: Any, sample_weight: Any, workers: Workers) -> Loaded:
-        from ._distributed.chunks import empty_like
-        from ._distributed.cluster import OnDask, check_settings
+    def _load_on_dask(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
+        from ._dask.chunks import empty_like
+        from ._dask.loading import Checked, check_request
 
         validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
-        check_settings(self._settings(), self.n_features_in_)
+        check_request(self.solver, self.n_features_in_)
         if is_classifier(self):
             check.check_one_label(y)
-        seed = check.draw_seed(self.random_state)
-        targets = self._target_checks, is_classifier(self), self._encoding
-        data = OnDask(X, y, sample_weight, *targets, bool(self.fit_intercept), seed, workers)
-        return Training(data, self._settings(), seed, workers), data.encoding, data.aligned
+        checked = Checked(X, y, sample_weight, self._target_checks)
+        prepared = checked.prepare(is_classifier(self), self._encoding, bool(self.fit_intercept))
+        return *prepared, checked.collections
+
+    def _training(self, design: Design) -> Training:
+        return Training(design, self._settings(), check.draw_seed(self.random_state))
 
     def _partial_fit(
         self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
@@ -198,44 +215,43 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
             raise ValueError("partial_fit cannot continue after drop_summary. Call fit instead.")
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
-        first, penalty = not hasattr(self, "coef_"), self._penalty()[0]
-        with check.unchanged_on_error(self) as undo, start_workers(self.n_jobs) as workers:
+        first, (penalty, factor) = not hasattr(self, "coef_"), self._penalty()
+        with check.unchanged_on_error(self) as undo, threads(self.n_jobs):
             X, y, weight = self._check_data(X, y, sample_weight, reset=first)
-            encoding = encoding_of(y, weight)
+            encoding, intercept = encoding_of(y, weight), bool(self.fit_intercept)
             codes, weight = encoding.encode(y, weight)
             if not weight.any():
                 undo()
                 return []
             if first:
-                encoding = self._tuned(lambda: self._training(X, codes, weight, workers), encoding)
+                design = partial(prepare, X, weight, codes, intercept)
+                encoding = self._tuned(lambda: self._training(design()), encoding)
                 coef = np.zeros((len(encoding.offsets), X.shape[1] + 1))
                 coef[:, -1] = encoding.offsets
-                stored = _streaming.blank(len(coef), X.shape[1], penalty)
+                stored = storage.blank(len(coef), X.shape[1], penalty)
             else:
                 coef, stored = self._current_coef(), self._streams
             coef[:, -1] -= encoding.offsets
-            chunk = _streaming.Chunk(X, codes, weight, encoding, bool(self.fit_intercept))
-            seed = check.draw_seed(self.random_state)
-            rounds, self._streams = _streaming.absorb_chunk(
-                chunk, coef, stored, penalty, self._settings(), seed, workers
+            full, seed = storage.keeps_matrix(stored, X), check.draw_seed(self.random_state)
+            request = Request(penalty, intercept, full, self._settings(), seed)
+            rounds, self._streams = storage.absorb_chunk(
+                (X, codes, weight), encoding, coef, stored, request
             )
-            passes, objective, gap = self._summary(rounds)
+            stage = Stage.of(rounds, factor)
             with Display(self.verbose, type(self).__name__, self.tol, self.max_iter) as display:
-                display.show(passes, objective, gap)
+                display.show(stage)
             # Rows that are gone cannot be checked, so a stream claims no gap.
-            self.__dict__.update(
-                self._attributes(rounds, encoding.offsets, [(passes, objective, np.inf)]),
-                converged_=False,
-            )
+            attributes = self._attributes(rounds, encoding.offsets, [stage])
+            self.__dict__.update(attributes, converged_=False)
         return rounds
 
     def _current_coef(self) -> Floats:
         coef = np.atleast_2d(self.coef_)
         return np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
 
-    def _starts(self, previous: Floats | None, offsets: Floats) -> list[Floats | None]:
+    def _starts(self, previous: Floats | None, offsets: Floats) -> Floats | None:
         if previous is None:
-            return [None] * len(offsets)
+            return None
         if previous.shape != (len(offsets), self.n_features_in_ + 1):
             raise ValueError(
                 f"warm_start=True needs data shaped as in the last fit, which had "
@@ -244,35 +260,20 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
                 "Set warm_start=False to start afresh."
             )
         previous[:, -1] -= offsets
-        return list(previous)
+        return previous
 
     def _settings(self) -> Settings:
         values = {field.name: getattr(self, field.name) for field in fields(Settings)}
         values.update(tol=float(self.tol), max_iter=int(self.max_iter))
         return Settings(**values)
 
-    def _summary(self, rounds: list[Round]) -> Summary:
-        objective = self._penalty()[1] * sum(each.objective for each in rounds)
-        passes, gap = max(each.passes for each in rounds), max(each.gap for each in rounds)
-        return float(passes), float(objective), float(gap)
-
     def _attributes(
-        self, rounds: list[Round], offsets: Floats, history: list[Summary]
+        self, rounds: list[Round], offsets: Floats, history: list[Stage]
     ) -> dict[str, Any]:
         """Return the fitted attributes of the model as it stands."""
         coef = np.array([each.coef for each in rounds])
         coef[:, -1] += offsets
-        passes, objective, gap = history[-1]
-        columns = map(np.array, zip(*history, strict=True))
-        return self._shaped(coef) | {
-            "converged_": all(each.status is Status.CONVERGED for each in rounds),
-            "objective_": objective,
-            "gap_": gap,
-            "n_iter_": max(1, int(np.ceil(passes - 1e-9))),
-            "n_steps_": sum(each.steps for each in rounds),
-            "batch_size_": rounds[0].batch_size,
-            "history_": dict(zip(("passes", "objective", "gap"), columns, strict=True)),
-        }
+        return self._shaped(coef) | fitted_attributes(rounds, history)
 
     def _warn(self, rounds: list[Round], advice: Sequence[str] = ()) -> None:
         name, defaults = type(self).__name__, _defaults(self)
@@ -282,32 +283,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
                 warnings.warn(message, UserWarning, stacklevel=3)
         for message in advice:
             warnings.warn(message, UserWarning, stacklevel=3)
-        if failure := self._failure(rounds):
-            warnings.warn(failure, ConvergenceWarning, stacklevel=3)
-
-    def _failure(self, rounds: list[Round]) -> str | None:
-        statuses = {each.status for each in rounds}
-        if Status.STOPPED in statuses:
-            cause, advice = "a callback stopped it", "Let it run on to reach tol"
-        elif Status.MAX_ITER in statuses:
-            cause, advice = f"it reached max_iter={self.max_iter}", "Raise max_iter or tol"
-            if self.solver == "sgd":
-                advice += ", or use solver='primal_dual'"
-            elif self.precondition in ("diagonal", "none"):
-                advice += ", or use precondition='auto'"
-        elif Status.STALLED in statuses:
-            cause = "its rounds on Dask stopped gaining"
-            advice = "Raise tol, or working_memory so that more rows can be gathered"
-        elif Status.PRECISION in statuses:
-            cause = "float64 cannot resolve or verify the optimum so closely"
-            advice = "Raise tol, strengthen the penalty, or drop nearly collinear columns"
-        else:
-            return None
-        gap = self._summary(rounds)[2]
-        return (
-            f"{type(self).__name__} did not converge: {cause}. The objective's relative gap to "
-            f"its optimum is estimated at {gap:.1e}, and tol={self.tol:g}. {advice}."
-        )
+        if cause := failure(name, self._settings(), rounds):
+            warnings.warn(cause, ConvergenceWarning, stacklevel=3)
 
     def _predictor(self, finish: Callable[[Floats], Any]) -> Callable[[Matrix], Any]:
         check_is_fitted(self, "coef_")
@@ -317,7 +294,7 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         """Return ``finish`` of the scores of X, lazily if X is a Dask collection."""
         function, X = self._predictor(finish), check.unwrapped(X)
         if check.is_lazy(X):
-            from ._distributed.chunks import empty_like, map_rows
+            from ._dask.chunks import empty_like, map_rows
 
             validate_data(self, empty_like(X), reset=False, skip_check_array=True)
             return map_rows(function, X)
@@ -328,8 +305,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     def _score_on_dask(
         self, X: Any, y: Any, sample_weight: Any, finish: Callable[[Floats], Any] = np.asarray
     ) -> float:
-        from ._distributed.chunks import empty_like
-        from ._distributed.scoring import score
+        from ._dask.chunks import empty_like
+        from ._dask.scoring import score
 
         function = self._predictor(finish)
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
@@ -355,14 +332,14 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if "_streams" in state:
-            state["_streams"] = _streaming.compacted(state["_streams"])
+            state["_streams"] = storage.compacted(state["_streams"])
         state["_default_strength"] = self._has_default_strength()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         if "_streams" in state:
-            state["_streams"] = _streaming.expanded(state["_streams"])
+            state["_streams"] = storage.expanded(state["_streams"])
         default = _defaults(self).get(self._strength)
         if state.pop("_default_strength", True) and state[self._strength] == default:
             state[self._strength] = default

@@ -60,14 +60,14 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a held lock
 
 
 @contextmanager
-def single_threaded() -> Iterator[None]:
-    """Hold BLAS to one thread."""
+def single_threaded() -> Iterator[int]:
+    """Hold BLAS to one thread, and provide the number that it had."""
     with _process.lock:
         before = _threaded()
         _set(dict.fromkeys(before, 1))
         _process.users += 1
     try:
-        yield
+        yield max(before.values(), default=1)
     finally:
         with _process.lock:
             _process.users -= 1

@@ -5,6 +5,7 @@ import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any, ParamSpec, TypeVar, cast
 
 from numba import config, njit
@@ -56,15 +57,13 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         nonlocal active
-        attempted = active
         try:
-            return cast("R", attempted(*args, **kwargs))
-        except MemoryError:
-            raise
-        except Exception:
-            # Kernels raise nothing themselves, so this failed before the loop ran.
-            # A damaged cache file can raise anything; a real fault raises again below.
-            if attempted is uncached:
+            return cast("R", active(*args, **kwargs))
+        except Exception as error:  # a damaged cache file can raise anything
+            if not any(
+                "caching" in Path(frame.f_code.co_filename).name
+                for frame, _ in walk_tb(error.__traceback__)
+            ):
                 raise
         active = uncached
         with contextlib.suppress(Exception):

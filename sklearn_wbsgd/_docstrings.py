@@ -7,8 +7,9 @@ T = TypeVar("T")
 
 _PARAMETERS = """\
 batch_size : "auto" or int, default="auto"
-    Rows in a batch. More than ``n_samples`` means one batch. "auto" picks the size at
-    which reading a batch costs twice the rest of its step.
+    Rows in a batch. More than ``n_samples`` means one batch. An integer always runs
+    weighted batches, as does any other ``partition``, ``lipschitz`` or ``sampling`` than
+    the default. "auto" may take all rows as one batch, where that is quicker.
 partition : {"sorted", "sequential", "random", "contiguous"}, default="sorted"
     How rows are dealt into batches: by decreasing norm with ties broken at random
     ("sequential" is the paper's name for this), shuffled, or as stored.
@@ -22,8 +23,8 @@ solver : {"primal_dual", "sgd"}, default="primal_dual"
     "primal_dual" reaches the optimum on noisy, unscaled data. "sgd" is the method of
     Needell and Ward as published, which often stalls on such data, and then warns.
 precondition : {"auto", "full", "diagonal", "none"}, default="auto"
-    The metric in which norms and steps are measured. "auto" is "full" where that is
-    affordable, and "none" for ``solver="sgd"``.
+    How much of the columns' scale and correlation is undone. "auto" chooses by cost,
+    and is "none" for ``solver="sgd"``.
 step_size : "auto" or float, default="auto"
     For ``solver="sgd"`` only. With a smooth loss, the paper's constant step γ. With
     any other, step k has length ``step_size / k``. A step that diverges is an error.
@@ -33,8 +34,8 @@ average : float, default=0.5
 max_iter : int, default=2000
     The most passes: rows visited by steps, divided by ``n_samples``.
 n_jobs : int, default=None
-    Workers for batch norms, passes over X, and classes or targets. None means one,
-    outside a ``joblib.parallel_config``. It never changes the result.
+    Threads for batch norms, passes over X, and classes or targets. None means as many
+    as BLAS may use, or what ``joblib.parallel_config`` says. It never changes the result.
 fit_intercept : bool, default=True
     Whether to fit an intercept. It is never penalised.
 warm_start : bool, default=False
@@ -42,7 +43,7 @@ warm_start : bool, default=False
 random_state : int, RandomState or Generator, default=None
     Seeds the partition and the draws. An integer makes fits repeat exactly.
 verbose : int or bool, default=0
-    Whether to show the current gap: as a bar in a terminal or notebook, and as a line
+    Whether to show an estimate of the gap: as a bar in a terminal or notebook, and as a line
     for each round when output is piped."""
 
 _ATTRIBUTES = """\
@@ -52,16 +53,17 @@ converged_ : bool
 objective_ : float
     The objective, summed over classes or targets.
 gap_ : float
-    The relative distance from the optimum, the largest over classes or targets: a
-    bound if ``converged_``, else an estimate. After ``partial_fit`` it is infinite.
+    An upper bound on the relative distance from the optimum, the largest over classes
+    or targets. It is infinite if no bound is known, as after ``partial_fit``.
 n_iter_ : int
     Passes made, rounded up; the most over classes or targets.
 n_steps_ : int
-    Batches drawn, summed over classes or targets.
+    Steps taken, on a batch or on all rows, summed over classes or targets.
 batch_size_ : int
-    Rows in a batch of the first partition.
+    Rows in a batch of the first partition, or ``n_samples`` if no batches were drawn.
 history_ : dict of ndarray
-    "passes", "objective" and "gap" at the end of each round.
+    "passes", "objective" and "gap" at the end of each round. The last gap is
+    ``gap_``, and the others are estimates.
 n_features_in_ : int
     The number of columns seen in ``fit``.
 feature_names_in_ : ndarray of shape (n_features,)

@@ -3,14 +3,15 @@
 import numpy as np
 from scipy import sparse
 
-from ._threads import PIECE, split
+from ._threads import split
+from ._tuning import TUNING
 from ._types import Matrix
 
 
 def require_finite(X: Matrix) -> None:
     """Refuse NaN and infinity, and say what to do about them."""
     values = X.data if sparse.issparse(X) else X
-    for part in split(len(values), values.size // PIECE):
+    for part in split(len(values), values.size // TUNING.block_values):
         if np.isfinite(values[part]).all():
             continue
         if np.isnan(values[part]).any():

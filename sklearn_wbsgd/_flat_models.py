@@ -4,24 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._solvers.problem import Round, Status
+from ._solver.report import Round, Status
 from ._targets import Labels, Targets
 from ._training import Objective, Training
+from ._tuning import TUNING
 from ._types import Floats
-
-#: A model is flat if it gains less than this share on the best constant's objective.
-_FLAT = 0.01
-#: The share of ``tol`` to which a flat hinge is solved. Ranking the rows may use the next one.
-_TIGHTER, _FOR_RANKING = 0.01, 0.8
-#: A regression's units are suspect if y in its own units would be penalised this much less.
-_SUSPECT_UNITS = 0.1
-#: The penalty shapes a model if it is this share of the model's gain on a constant.
-_SHAPING = 0.2
-#: A weaker penalty is advised if it gains this share of the constant's objective, and this
-#: many times what the given one does.
-_WORTH_ADVICE, _TIMES_THE_GAIN = 0.05, 2.0
-#: The tolerance of fits that only inform a decision or a ranking.
-_TOL = 1e-4
 
 
 def _penalty_of(objective: Objective, coef: Floats) -> float:
@@ -40,34 +27,35 @@ def rank_flat_hinges(
     hinge, tol = Objective(labels, penalty), training.settings.tol
     constants = {}
     for number, fit in enumerate(rounds):
-        intercept, value = labels.best_constant(number, training.data.design.fit_intercept)
-        if fit.status is Status.CONVERGED and fit.objective > (1 - _FLAT) * value:
+        intercept, value = labels.best_constant(number, training.design.fit_intercept)
+        if fit.status is Status.CONVERGED and fit.objective > (1 - TUNING.flat_gain) * value:
             constants[number] = np.append(0 * fit.coef[:-1], intercept), value
     if not constants:
         return rounds, {}
 
     squared = Objective(replace(labels, name="squared_hinge"), penalty)
-    smooth, penalised = training.solve(squared, dict.fromkeys(constants), _TOL), {}
+    smooth, penalised = training.solve(squared, constants, None, TUNING.advice_tol), {}
     for number, fit in smooth.items():
         gain = training.value(squared, number, training.flattened(fit.coef)) - fit.objective
         penalised[number] = _penalty_of(squared, fit.coef) >= gain / 2 > 0
     if training.settings.solver == "sgd":  # the paper's method is returned as it is
         return rounds, penalised
 
-    rounds, starts = list(rounds), {number: rounds[number].coef for number in constants}
-    for number, close in training.solve(hinge, dict(starts), _TIGHTER * tol).items():
+    rounds, starts = list(rounds), np.array([each.coef for each in rounds])
+    for number, close in training.solve(hinge, constants, starts, TUNING.flat_tol * tol).items():
         fit, (coef, value) = rounds[number], constants[number]
         proved = [each for each in (fit, close) if each.status is Status.CONVERGED]
         lower = max(each.objective / (1 + each.gap) for each in proved)
-        if value > (1 + 2 * _TIGHTER * tol) * close.objective:
+        if value > (1 + 2 * TUNING.flat_tol * tol) * close.objective:
             coef, value = close.coef, close.objective
         # The objective is convex, so it rises by no more than its share of the way.
         rise = training.value(hinge, number, smooth[number].coef) - value
-        share = min(1.0, _FOR_RANKING * tol * value / rise) if rise > 0 else 1.0
+        share = min(1.0, TUNING.ranking_tol * tol * value / rise) if rise > 0 else 1.0
         coef = coef + share * (smooth[number].coef - coef)
         value = training.value(hinge, number, coef)
         if value <= (1 + tol) * lower:
-            rounds[number] = fit._replace(coef=coef, objective=value, gap=max(value / lower - 1, 0))
+            gap = max(value / lower - 1, 0.0)
+            rounds[number] = fit._replace(coef=coef, objective=value, gap=gap, estimate=gap)
     return rounds, penalised
 
 
@@ -78,22 +66,30 @@ def weaker_penalty(
 
     A loss that grows linearly scales with y, and the penalty with its square.
     """
-    given, data, trials = Objective(targets, penalty), training.data, {}
+    given, trials = Objective(targets, penalty), {}
     for number, fit in enumerate(rounds):
         flat = training.flattened(fit.coef)
         constant = training.value(given, number, flat)
         gain = constant - fit.objective
-        if gain > _FLAT * constant and _penalty_of(given, fit.coef) < _SHAPING * gain:
+        if (
+            gain > TUNING.flat_gain * constant
+            and _penalty_of(given, fit.coef) < TUNING.shaping * gain
+        ):
             continue
-        residual, weight = data.residuals(targets, number, flat, training.workers)
+        residual, weight = training.residuals(targets, number, flat)
         spread = float(np.average(np.abs(residual), weights=weight))
         share = constant / (weight.sum() * spread**2) if spread else 1.0  # of the squared error
-        if 0 < share < _SUSPECT_UNITS:
+        if 0 < share < TUNING.suspect_units:
             trials[number] = penalty * 10 ** np.floor(np.log10(share)), constant
 
     for number, (weaker, constant) in sorted(trials.items(), key=lambda trial: trial[1]):
-        trial = training.solve(Objective(targets, weaker), {number: None}, _TOL)[number]
-        enough = _TIMES_THE_GAIN * (constant - rounds[number].objective), _WORTH_ADVICE * constant
+        trial = training.solve(Objective(targets, weaker), [number], None, TUNING.advice_tol)[
+            number
+        ]
+        enough = (
+            TUNING.times_the_gain * (constant - rounds[number].objective),
+            TUNING.worth_advice * constant,
+        )
         if constant - trial.objective > max(enough):
             return float(weaker)
     return None

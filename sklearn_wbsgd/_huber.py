@@ -6,18 +6,13 @@ import numpy as np
 
 from ._targets import Targets
 from ._training import Objective, Training
+from ._tuning import TUNING
 from ._types import Floats
 
 #: Huber's threshold, in standard deviations. It keeps 95% efficiency under normal noise.
 _THRESHOLD = 1.35
 #: The standard deviation of normal noise over its median absolute deviation.
 _PER_MEDIAN_DEVIATION = 1.4826
-#: The search ends when the threshold moves by less than this share, or after so many fits.
-_SETTLED, _MOST_FITS = 1e-3, 30
-#: The tolerance of those fits.
-_TOL = 1e-8
-#: Where most rows are fitted exactly, the threshold stops at this share of the first one.
-_LEAST = 1e-6
 
 
 def _median(values: Floats, weight: Floats) -> float:
@@ -40,21 +35,22 @@ def find_thresholds(training: Training, targets: Targets, penalty: float) -> Flo
     Every step scales with y, so the result does too.
     """
 
-    def threshold_at(number: int, coef: Floats) -> float:
-        return _threshold(*training.data.residuals(targets, number, coef, training.workers))
+    def threshold_at(number: int) -> float:
+        return _threshold(*training.residuals(targets, number, coef[number]))
 
-    zero, count = np.zeros(training.data.design.n_features + 1), len(targets.offsets)
-    epsilon = np.array([threshold_at(number, zero) or 1.0 for number in range(count)])
-    least = _LEAST * epsilon
-    unsettled: dict[int, Floats | None] = dict.fromkeys(range(count))
-    for _ in range(_MOST_FITS):
+    coef = np.zeros((len(targets.offsets), training.design.n_features + 1))
+    unsettled = list(range(len(coef)))
+    epsilon = np.array([threshold_at(number) or 1.0 for number in unsettled])
+    least = TUNING.least_threshold * epsilon
+    for _ in range(TUNING.threshold_fits):
         objective = Objective(replace(targets, epsilon=epsilon.copy()), penalty)
-        fits, unsettled = training.solve(objective, unsettled, _TOL), {}
+        starts = coef if coef.any() else None
+        fits, unsettled = training.solve(objective, unsettled, starts, TUNING.threshold_tol), []
         for number, fit in fits.items():
-            before = epsilon[number]
-            epsilon[number] = max(threshold_at(number, fit.coef), least[number])
-            if abs(epsilon[number] - before) > _SETTLED * before:
-                unsettled[number] = fit.coef
+            before, coef[number] = epsilon[number], fit.coef
+            epsilon[number] = max(threshold_at(number), least[number])
+            if abs(epsilon[number] - before) > TUNING.threshold_settled * before:
+                unsettled.append(number)
         if not unsettled:
             break
     return epsilon

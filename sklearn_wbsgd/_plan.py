@@ -9,11 +9,12 @@ from sklearn.utils import check_array
 
 from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS, measure
+from ._batching.metric import Metric
 from ._batching.partition import PARTITIONS, Partition, arrange, even_bounds, from_labels
 from ._batching.sampling import half_weighted
-from ._metric.inverse import Metric
-from ._rows.design import prepare
-from ._threads import start_workers
+from ._finite import require_finite
+from ._rows.design import as_chunk
+from ._threads import threads
 from ._types import Floats, Indices
 
 
@@ -104,19 +105,20 @@ default="sorted"
         )
 
     rng = np.random.default_rng(check.draw_seed(random_state))
-    with start_workers(n_jobs) as workers:
-        design = prepare(X, np.ones(n_rows), False, workers)
-        table = design.table
+    with threads(n_jobs):
+        weight = np.ones(n_rows)
+        table = as_chunk(X, weight, weight).table
         metric = Metric.euclidean(table.n_columns, fit_intercept=False)
-        norms = table.squared_norms(design.index, np.append(metric.light, 0.0), workers)
+        norms = table.squared_norms(np.arange(n_rows), np.append(metric.light, 0.0))
+        if not norms.max() < np.inf:
+            require_finite(X)
+            raise ValueError("X holds values too large to square in float64. Rescale its columns.")
         if isinstance(partition, str) and batch_size is not None:
             batches = Partition(arrange(norms, partition, rng), even_bounds(n_rows, batch_size))
         else:
             batches = from_labels(np.asarray(partition))
         method = "exact" if lipschitz == "auto" else lipschitz
-        ordered = norms[batches.order]
-        count = workers.count
-        constants = measure(table, metric, design.weight, batches, ordered, method, count, rng)
+        constants = measure(table, metric, weight, batches, norms[batches.order], method, rng)
     return BatchPlan(
         batches=np.split(batches.order, batches.bounds[1:-1]),
         lipschitz=constants,

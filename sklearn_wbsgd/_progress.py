@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable
 from typing import Any, Self
 
+from ._outcome import Stage
+
 try:
     from sklearn.callback import CallbackSupportMixin, with_callbacks
 except ImportError:  # scikit-learn before 1.9
@@ -44,12 +46,14 @@ class Display:
         if self._drawn:
             print(file=self._stream, flush=True)
 
-    def show(self, passes: float, objective: float, gap: float) -> None:
+    def show(self, stage: Stage) -> None:
         """Report a round. The bar fills by the digits of ``tol`` that the gap has reached."""
         if self._stream is None:
             return
         seconds = time.perf_counter() - self._start
-        state = f"gap {gap:.1e} (tol {self._tol:g}), pass {passes:.1f}, {seconds:.1f} s"
+        passes, objective, bound, gap = stage
+        kind = "estimate, " * (gap < bound)
+        state = f"gap {gap:.1e} ({kind}tol {self._tol:g}), pass {passes:.1f}, {seconds:.1f} s"
         if not self._live:
             print(
                 f"{self._name}: {state}, objective {objective:.8g}", file=self._stream, flush=True

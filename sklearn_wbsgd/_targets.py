@@ -10,23 +10,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _validation as check
-from ._losses import Loss, margin_loss, regression_loss
-from ._types import Floats
+from ._losses.base import Loss
+from ._losses.piecewise import named
+from ._types import Codes, Floats, Indices
 
 
 class Encoding(Protocol):
     @property
     def offsets(self) -> Floats:
-        """What is subtracted from the target of each loss."""
+        """What is subtracted from each class's or target's values."""
 
-    def encode(self, y: NDArray[Any], weight: Floats) -> tuple[NDArray[Any], Floats]:
-        """Return y in the form that `loss` takes, and the final weight of each row."""
+    def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
+        """Return y in the form that `targets` takes, and the final weight of each row."""
 
-    def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
+    def targets(self, numbers: Indices, codes: Codes) -> Floats:
+        """Return one row of targets for each of some classes or targets."""
+
+    def loss(self, number: int) -> Loss:
         """Return the loss of one class or target."""
-
-    def loss_like(self, number: int, size: float, weight: Floats) -> Loss:
-        """Return a loss of the same kind, whose targets all have the given size."""
 
 
 @dataclass(frozen=True)
@@ -39,25 +40,28 @@ class Targets:
     epsilon: Floats
     offsets: Floats
 
-    def encode(self, y: NDArray[Any], weight: Floats) -> tuple[NDArray[Any], Floats]:
-        return np.where(weight[:, None] > 0, as_columns(y, weight) - self.offsets, 0.0), weight
+    def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
+        codes = np.subtract(np.asarray(y, np.float64).reshape(len(y), -1), self.offsets, order="F")
+        if not weight.all():
+            codes[weight == 0] = 0.0
+        return codes, weight
 
-    def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
-        target = np.ascontiguousarray(codes[:, number])
-        return regression_loss(self.name, target, weight, self.quantile, self.epsilon[number])
+    def targets(self, numbers: Indices, codes: Codes) -> Floats:
+        return codes.T if len(numbers) == codes.shape[1] else codes.T[numbers]
 
-    def loss_like(self, number: int, size: float, weight: Floats) -> Loss:
-        return self.loss(number, np.broadcast_to(size, (len(weight), len(self.offsets))), weight)
+    def loss(self, number: int) -> Loss:
+        epsilon = float(self.epsilon[number])
+        return named(self.name, self.quantile, 0.0 if np.isnan(epsilon) else epsilon)
 
 
 def as_columns(y: NDArray[Any], weight: Floats) -> Floats:
-    """Return numeric targets as a matrix, with zeros in the rows that do not count."""
+    """Return checked targets as a matrix, with zeros in the rows that do not count."""
     columns = np.asarray(y, dtype=np.float64).reshape(len(y), -1)
     if not np.isfinite(columns).all():
         raise ValueError("Input y contains NaN or infinity.")
-    columns = np.where(weight[:, None] > 0, columns, 0.0)
-    for column in columns.T:
-        check.check_magnitude(column, "y")
+    if not weight.all():
+        columns = np.where(weight[:, None] > 0, columns, 0.0)
+    check.check_magnitude(columns, "y")
     return columns
 
 
@@ -82,17 +86,17 @@ class Labels:
     def offsets(self) -> Floats:
         return np.zeros(1 if len(self.classes) == 2 else len(self.classes))
 
-    def encode(self, y: NDArray[Any], weight: Floats) -> tuple[NDArray[Any], Floats]:
+    def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
         codes = np.searchsorted(self.classes, y)
         weight = weight * self.factors[codes]
         check.check_magnitude(weight, "class_weight")
         return codes, weight
 
-    def loss(self, number: int, codes: NDArray[Any], weight: Floats) -> Loss:
-        return margin_loss(self.name, codes == number + (len(self.classes) == 2), weight)
+    def targets(self, numbers: Indices, codes: Codes) -> Floats:
+        return 2.0 * (codes == numbers[:, None] + (len(self.classes) == 2)) - 1.0
 
-    def loss_like(self, number: int, size: float, weight: Floats) -> Loss:
-        return self.loss(0, np.zeros(len(weight)), weight)
+    def loss(self, number: int) -> Loss:
+        return named(self.name)
 
     def best_constant(self, number: int, fit_intercept: bool) -> tuple[float, float]:
         """Return the intercept that gives w = 0 its least hinge loss, and that loss."""

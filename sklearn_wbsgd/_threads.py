@@ -1,123 +1,153 @@
 """Threads for passes over the data.
 
-A fit takes its cores from ``n_jobs`` alone. BLAS is held to one thread meanwhile, and
-work is cut into pieces that do not depend on the number of threads, so neither
-``n_jobs`` nor the machine's BLAS settings change a result.
+A fit holds BLAS to one thread and runs its own. Work is cut into pieces that do not depend
+on the number of threads, so neither ``n_jobs`` nor the machine's settings change a result.
 """
 
 import contextvars
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 from joblib import effective_n_jobs, parallel_config
 from sklearn import get_config, set_config
 
 from . import _blas
+from ._tuning import TUNING
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-#: Stored values below which a piece of work is not worth handing to a thread.
-PIECE = 2**19
-_LARGEST_PIECE = 2**26  # keeps every kernel call short, so that Ctrl-C is heard
-_MOST_PIECES = 8
 
+class _Team:
+    """The threads of one fit. A fit too small to need them never starts any."""
 
-@dataclass(frozen=True)
-class Workers:
-    """The threads of one fit. Without a pool, work runs in the caller."""
+    def __init__(self, n_jobs: int | None, blas_threads: int) -> None:
+        self._n_jobs, self._blas_threads = n_jobs, blas_threads
+        #: Set when the fit is abandoned, as by Ctrl-C, which only the main thread hears.
+        self.cancelled = False
 
-    count: int = 1
-    pool: ThreadPoolExecutor | None = None
-    #: Set when the fit is abandoned, as by Ctrl-C, which only the main thread hears.
-    cancelled: threading.Event = field(default_factory=threading.Event)
+    @cached_property
+    def count(self) -> int:
+        with parallel_config(backend="threading"):  # another backend may span other machines
+            count = int(effective_n_jobs(self._n_jobs))
+        return self._blas_threads if self._n_jobs is None and count == 1 else count
 
-    @property
-    def alone(self) -> "Workers":
-        """The workers of a task that is itself running in the pool."""
-        return Workers(cancelled=self.cancelled)
-
-    def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """Return ``function`` of each item, in order."""
-        if self.pool is not None and len(items) > 1:
-            # Context variables hold such settings as Dask's current client.
-            run = self.pool.submit
-            tasks = [run(contextvars.copy_context().run, function, item) for item in items]
-            return [task.result() for task in tasks]
-        results = []
-        for item in items:
-            if self.cancelled.is_set():
-                raise CancelledError
-            results.append(function(item))
-        return results
-
-
-SERIAL = Workers()
-
-
-class Once(Generic[R]):
-    """A value that is built by the first thread to ask for it."""
-
-    def __init__(self, build: Callable[[Workers], R]) -> None:
-        self._build, self._lock = build, threading.Lock()
-        self._built: list[R] = []
-
-    def get(self, workers: Workers) -> R:
-        with self._lock:
-            if not self._built:
-                self._built.append(self._build(workers))
-        return self._built[0]
-
-
-def split(length: int, count: int) -> list[slice]:
-    """Cut ``range(length)`` into at most ``count`` near-equal slices, one at least."""
-    count = max(1, min(count, length))
-    return [slice(*ends) for ends in pairwise(length * k // count for k in range(count + 1))]
-
-
-def bursts(length: int, work: float) -> list[slice]:
-    """Cut ``range(length)``, of ``work`` stored values in all, into short kernel calls."""
-    return split(length, 1 + int(work // _LARGEST_PIECE))
-
-
-def pieces(length: int, work: float) -> list[slice]:
-    """Like `bursts`, but into enough pieces to share between threads."""
-    count = min(_MOST_PIECES, int(work // (2 * PIECE)) * 2)
-    return split(length, max(count, int(work // _LARGEST_PIECE)))
-
-
-def thread_count(n_jobs: int | None) -> int:
-    """Return what ``n_jobs`` means on this machine, whichever backend joblib is set to."""
-    with parallel_config(backend="threading"):
-        return int(effective_n_jobs(n_jobs))
+    @cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.count - 1, "wbsgd", _start_thread, (get_config(),))
 
 
 def _start_thread(config: dict[str, Any]) -> None:
     set_config(**config)
+    np.seterr(all="ignore")
     _blas.limit_this_thread()
 
 
-@contextmanager
-def start_workers(n_jobs: int | None) -> Iterator[Workers]:
-    """Provide as many threads as joblib would for ``n_jobs``.
+_NOBODY = _Team(1, 1)
+#: The team of the fit in progress, and whether this code already runs as one of its tasks.
+_current = contextvars.ContextVar("team", default=(_NOBODY, True))
 
-    The pool is kept for the whole fit because a ``joblib.Parallel`` call waits 10 ms
-    or more for its results, which is longer than most passes take.
-    """
-    count = thread_count(n_jobs)
-    with _blas.single_threaded():
-        if count == 1:
-            yield SERIAL
-            return
-        pool = ThreadPoolExecutor(count, initializer=_start_thread, initargs=(get_config(),))
-        workers = Workers(count, pool)
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Give `parallel_map` ``n_jobs`` threads, or for None as many as BLAS may use."""
+    with _blas.single_threaded() as blas_threads, np.errstate(all="ignore"):
+        team = _Team(n_jobs, blas_threads)
+        token = _current.set((team, False))
         try:
-            yield workers
+            yield
         finally:
-            workers.cancelled.set()
-            pool.shutdown(cancel_futures=True)
+            _current.reset(token)
+            team.cancelled = True
+            if "pool" in vars(team):
+                team.pool.shutdown(cancel_futures=True)
+
+
+def thread_count() -> int:
+    """Return how many threads `parallel_map` would use here."""
+    team, busy = _current.get()
+    return 1 if busy else team.count
+
+
+def serial_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return ``function`` of each item in turn, unless the fit is abandoned meanwhile."""
+    team, results = _current.get()[0], []
+    for item in items:
+        if team.cancelled:
+            raise CancelledError
+        results.append(function(item))
+    return results
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return ``function`` of each item, in order. The caller is one of the threads.
+
+    The pool lasts for the whole fit because a ``joblib.Parallel`` call waits 10 ms or more
+    for its results, which is longer than most passes take.
+    """
+    if len(items) < 2 or (count := thread_count()) == 1:
+        return serial_map(function, items)
+    team, waiting = _current.get()[0], enumerate(items)
+    results: list[Any] = [None] * len(items)
+
+    def work() -> None:
+        _current.set((team, True))
+        for place, item in waiting:
+            if team.cancelled:
+                raise CancelledError
+            results[place] = function(item)
+
+    # Context variables hold such settings as Dask's current client.
+    contexts = [contextvars.copy_context() for _ in range(min(count, len(items)))]
+    helpers = [team.pool.submit(context.run, work) for context in contexts[1:]]
+    contexts[0].run(work)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+class Memo:
+    """Values that are each built once, by the first thread to ask."""
+
+    def __init__(self) -> None:
+        self._values: dict[Hashable, Any] = {}
+        self._lock = threading.RLock()
+
+    def get(self, key: Hashable, build: Callable[[], R]) -> R:
+        if key not in self._values:
+            with self._lock:
+                if key not in self._values:
+                    self._values[key] = build()
+        return self._values[key]
+
+    def peek(self, key: Hashable) -> Any:
+        """Return a value if it has been built, and otherwise None."""
+        return self._values.get(key)
+
+
+def split(length: int, count: int) -> list[slice]:
+    """Cut ``range(length)`` into at most ``count`` near-equal slices, one at least."""
+    if count <= 1 or length <= 1:
+        return [slice(0, length)]
+    count = min(count, length)
+    return [slice(*ends) for ends in pairwise(length * k // count for k in range(count + 1))]
+
+
+def bursts(length: int, cost: float) -> list[slice]:
+    """Cut ``range(length)``, of this cost in all, into calls short enough to hear Ctrl-C."""
+    return split(length, 1 + int(cost // TUNING.longest_call))
+
+
+def pieces(length: int, cost: float, overhead: float = 0.0) -> list[slice]:
+    """Like `bursts`, but into enough pieces to share, each of which adds an ``overhead``."""
+    pairs = int(cost // (2 * TUNING.least_piece + 2 * overhead))
+    if pairs > 1:
+        pairs = max(1, int(cost // (2 * TUNING.least_piece + TUNING.piece_margin * overhead)))
+    return split(length, max(min(TUNING.most_pieces, 2 * pairs), int(cost // TUNING.longest_call)))

@@ -1,18 +1,24 @@
 """The checked data of one call to ``fit``, on which several problems can be solved."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ._losses.base import Loss
+from ._penalties.l2 import L2
+from ._problem import Point, Problem, RowValues
+from ._rows.base import Chunk
 from ._rows.design import Design
-from ._solvers.driver import Lockstep, solvers_in_memory
-from ._solvers.problem import Problem, Round, Settings, Solver
+from ._settings import Settings
+from ._solver.driver import Driver
+from ._solver.loop import Fit
+from ._solver.report import Round
 from ._targets import Encoding
-from ._threads import Workers
-from ._types import Floats
+from ._tuning import TUNING
+from ._types import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -23,103 +29,72 @@ class Objective:
     penalty: float
 
 
-class Data(Protocol):
-    """Rows in memory or on Dask. Coefficients are the user's, less the target's offset."""
-
-    @property
-    def design(self) -> Design:
-        """A design with the mean and the total weight of all rows."""
-
-    def solvers(
-        self,
-        objective: Objective,
-        starts: Sequence[Floats | None],
-        settings: Settings,
-        seed: int,
-        workers: Workers,
-    ) -> Callable[[int], Solver]:
-        """Return the function that starts a solver on each class or target."""
-
-    def loss(self, encoding: Encoding, number: int, coef: Floats, workers: Workers) -> float:
-        """Return the total loss of a model."""
-
-    def residuals(
-        self, encoding: Encoding, number: int, coef: Floats, workers: Workers
-    ) -> tuple[Floats, Floats]:
-        """Return a model's residuals and their weights, or fewer with the same quantiles."""
-
-
-@dataclass(frozen=True)
-class InMemory:
-    """Rows in an array, a sparse matrix or a memory map."""
-
-    design: Design
-    codes: NDArray[Any]
-
-    def _problem(self, encoding: Encoding, number: int, penalty: float = 0.0) -> Problem:
-        loss = encoding.loss(number, self.codes, self.design.weight)
-        return Problem(self.design, loss, penalty, encoding.offsets[number])
-
-    def solvers(
-        self,
-        objective: Objective,
-        starts: Sequence[Floats | None],
-        settings: Settings,
-        seed: int,
-        workers: Workers,
-    ) -> Callable[[int], Solver]:
-        def problem_of(number: int) -> Problem:
-            return self._problem(objective.encoding, number, objective.penalty)
-
-        return solvers_in_memory(problem_of, starts, settings, seed, workers)
-
-    def loss(self, encoding: Encoding, number: int, coef: Floats, workers: Workers) -> float:
-        problem = self._problem(encoding, number)
-        return problem.evaluate(self.design.from_user(coef), None, workers).objective
-
-    def residuals(
-        self, encoding: Encoding, number: int, coef: Floats, workers: Workers
-    ) -> tuple[Floats, Floats]:
-        design = self.design
-        point = self._problem(encoding, number).evaluate(design.from_user(coef), None, workers)
-        return point.residual[design.index], design.weight[design.index]
-
-
 @dataclass(frozen=True)
 class Training:
-    """Some data, and how the estimator wants problems on it solved."""
+    """Some rows, and how the estimator wants problems on them solved.
 
-    data: Data
+    Coefficients are for the user's X, less the target's offset.
+    """
+
+    design: Design
     settings: Settings
     seed: int
-    workers: Workers
 
-    def start(self, objective: Objective, starts: Sequence[Floats | None]) -> Lockstep:
-        """Return the solvers of every class or target, before their first round."""
-        begin = self.data.solvers(objective, starts, self.settings, self.seed, self.workers)
-        return Lockstep(begin, len(starts), self.data.design.n_features, self.workers)
+    def _problem(self, objective: Objective, numbers: Indices) -> Problem:
+        encoding, penalty = objective.encoding, L2(objective.penalty)
+        targets_of = partial(encoding.targets, numbers)
+        return Problem.of(self.design, targets_of, encoding.loss(numbers[0]), penalty)
+
+    def start(
+        self,
+        objective: Objective,
+        numbers: Iterable[int],
+        starts: Floats | None,
+        on_end: Callable[[Fit], Any] = lambda _: None,
+    ) -> Driver:
+        """Return the fits of some classes or targets. ``starts`` has a row for every one."""
+        alike: dict[Loss, list[int]] = {}
+        for number in numbers:
+            alike.setdefault(objective.encoding.loss(number), []).append(number)
+        groups, problem_of = list(map(np.array, alike.values())), partial(self._problem, objective)
+        shared = objective.encoding.offsets, self.settings, self.seed
+        return Driver(problem_of, groups, starts, *shared, on_end)
 
     def solve(
-        self, objective: Objective, starts: dict[int, Floats | None], tol: float
+        self, objective: Objective, numbers: Iterable[int], starts: Floats | None, tol: float
     ) -> dict[int, Round]:
         """Solve for some classes or targets, unwatched and with the default solver."""
-        settings = replace(self.settings, solver="primal_dual", precondition="auto", tol=tol)
-        every = [starts.get(number) for number in range(len(objective.encoding.offsets))]
-        begin = self.data.solvers(objective, every, settings, self.seed, self.workers)
-        numbers, width = list(starts), self.data.design.n_features
-        fits = Lockstep(lambda k: begin(numbers[k]), len(numbers), width, self.workers)
-        while fits.unfinished:
-            fits.advance()
-        return dict(zip(numbers, fits.rounds, strict=True))
+        settings = Settings(tol=tol, max_iter=self.settings.max_iter)
+        return replace(self, settings=settings).start(objective, numbers, starts).finish()
+
+    def _point(self, objective: Objective, number: int, coef: Floats) -> Point:
+        problem = self._problem(objective, np.array([number]))
+        return problem.evaluate(self.design.from_user(coef[None]))
 
     def value(self, objective: Objective, number: int, coef: Floats) -> float:
         """Return the objective of a model."""
-        loss = self.data.loss(objective.encoding, number, coef, self.workers)
-        return loss + 0.5 * objective.penalty * float(coef[:-1] @ coef[:-1])
+        return float(self._point(objective, number, coef).objective[0])
+
+    def residuals(self, encoding: Encoding, number: int, coef: Floats) -> tuple[Floats, Floats]:
+        """Return a model's residuals and their weights, or fewer with the same quantiles."""
+        values, rows = self._point(Objective(encoding, 0.0), number, coef).values, self.design.rows
+        most = TUNING.quantile_sample if rows.latency else self.design.n_rows
+        residual, weight = rows.total(_quantiles, values, most=most)
+        return np.concatenate(residual), np.concatenate(weight)
 
     def flattened(self, coef: Floats) -> Floats:
         """Return the constant model that predicts what ``coef`` does for the mean row."""
-        design, flat = self.data.design, np.zeros(len(coef))
+        design, flat = self.design, np.zeros(len(coef))
         if design.fit_intercept:
-            flat[-1] = design.from_user(coef) @ design.sums / design.sums[-1]
+            flat[-1] = design.from_user(coef[None])[0] @ design.sums / design.mass
         return flat
+
+
+def _quantiles(chunk: Chunk, values: RowValues, *, most: int) -> tuple[list[Floats], list[Floats]]:
+    residual, weight = values.residual[0, chunk.index], chunk.weight[chunk.index]
+    if len(weight) <= most:
+        return [residual], [weight]
+    order = np.argsort(residual)
+    below = np.cumsum(weight[order])
+    places = np.searchsorted(below, (np.arange(most) + 0.5) / most * below[-1])
+    return [residual[order[places]]], [np.full(most, below[-1] / most)]

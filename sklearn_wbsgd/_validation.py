@@ -116,6 +116,15 @@ def check_one_label(y: Any) -> None:
         )
 
 
+def are_plain(X: Any, y: Any) -> bool:
+    """Whether X and y are arrays of numbers that validation would return as they are."""
+    if type(X) is not np.ndarray or type(y) is not np.ndarray:
+        return False
+    shaped = X.ndim == 2 and X.size > 0 and y.shape == X.shape[:1]
+    whole = y.dtype.kind in "biu" or (y.dtype.kind == "f" and bool(np.isfinite(y).all()))
+    return shaped and whole and X.dtype in ARRAY_CHECKS["dtype"]
+
+
 def safe_sparse(X: Any) -> Matrix:
     """Return sparse X as a sound CSR matrix of floats, and anything else as it is."""
     if not sparse.issparse(X):
@@ -165,11 +174,13 @@ def require_some_weight(weight: Floats) -> None:
 
 
 def check_magnitude(values: Floats, name: str) -> None:
-    """Refuse values whose squares float64 cannot sum."""
-    largest = max(values.max(), -values.min())
-    if largest and not 1 / _LARGEST < largest < _LARGEST:
-        size = "large" if largest > 1 else "small"
-        raise ValueError(f"{name} is too {size} for float64: it reaches {largest:.1e}. Rescale it.")
+    """Refuse a vector, or any column of a matrix, whose squares float64 cannot sum."""
+    for largest in np.ravel(np.maximum(values.max(axis=0), -values.min(axis=0))).tolist():
+        if largest and not 1 / _LARGEST < largest < _LARGEST:
+            size = "large" if largest > 1 else "small"
+            raise ValueError(
+                f"{name} is too {size} for float64: it reaches {largest:.1e}. Rescale it."
+            )
 
 
 @contextmanager

@@ -13,17 +13,16 @@ from ._base import WeightedBatchModel
 from ._docstrings import with_shared_docs
 from ._flat_models import weaker_penalty
 from ._huber import find_thresholds
-from ._losses import REGRESSION_LOSSES
-from ._solvers.problem import Round
+from ._losses.piecewise import REGRESSION_LOSSES
+from ._solver.report import Round
 from ._targets import Targets, as_columns, weighted_means
 from ._training import Training
+from ._tuning import TUNING
 from ._types import Floats
 
 __all__ = ["WeightedBatchRegressor"]
 
 _WITH_THRESHOLD = "huber", "epsilon_insensitive"
-#: With fewer rows than this for each coefficient, residuals say little about the noise.
-_ROWS_PER_COEFFICIENT = 3
 
 
 @with_shared_docs
@@ -213,11 +212,14 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             if hasattr(self, "coef_") and found != (known := len(np.atleast_2d(self.coef_))):
                 raise ValueError(f"y has {found} target(s), but earlier rows had {known}.")
             if not hasattr(self, "coef_"):
-                few = np.count_nonzero(weight) < _ROWS_PER_COEFFICIENT * (self.n_features_in_ + 1)
+                few = np.count_nonzero(weight) < TUNING.rows_per_coefficient * (
+                    self.n_features_in_ + 1
+                )
                 if self._finds_threshold and few and weight.any():
                     raise ValueError(
                         "epsilon='auto' is found from the first chunk, which needs "
-                        f"{_ROWS_PER_COEFFICIENT} rows for each coefficient. Give epsilon a value."
+                        f"{TUNING.rows_per_coefficient} rows for each coefficient. Give epsilon "
+                        "a value."
                     )
             elif not self._finds_threshold:
                 self.epsilon_ = encoding.epsilon[0] if self._flat_target else encoding.epsilon

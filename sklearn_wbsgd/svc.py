@@ -15,7 +15,7 @@ from . import _validation as check
 from ._base import WeightedBatchModel
 from ._docstrings import with_shared_docs
 from ._flat_models import rank_flat_hinges
-from ._solvers.problem import Round
+from ._solver.report import Round
 from ._targets import Labels
 from ._training import Training
 from ._types import Floats
@@ -122,8 +122,11 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
         self.verbose = verbose
 
     def _encoding(self, y: Any, weight: Floats) -> Labels:
-        check_classification_targets(y)
-        self.classes_ = np.unique(y)
+        classes = np.unique(y) if y.dtype.kind in "biu" else y
+        if 2 * len(classes) > len(y):  # whole numbers that repeat are labels beyond doubt
+            check_classification_targets(y)
+            classes = np.unique(y)
+        self.classes_ = classes
         totals = np.bincount(np.searchsorted(self.classes_, y), weight).astype(np.float64)
         factors = self._class_factors(totals)
         if np.count_nonzero(totals * factors) < 2:
@@ -195,9 +198,8 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
                     "once. Pass a dict, such as one from sklearn.utils.compute_class_weight."
                 )
             self._declare(classes)
-            unknown = [
-                label for label in unique_labels(y).tolist() if label not in self.classes_.tolist()
-            ]
+            labels = np.unique(y) if y.dtype.kind in "biu" else unique_labels(y)
+            unknown = [label for label in labels.tolist() if label not in self.classes_.tolist()]
             if unknown:
                 raise ValueError(
                     f"y has labels {unknown}, which are not in classes {self.classes_}."

@@ -65,7 +65,8 @@ def optima(model, X, y, weight=None):
     keep = weight > 0
     X, weight = X[keep], weight[keep]
     if model.fit_intercept:
-        X = X - np.average(X, axis=0, weights=weight)
+        full = (X != 0).mean(axis=0) > 0.5  # the others stay sparse
+        X = X - full * np.average(X, axis=0, weights=weight)
     if X.shape[1] > len(X):  # the optimum lies in the span of the rows
         X = np.linalg.qr(X.T, mode="r").T
     solve = _least_squares if model.loss == "squared_error" else _conic
@@ -75,11 +76,13 @@ def optima(model, X, y, weight=None):
 
 def _least_squares(model, X, y, weight):
     mean, root = np.average(y, weights=weight) * model.fit_intercept, np.sqrt(weight)
-    stacked = np.vstack([root[:, None] * X, np.sqrt(model.alpha) * np.eye(X.shape[1])])
+    shift = np.average(X, axis=0, weights=weight) * model.fit_intercept
+    stacked = np.vstack([root[:, None] * (X - shift), np.sqrt(model.alpha) * np.eye(X.shape[1])])
     scale = np.linalg.norm(stacked, axis=0)
     scale[scale < 1e-13 * scale.max() + 1e-300] = np.inf
     right = np.append(root * (y - mean), np.zeros(X.shape[1]))
-    return np.linalg.lstsq(stacked / scale, right, rcond=1e-12)[0] / scale, mean
+    coef = np.linalg.lstsq(stacked / scale, right, rcond=1e-12)[0] / scale
+    return coef, mean - shift @ coef
 
 
 def _conic(model, X, y, weight):
@@ -109,7 +112,7 @@ def _conic(model, X, y, weight):
     linear = np.append(np.zeros(p + 1 + n), price * weight)
 
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.time_limit = False, 20
     settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-16, 1e-12, 1e-12
     cones = [clarabel.NonnegativeConeT(len(limits))]
     problem = sparse.diags(curvature, format="csc"), linear, constraints, limits, cones, settings
@@ -117,15 +120,14 @@ def _conic(model, X, y, weight):
     return unit * found[:p] / scale, unit * found[p] * model.fit_intercept
 
 
-def is_within(tol, model, X, y, weight=None):
+def is_within(tol, model, X, y, weight=None, best=None):
     """Whether the objective is within ``tol`` of the optimum, or of 0 but for rounding."""
     exact = SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
     mass = _weights(weight, y)
     floor = [mass @ row_losses(exact, t, t * (1 - 1e-11)) for t in _targets(model, y)]
     floor = 0.0 if is_classifier(model) else np.array(floor)
-    return np.all(
-        objectives(model, X, y, weight) <= optima(model, X, y, weight) * (1 + tol) + floor
-    )
+    best = optima(model, X, y, weight) if best is None else best
+    return tol == np.inf or np.all(objectives(model, X, y, weight) <= best * (1 + tol) + floor)
 
 
 def assert_optimal(model, X, y, weight=None):

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_info
 
 import sklearn_wbsgd
 from sklearn_wbsgd import WeightedBatchSVC, _blas
-from sklearn_wbsgd._threads import start_workers
+from sklearn_wbsgd._threads import parallel_map, thread_count, threads
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 FIT = """
@@ -111,7 +111,7 @@ def test_blas_gets_its_threads_back_when_the_first_fit_to_start_ends_first():
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from sklearn_wbsgd._threads import start_workers
+from sklearn_wbsgd._threads import threads
 
 def counts():
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
@@ -122,7 +122,7 @@ def limited():
 
 before = counts()
 with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as two:
-    first, second = start_workers(1), start_workers(1)
+    first, second = threads(1), threads(1)
     one.submit(first.__enter__).result()
     two.submit(second.__enter__).result()
     one.submit(first.__exit__, None, None, None).result()
@@ -147,23 +147,23 @@ def test_a_limit_that_belongs_to_a_thread_is_set_and_lifted_in_each(monkeypatch)
     _blas._nothing()
     monkeypatch.setattr(_blas, "_controller", lambda: SimpleNamespace(lib_controllers=[library]))
     with ThreadPoolExecutor(1) as other:
-        theirs = start_workers(1)
-        with start_workers(2) as workers:
+        theirs = threads(1)
+        with threads(2):
             other.submit(theirs.__enter__).result()
-            assert workers.map(lambda _: library.count, range(4)) == [1] * 4
+            assert parallel_map(lambda _: library.count, range(4)) == [1] * 4
         assert (library.count, other.submit(library.get_num_threads).result()) == (4, 1)
         other.submit(theirs.__exit__, None, None, None).result()
         assert other.submit(library.get_num_threads).result() == 4
 
 
 def test_scikit_learns_settings_hold_in_the_threads_of_a_fit():
-    with config_context(working_memory=7), start_workers(2) as workers:
-        assert workers.map(lambda _: get_config()["working_memory"], [0, 1]) == [7, 7]
+    with config_context(working_memory=7), threads(2):
+        assert parallel_map(lambda _: get_config()["working_memory"], [0, 1]) == [7, 7]
 
 
 def count_threads():
-    with start_workers(2) as workers:
-        return workers.count
+    with threads(2):
+        return thread_count()
 
 
 @posix

@@ -127,8 +127,8 @@ def test_read_only_memory_maps_in_a_parallel_search(case, tmp_path):
 @pytest.mark.parametrize("solver", ["primal_dual", "sgd"])
 def test_one_pass_gives_one_useful_warning(case, solver):
     model, X, y = case
-    with pytest.warns(ConvergenceWarning, match=r"estimated at \d.*Raise max_iter") as caught:
-        model.set_params(max_iter=1, solver=solver).fit(X, y)
+    with pytest.warns(ConvergenceWarning, match=r"(at most \d|no bound).*Raise max_iter") as caught:
+        model.set_params(max_iter=1, solver=solver, batch_size=8).fit(X, y)
     assert (len(caught), caught[0].filename, model.converged_, model.n_iter_) == (
         1,
         __file__,

@@ -15,8 +15,8 @@ from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
 
+from .helpers import ROBUST_LOSSES
 from .reference import assert_optimal, objectives, optima
-from .test_robust_losses import LOSSES
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -65,7 +65,7 @@ def outliers(rng):
     return X, X @ [2, -2, 1, 1, 1] + rng.normal(size=2000) + 50 * ~clean * X[:, 0], clean
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", ROBUST_LOSSES)
 @pytest.mark.parametrize("unit", [1e5, 1e10])
 def test_prices_under_the_default_penalty_warn_with_an_alpha_that_works(outliers, loss, unit):
     X, y = outliers[0][200:], unit * (outliers[1][200:] + 5)
@@ -76,7 +76,7 @@ def test_prices_under_the_default_penalty_warn_with_an_alpha_that_works(outliers
     assert model.set_params(alpha=alpha).fit(X, y).score(X, y) > 0.9
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", ROBUST_LOSSES)
 def test_searches_small_units_and_pure_noise_are_quiet(outliers, rng, loss):
     X, y, _ = outliers
     model = WeightedBatchRegressor(loss=loss)

@@ -87,6 +87,6 @@ class StopAtOnce:
 def test_a_callback_can_stop_a_fit(data, callback):
     stopper = StopAtOnce()
     with pytest.warns(ConvergenceWarning, match="a callback stopped it"):
-        model = WeightedBatchSVC(tol=1e-9).set_callbacks(stopper).fit(*data)
+        model = WeightedBatchSVC(tol=1e-9, batch_size=8).set_callbacks(stopper).fit(*data)
     assert (model.converged_, len(model.history_["gap"]), stopper.torn_down) == (False, 1, True)
     assert objectives(model, *data)[0] == pytest.approx(model.objective_)

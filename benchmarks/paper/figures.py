@@ -3,8 +3,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 
-from sklearn_wbsgd._threads import SERIAL
-
 from .. import publish
 from .experiments import COMPARED, ESTIMATES, FLOP_RUNS, FLOP_SIZES, PANELS, SIZES, flops
 from .extensions import PASSES
@@ -90,7 +88,7 @@ def tomography():
     pictures = {"true image": image}
     for size, steps in (1, 1000), (20, 1000), (20, 20_000):
         solver = make_solver(Setup("tomography", size), A, y, 0)
-        solver.take(steps, SERIAL)
+        solver.take(steps)
         pictures[f"b = {size}, {steps:,} steps"] = solver.coef[:-1]
     for axes, (name, picture) in zip(grid, pictures.items(), strict=True):
         axes.imshow(picture.reshape(GRID, GRID), cmap="gray", vmin=0, vmax=2)

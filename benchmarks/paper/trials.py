@@ -5,16 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_wbsgd import WeightedBatchRegressor, plan_batches
-from sklearn_wbsgd._blas import single_threaded
-from sklearn_wbsgd._losses import regression_loss
-from sklearn_wbsgd._rows.design import prepare
-from sklearn_wbsgd._solvers.ladder import Ladder
-from sklearn_wbsgd._solvers.problem import Problem
-from sklearn_wbsgd._solvers.sgd import Sgd
-from sklearn_wbsgd._threads import SERIAL
+from sklearn_wbsgd import plan_batches
+from sklearn_wbsgd._phases.sgd import Running
+from sklearn_wbsgd._settings import Settings
+from sklearn_wbsgd._threads import threads
 from sklearn_wbsgd.theory import least_squares_bound
 
+from ..internals import least_squares
 from . import systems
 
 ACCURACY = 1e-5
@@ -47,18 +44,15 @@ class Outcome(NamedTuple):
 def make_solver(setup, A, y, seed, step_size="auto"):
     """Return the object behind ``solver="sgd"``, which can be stopped after any step."""
     pairs = setup.system == "dft"  # the two real rows of a complex one share a batch
-    settings = WeightedBatchRegressor(
+    settings = Settings(
         solver="sgd",
         batch_size=setup.batch_size * (1 + pairs),
         partition="contiguous" if pairs else setup.partition,
         sampling=setup.sampling,
         lipschitz=setup.lipschitz,
         step_size=step_size,
-    )._settings()
-    loss = regression_loss("squared_error", y, np.ones(len(y)))
-    problem = Problem(prepare(A, loss.weight, False, SERIAL), loss, 0.0)
-    planner = Ladder(problem, settings, seed, SERIAL).first
-    return Sgd(problem, planner, None, np.random.default_rng(seed))
+    )
+    return Running(least_squares(A, y, 0.0, False, settings, seed))
 
 
 def _noisy_step(setup, A, residual, seed):
@@ -90,24 +84,24 @@ def trial(setup, seed):
     step_size = _noisy_step(setup, A, y - A @ solution, seed) if setup.noisy else "auto"
     solver = make_solver(setup, A, y, seed, step_size)
     if setup.exact_step:
-        exact = solver.planner.exact_constants(np.random.default_rng(seed), SERIAL)
+        exact = make_solver(setup._replace(lipschitz="exact"), A, y, seed).plan.batches.constants
         solver = make_solver(setup, A, y, seed, 1 / (4 * exact.sum()))
 
     last = 20_000 if setup.system == "tomography" else 25_000 if setup.noisy else np.inf
     errors, steps = np.full(len(CHECKS), np.nan), np.inf
     for k, check in enumerate(CHECKS[last >= CHECKS]):
-        solver.take(check - solver.steps, SERIAL)
+        solver.take(check - solver.steps)
         errors[k] = np.linalg.norm(solver.coef[:-1] - solution)
         if errors[k] < ACCURACY and steps == np.inf:
             steps = np.interp(np.log(ACCURACY), np.log(errors[[k, k - 1]]), CHECKS[[k, k - 1]])
         if not ACCURACY / 10 < errors[k] < 1e10:
             break
-    predicted = np.sum(A**2) / solver.planner.batches.constants.sum()
+    predicted = np.sum(A**2) / solver.plan.batches.constants.sum()
     return Outcome(errors, steps, predicted / (1 + (setup.system == "dft")))
 
 
 def mean_outcome(setup, n_trials):
-    with single_threaded(), np.errstate(all="ignore"):
+    with threads(1):
         outcomes = [trial(setup, seed) for seed in range(n_trials)]
     return Outcome(*(np.mean(values, axis=0) for values in zip(*outcomes, strict=True)))
 
@@ -115,10 +109,10 @@ def mean_outcome(setup, n_trials):
 def mean_seconds(setup, steps, n_trials):
     """Return the time to plan the batches and take that many steps, on one core."""
     times = []
-    with single_threaded():
+    with threads(1):
         for seed in range(n_trials):
             A, y, _ = draw_system(setup, seed)
             start = time.perf_counter()
-            make_solver(setup, A, y, seed).take(round(steps), SERIAL)
+            make_solver(setup, A, y, seed).take(round(steps))
             times.append(time.perf_counter() - start)
     return float(np.median(times))

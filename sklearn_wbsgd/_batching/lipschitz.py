@@ -12,11 +12,12 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from .._compile import device, kernel
-from .._metric.inverse import Metric, solve
-from .._rows.primitives import AHEAD, Rows, axpys, dots, prefetch, quad_at
+from .._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at
 from .._rows.table import Table
-from .._threads import split
+from .._threads import parallel_map, pieces, thread_count
+from .._tuning import TUNING
 from .._types import Floats, Indices
+from .metric import Metric, solve
 from .partition import Partition
 
 ESTIMATORS = ("auto", "exact", "power", "max_norm")
@@ -25,7 +26,6 @@ ESTIMATORS = ("auto", "exact", "power", "max_norm")
 # it has settled. "rough" serves a solver that corrects its constants as it goes.
 _METHODS = {"exact": (True, 500, 1e-14), "rough": (True, 2, 0.0), "power": (False, 0, 1e-5)}
 _POWER_EPSILON = 0.01
-_CHUNK_WORK = 2**26  # stored values in one joblib task
 
 
 def measure(
@@ -35,12 +35,13 @@ def measure(
     partition: Partition,
     row_norms: Floats,
     method: str,
-    n_jobs: int,
     rng: np.random.Generator,
+    asked: bool = True,
 ) -> Floats:
     """Return the constant of each batch.
 
     ``row_norms`` are the weighted squared norms of the rows, in the partition's order.
+    Norms that nobody ``asked`` for skip joblib if waiting for it would take longer than they do.
     """
     order, bounds = partition
     n_batches = len(bounds) - 1
@@ -56,12 +57,11 @@ def measure(
         batches = Partition(order[own], bounds[part.start : part.stop + 1] - own.start)
         return _Chunk(table, batches, scale[own], start[own])
 
-    count = int(len(order) * table.row_cost * min(limit, 20) // _CHUNK_WORK)
-    chunks = [task(part) for part in split(n_batches, max(count, 4 * (n_jobs - 1)))]
-    shared = metric, lanczos, limit, settled
-    if n_jobs == 1:
-        return np.concatenate([_measure_chunk(chunk, *shared) for chunk in chunks])
-    parallel = Parallel(n_jobs=n_jobs, prefer="threads")
+    cost = len(order) * table.row_cost * min(limit, TUNING.usual_iterations)
+    chunks, shared = list(map(task, pieces(n_batches, cost))), (metric, lanczos, limit, settled)
+    if not asked and cost < TUNING.worth_joblib:
+        return np.concatenate(parallel_map(lambda chunk: _measure_chunk(chunk, *shared), chunks))
+    parallel = Parallel(n_jobs=thread_count(), prefer="threads")
     return np.concatenate(parallel(delayed(_measure_chunk)(chunk, *shared) for chunk in chunks))
 
 
@@ -116,7 +116,7 @@ def _tridiagonal_top(entries: Floats, size: int, low: float, high: float) -> flo
 
 @kernel
 def _top_eigenvalues(
-    rows: Rows,
+    rows: Storage,
     metric: Metric,
     batches: Partition,
     scale: Floats,

@@ -1,70 +1,95 @@
 """The user's X made ready for a fit, and coefficients mapped to it and back."""
 
 import mmap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
 
 from .._finite import require_finite
-from .._threads import Workers
+from .._tuning import TUNING
 from .._types import Floats, Indices, Matrix
-from .sparse_input import compacted
+from .base import Chunk, InMemory, Rows
+from .sparse_input import without_duplicates, without_empty_columns
 from .table import Table
 
-# A sparse column whose mean is this many standard deviations from zero is centred.
-_FAR_FROM_ZERO = 100.0
-# The bytes from which a file is read in runs, and the bytes in a run.
-_LARGE, _RUN = 2**26, 2**19
 # Sums of squares over many rows must stay well inside the range of float64.
 _LARGEST, _SMALLEST = 1e280, 1e-280
 
 
 @dataclass(frozen=True)
 class Design:
-    """X with its columns centred where that is free, and its empty columns dropped."""
+    """Rows with their columns centred where that is free, and what is known of them all."""
 
-    table: Table
-    #: The rows of positive weight. No others take part in the fit.
-    index: Indices
-    weight: Floats
+    rows: Rows
     fit_intercept: bool
-    #: The column of X behind each column of the table, and what was subtracted from it.
+    #: The number of rows of positive weight, and the least of those weights.
+    n_rows: int
+    least_weight: float
+    #: What visiting an average row costs.
+    row_cost: float
+    #: For sparse rows, how many entries each column stores.
+    counts: Indices | None
+    #: The column of X behind each column of the rows, and what was subtracted from it.
     kept: Indices
     shift: Floats
     n_features: int
-    #: Each column's weighted sum and sum of squares, as the table holds it.
+    #: Each column's weighted sum and sum of squares, as the rows hold it, the intercept's last.
     sums: Floats
     squares: Floats
 
     @property
-    def run(self) -> int:
-        """How many rows to read together, or 0 if single rows are cheap to reach.
+    def n_columns(self) -> int:
+        return len(self.kept)
 
-        They are not in a large file, nor in a large array that is stored by columns.
-        """
-        X = self.table.matrix
-        if (
-            self.table.is_sparse
-            or (X.flags.c_contiguous and not _is_mapped(X))
-            or X.nbytes < _LARGE
-        ):
-            return 0
-        return max(1, _RUN // (X.itemsize * X.shape[1]))
+    @property
+    def mass(self) -> float:
+        """The total weight."""
+        return float(self.sums[-1])
+
+    def pass_cost(self, count: int = 1, share: float = 1.0) -> float:
+        """Return the cost of reading a share of the rows for ``count`` classes or targets."""
+        shared = 1 + (count - 1) * (1.0 if self.counts is not None else TUNING.further_class)
+        own = self.n_rows * (share * self.row_cost * shared + count * TUNING.row_arithmetic)
+        return own + count * TUNING.column_arithmetic * self.n_columns + self.task_cost
+
+    @property
+    def task_cost(self) -> float:
+        """The cost of a task that has nothing to do."""
+        return TUNING.call_cost + self.rows.latency
 
     def to_user(self, coef: Floats) -> Floats:
-        """Return the coefficients and intercept that give the same predictions on X."""
-        out = np.zeros(self.n_features + 1)
-        out[self.kept] = coef[:-1]
-        out[-1] = coef[-1] - self.shift @ coef[:-1]
+        """Return the coefficients and intercepts that give the same predictions on X."""
+        out = np.zeros((len(coef), self.n_features + 1))
+        out[:, self.kept if self.n_columns < self.n_features else slice(-1)] = coef[:, :-1]
+        out[:, -1] = coef[:, -1] - coef[:, :-1] @ self.shift
         return out
 
     def from_user(self, coef: Floats) -> Floats:
         """Invert `to_user`."""
-        intercept = coef[-1] + self.shift @ coef[self.kept] if self.fit_intercept else 0.0
-        return np.append(coef[self.kept], intercept)
+        own = coef[:, self.kept]
+        return np.column_stack([own, (coef[:, -1] + own @ self.shift) * self.fit_intercept])
+
+
+def working_memory() -> int:
+    """Return scikit-learn's limit on temporary arrays, in bytes."""
+    return int(get_config()["working_memory"] * 2**20)
+
+
+def run_length(table: Table) -> int:
+    """Return how many rows to read together, or 0 if single rows are cheap to reach.
+
+    They are not in a large file, nor in a large array that is stored by columns.
+    """
+    X = table.matrix
+    if table.is_sparse or X.nbytes < TUNING.large_file:
+        return 0
+    if X.flags.c_contiguous and not _is_mapped(X):
+        return 0
+    return max(1, TUNING.run_bytes // (X.itemsize * X.shape[1]))
 
 
 def _is_mapped(X: Any) -> bool:
@@ -73,61 +98,96 @@ def _is_mapped(X: Any) -> bool:
     return isinstance(X, mmap.mmap)
 
 
-def working_memory() -> int:
-    """Return scikit-learn's limit on temporary arrays, in bytes."""
-    return int(get_config()["working_memory"] * 2**20)
-
-
-def prepare(X: Matrix, weight: Floats, fit_intercept: bool, workers: Workers) -> Design:
-    """Measure the columns of X and refuse values that are not finite. X is not changed."""
-    index = np.flatnonzero(weight)
-    n_features = X.shape[1]
-    kept = np.arange(n_features)
-    if sparse.issparse(X):
-        X, kept = compacted(X)
+def as_chunk(X: Matrix, weight: Floats, codes: NDArray[Any], number: int = 0) -> Chunk:
+    """Return checked rows in the form that kernels read. X is not changed."""
+    counts = None
+    if not isinstance(X, np.ndarray):
+        X, counts = without_duplicates(X)
     elif not X.flags.c_contiguous and X.nbytes <= working_memory() and not _is_mapped(X):
         X = np.ascontiguousarray(X)
+    return Chunk(Table.of(X), weight, codes, counts, number)
 
-    # Moments about one of the rows lose nothing to a large mean.
-    shift = np.zeros(len(kept))
-    if fit_intercept and not sparse.issparse(X):
-        shift = X[np.argmax(weight)].astype(np.float64)
-    table = Table.of(X, shift)
-    everything = np.arange(table.n_rows)
-    sums, squares = table.moments(everything, weight, workers)
-    _check_range(X, sums, squares)
 
-    if fit_intercept and table.is_sparse:
-        shift = _shift_of_full_columns(X, sums, squares)
+def prepare(X: Matrix, weight: Floats, codes: NDArray[Any], fit_intercept: bool) -> Design:
+    """Return the design of rows in memory."""
+    chunk = as_chunk(X, weight, codes)
+    if chunk.counts is None:
+        return measure(InMemory(chunk), fit_intercept)
+    narrow, kept = without_empty_columns(chunk.table.matrix, chunk.counts)
+    chunk = replace(chunk, table=Table.of(narrow), counts=chunk.counts[kept])
+    return replace(measure(InMemory(chunk), fit_intercept), kept=kept, n_features=X.shape[1])
+
+
+def measure(rows: Rows, fit_intercept: bool) -> Design:
+    """Measure and centre the columns, and refuse values that are not finite."""
+    n_rows, n_stored, cost, counts, least, (anchor, *_), kinds = rows.total(_describe)
+    is_sparse, shift = any(kinds), np.zeros(len(anchor))
+    if fit_intercept and not is_sparse:  # moments about one of the rows lose nothing to the mean
+        shift = anchor
+    sums, squares = rows.total(_moments, shift=shift)
+    if fit_intercept and is_sparse:
+        means = sums[:-1] / sums[-1]
+        far = means**2 > TUNING.far_from_zero**2 * (squares[:-1] / sums[-1] - means**2)
+        shift = anchor * (far & (counts == n_stored))
         if shift.any():
-            arrays = X.data - shift[X.indices], X.indices, X.indptr
-            table = Table.of(sparse.csr_matrix(arrays, shape=X.shape))
-            sums, squares = table.moments(everything, weight, workers)
+            sums, squares = rows.total(_moments, shift=shift)
     elif fit_intercept:
         means = shift + sums[:-1] / sums[-1]
         move, shift = means - shift, means
         squares[:-1] = np.maximum(squares[:-1] - move * (2 * sums[:-1] - move * sums[-1]), 0.0)
         sums[:-1] -= move * sums[-1]
-        table = Table.of(X, shift)
-    return Design(table, index, weight, fit_intercept, kept, shift, n_features, sums, squares)
-
-
-def _shift_of_full_columns(X: Matrix, sums: Floats, squares: Floats) -> Floats:
-    """Return a typical value of each column that lies far from zero in every row."""
-    means = sums[:-1] / sums[-1]
-    far = means**2 > _FAR_FROM_ZERO**2 * (squares[:-1] / sums[-1] - means**2)
-    shift = np.zeros(X.shape[1])
-    if (far & (means != 0)).any():
-        full = np.flatnonzero(far & (np.bincount(X.indices, minlength=len(far)) == X.shape[0]))
-        shift[full] = np.median(X[:, full].toarray(), axis=0)
-    return shift
-
-
-def _check_range(X: Matrix, sums: Floats, squares: Floats) -> None:
-    if not squares.max() < _LARGEST:
-        require_finite(X)
-        raise ValueError("X holds values too large to square in float64. Rescale its columns.")
-    if ((sums != 0) & (squares < _SMALLEST)).any():
+    if squares.min() < _SMALLEST and ((sums != 0) & (squares < _SMALLEST)).any():
         raise ValueError(
             "X has a column whose values are too small to square in float64. Rescale it."
         )
+    rows = rows.replaced(_shifted, shift=shift)
+    sizes = n_rows, min(least), cost / n_stored, counts if is_sparse else None
+    kept = np.arange(len(shift))
+    return Design(rows, fit_intercept, *sizes, kept, shift, len(kept), sums, squares)
+
+
+def _describe(chunk: Chunk) -> tuple[Any, ...]:
+    table, weight = chunk.table, chunk.weight
+    heaviest = int(weight.argmax())
+    anchor = table.block(np.array([heaviest]), np.ones(1))[0, :-1]
+    counts = table.n_rows if chunk.counts is None else chunk.counts
+    least = weight.min() or weight[chunk.index].min()
+    cost = table.n_rows * table.row_cost
+    return (
+        np.count_nonzero(weight),
+        table.n_rows,
+        cost,
+        counts,
+        [least],
+        [anchor],
+        [table.is_sparse],
+    )
+
+
+def _shifted(chunk: Chunk, *, shift: Floats) -> Chunk:
+    X = chunk.table.matrix
+    if not chunk.table.is_sparse:
+        table = Table.of(X, shift)
+    elif shift.any():
+        table = Table.of(
+            sparse.csr_matrix((X.data - shift[X.indices], X.indices, X.indptr), X.shape)
+        )
+    else:
+        return chunk
+    return Chunk(table, chunk.weight, chunk.codes, chunk.counts, chunk.number)
+
+
+def _moments(chunk: Chunk, *, shift: Floats) -> Floats:
+    table = _shifted(chunk, shift=shift).table
+    moments = table.moments(chunk.weight)
+    check_squares(table, chunk.weight, moments)
+    return moments
+
+
+def check_squares(table: Table, weight: Floats, moments: Floats) -> None:
+    """Refuse a table whose `Table.moments` are not safely finite."""
+    if not weight.all():  # the rows that do not count are multiplied too
+        moments = moments + table.moments(1.0 * (weight == 0))
+    if not moments[1].max() < _LARGEST:
+        require_finite(table.matrix)
+        raise ValueError("X holds values too large to square in float64. Rescale its columns.")

@@ -32,7 +32,7 @@ class SparseRows(NamedTuple):
     indptr: NDArray[Any]
 
 
-Rows: TypeAlias = DenseRows | SparseRows
+Storage: TypeAlias = DenseRows | SparseRows
 #: Four row numbers. Dense rows read four at a time share their loads and wait for memory together.
 Quad: TypeAlias = tuple[int, int, int, int]
 #: How many rows ahead of its work a kernel calls `prefetch`.
@@ -185,6 +185,42 @@ def add_moments(rows: DenseRows, i: int, factor: float, sums: Floats, squares: F
         squares[j] += factor * value * value
 
 
+def _sparse_copy_row(
+    rows: SparseRows, i: int, factor: float, scale: Floats, out: NDArray[Any], place: int
+) -> None:
+    for j in range(out.shape[1]):
+        out[place, j] = 0.0
+    for k in range(rows.indptr[i], rows.indptr[i + 1]):
+        out[place, rows.indices[k]] = factor * scale[rows.indices[k]] * rows.data[k]
+
+
+@_or_sparse(_sparse_copy_row)
+def copy_row(
+    rows: DenseRows, i: int, factor: float, scale: Floats, out: NDArray[Any], place: int
+) -> None:
+    """Write ``factor`` times ``scale`` times row i into one row of ``out``."""
+    for j in range(len(rows.shift)):
+        out[place, j] = factor * scale[j] * (rows.values[i, j] - rows.shift[j])
+
+
+def _sparse_add_outer(rows: SparseRows, i: int, factor: float, out: Floats) -> None:
+    for k in range(rows.indptr[i], rows.indptr[i + 1]):
+        j, scaled = rows.indices[k], factor * rows.data[k]
+        out[-1, j] += scaled
+        for m in range(rows.indptr[i], rows.indptr[i + 1]):
+            out[j, rows.indices[m]] += scaled * rows.data[m]
+
+
+@_or_sparse(_sparse_add_outer)
+def add_outer(rows: DenseRows, i: int, factor: float, out: Floats) -> None:
+    """Add ``factor`` times the outer product of row i to ``out``, and the row to its last row."""
+    for j in range(len(rows.shift)):
+        scaled = factor * (rows.values[i, j] - rows.shift[j])
+        out[-1, j] += scaled
+        for m in range(len(rows.shift)):
+            out[j, m] += scaled * (rows.values[i, m] - rows.shift[m])
+
+
 def _touch(_: Any, array: Any, offset: Any) -> Any:
     """Ask the processor to fetch the element ``offset`` places into ``array``."""
 
@@ -221,3 +257,67 @@ def prefetch(rows: DenseRows, i: int) -> None:
     start = i * rows.values.strides[0] // size
     for j in range(0, min(len(rows.shift), _PREFETCHED // size), _LINE // size):
         touch(rows.values, start + j)
+
+
+@device
+def _dot_at(rows: SparseRows, i: np.uint64, vector: Floats) -> float:
+    """Like `dot`, without the test for a negative row number, which tells on short rows."""
+    total = 0.0
+    for k in range(rows.indptr[i], rows.indptr[i + np.uint64(1)]):
+        total += rows.data[k] * vector[rows.indices[k]]
+    return total
+
+
+def _sparse_sweep_rows(
+    rows: SparseRows,
+    index: Indices,
+    vector: Floats,
+    factor: Floats,
+    products: Floats,
+    out: Floats,
+    four: Floats,
+) -> None:
+    total, last = 0.0, vector[-1] if len(vector) else 1.0
+    if not len(factor):
+        for k in range(len(index)):
+            products[np.uint64(index[k])] = _dot_at(rows, np.uint64(index[k]), vector) + last
+        return
+    for k in range(len(index)):
+        i = np.uint64(index[k])
+        value = factor[i] * (_dot_at(rows, i, vector) + last if len(vector) else last)
+        for m in range(rows.indptr[i], rows.indptr[i + np.uint64(1)]):
+            out[rows.indices[m]] += value * rows.data[m]
+        total += value
+    out[-1] += total
+
+
+@_or_sparse(_sparse_sweep_rows)
+def sweep_rows(
+    rows: DenseRows,
+    index: Indices,
+    vector: Floats,
+    factor: Floats,
+    products: Floats,
+    out: Floats,
+    four: Floats,
+) -> None:
+    """Take some rows times ``vector``, or 1 if that is empty, with an intercept last.
+
+    Without a ``factor`` those values go to ``products``. With one, each row times its value
+    and its factor is added to ``out``.
+    """
+    for first in range(0, len(index), 4):
+        for k in range(first + AHEAD, min(first + AHEAD + 4, len(index))):
+            prefetch(rows, index[k])
+        quad = quad_at(index, first, len(index))
+        if len(vector):
+            dots(rows, quad, vector, four)
+        for m in range(4):
+            if not len(factor):
+                products[quad[m]] = four[m]
+            elif first + m < len(index):
+                four[m] = factor[quad[m]] * (four[m] if len(vector) else 1.0)
+            else:
+                four[m] = 0.0
+        if len(factor):
+            axpys(rows, quad, four, out)

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._compile import kernel
+from .._tuning import TUNING
 from .._types import Indices, Matrix
 from .table import read_only
 
@@ -54,32 +55,39 @@ def as_float_csr(X: Matrix) -> Matrix:
     return sparse.csr_matrix((data, X.indices[: len(data)], X.indptr), shape=X.shape)
 
 
-def compacted(X: Matrix) -> tuple[Matrix, Indices]:
-    """Return X with no entry stored twice, and which of its columns are kept.
+def without_duplicates(X: Matrix) -> tuple[Matrix, Indices]:
+    """Return X with no entry stored twice, and how many entries each column stores.
 
-    Empty columns are dropped if they are many, so that cost follows the non-zeros.
     Unsorted indices, as scikit-learn's vectorisers leave them, need no copy.
     """
-    last_row = np.zeros(X.shape[1], X.indptr.dtype)
-    if _find_duplicates(read_only(X.indices), read_only(X.indptr), last_row):
+    seen = np.zeros((X.shape[1], 2), X.indptr.dtype)
+    if _find_duplicates(read_only(X.indices), read_only(X.indptr), seen):
         X = X.copy()
         X.sum_duplicates()
-    last_row[0] = 1  # one column at least
-    kept = np.flatnonzero(last_row)
-    if len(kept) > 0.8 * X.shape[1]:
+        return without_duplicates(X)
+    return X, seen[:, 1].astype(np.int64)
+
+
+def without_empty_columns(X: Matrix, counts: Indices) -> tuple[Matrix, Indices]:
+    """Return X and which of its columns are kept. Many empty ones would add to every cost."""
+    used = counts > 0
+    used[0] = True  # one column at least
+    kept = np.flatnonzero(used)
+    if len(kept) > TUNING.worth_compacting * X.shape[1]:
         return X, np.arange(X.shape[1])
-    position = np.cumsum(last_row > 0, dtype=X.indices.dtype) - 1
+    position = np.cumsum(used, dtype=X.indices.dtype) - 1
     arrays = X.data, position.take(X.indices), X.indptr
     return sparse.csr_matrix(arrays, shape=(X.shape[0], len(kept))), kept
 
 
 @kernel
-def _find_duplicates(indices: NDArray[Any], indptr: NDArray[Any], last_row: NDArray[Any]) -> bool:
-    """Also leave in ``last_row`` the last row of each column, counting from 1."""
+def _find_duplicates(indices: NDArray[Any], indptr: NDArray[Any], seen: NDArray[Any]) -> bool:
+    """Also leave in ``seen`` the last row of each column, counting from 1, and its entries."""
     found = False
     for i in range(len(indptr) - 1):
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             column = np.uint64(indices[k])
-            found |= last_row[column] == i + 1
-            last_row[column] = i + 1
+            found |= seen[column, 0] == i + 1
+            seen[column, 0] = i + 1
+            seen[column, 1] += 1
     return found

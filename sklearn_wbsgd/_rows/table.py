@@ -6,52 +6,60 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._compile import kernel
-from .._threads import PIECE, Workers, pieces, split
+from .._threads import parallel_map, pieces, split
+from .._tuning import TUNING
 from .._types import Floats, Indices, Matrix
-from .primitives import (
-    AHEAD,
-    DenseRows,
-    Rows,
-    SparseRows,
-    add_moments,
-    axpy,
-    dots,
-    prefetch,
-    quad_at,
-    square_dot,
-)
+from . import kernels
+from .primitives import DenseRows, SparseRows, Storage
+
+_NONE = np.empty((0, 0))
+
+
+def add_up(parts: list[Floats]) -> Floats:
+    """Return the sum of some arrays, in the memory of the first."""
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
 
 
 @dataclass(frozen=True)
 class Table:
     """The matrix A = [X - shift, 1].
 
-    Every coefficient vector has ``n_columns + 1`` entries, the last for the column of
-    ones. A model without an intercept keeps that entry at zero.
+    Every coefficient vector has ``n_columns + 1`` entries, the last for the column of ones.
+    Passes take and give one row of a matrix for each class or target.
     """
 
     matrix: Matrix
-    rows: Rows
+    rows: Storage
     n_rows: int
     n_columns: int
-    #: Stored values in an average row, which is what visiting it costs.
+    #: What visiting an average row costs.
     row_cost: float
 
     @classmethod
     def of(cls, matrix: Matrix, shift: Floats | None = None) -> "Table":
         """Wrap a dense array, or a CSR matrix without duplicates, without a copy."""
         n_rows, n_columns = matrix.shape
-        if sparse.issparse(matrix):
+        if not isinstance(matrix, np.ndarray):
             unsigned = [a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr)]
             arrays = [read_only(np.ascontiguousarray(a)) for a in (matrix.data, *unsigned)]
-            return cls(matrix, SparseRows(*arrays), n_rows, n_columns, 1 + matrix.nnz / n_rows)
+            cost = TUNING.row_overhead + TUNING.sparse_value * matrix.nnz / max(n_rows, 1)
+            return cls(matrix, SparseRows(*arrays), n_rows, n_columns, cost)
         rows = DenseRows(read_only(matrix), np.zeros(n_columns) if shift is None else shift)
-        return cls(matrix, rows, n_rows, n_columns, 1.0 + n_columns)
+        return cls(matrix, rows, n_rows, n_columns, TUNING.row_overhead + n_columns)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the matrix alone, since ``rows`` is a second view of it."""
         return Table.of, (self.matrix, self.shift)
+
+    def __sizeof__(self) -> int:
+        """Tell Dask's scheduler what moving this would cost."""
+        return sum(array.nbytes for array in self.rows)
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.rows, SparseRows)
 
     @property
     def shift(self) -> Floats | None:
@@ -61,77 +69,120 @@ class Table:
         """Return the table of some rows."""
         return Table.of(self.matrix[index], self.shift)
 
-    @property
-    def is_sparse(self) -> bool:
-        return isinstance(self.rows, SparseRows)
-
     def columns(self, chosen: Indices) -> "Table":
         """Return the table of some columns, in increasing order."""
         if len(chosen) == self.n_columns:
             return self
-        if isinstance(self.rows, DenseRows):
-            # Unlike `take`, indexing does not first copy a matrix that is not C-ordered.
-            values = np.empty((self.n_rows, len(chosen)), self.matrix.dtype)
-            for part in split(self.n_rows, values.size // PIECE):
-                values[part] = self.matrix[part, chosen]
-            return Table.of(values, self.rows.shift[chosen])
-        return Table.of(self.matrix[:, chosen])
+        if self.is_sparse and len(chosen):
+            return Table.of(self.matrix[:, chosen])
+        # Unlike `take`, indexing does not first copy a matrix that is not C-ordered.
+        values = np.empty((self.n_rows, len(chosen)), self.matrix.dtype)
+        if self.shift is None:
+            return Table.of(values)
+        for part in split(self.n_rows, values.size // TUNING.block_values):
+            values[part] = self.matrix[part, chosen]
+        return Table.of(values, self.shift[chosen])
 
-    def block(self, index: Indices) -> Matrix:
-        """Return a float64 copy of some rows, without the column of ones."""
-        if isinstance(self.rows, DenseRows):
-            return self.rows.values[index] - self.rows.shift
-        return self.matrix[index].astype(np.float64, copy=False)
+    def block(self, index: Indices, factor: Floats, scale: Floats | None = None) -> Matrix:
+        """Return some rows of A times a factor each, as a dense array.
 
-    def pieces(self, length: int) -> list[slice]:
-        """Cut a list of ``length`` rows into pieces for threads."""
-        return pieces(length, length * self.row_cost)
+        With a ``scale`` for each column, they are also multiplied by that, and are float32.
+        """
+        out = np.empty((len(index), self.n_columns + 1), float if scale is None else np.float32)
+        scale = np.ones(self.n_columns + 1) if scale is None else scale
+        kernels.fill(self.rows, index, factor, scale, out)
+        return out
 
-    def times(self, index: Indices, vector: Floats, workers: Workers) -> Floats:
-        """Return ``A[index] @ vector``."""
-        return self._project(index, vector[None], False, workers)
+    def blocks(self, length: int, least: int = 1) -> list[slice]:
+        """Cut a list of rows into dense blocks that stay in the cache, of ``least`` or more."""
+        return split(length, -(-length // max(least, TUNING.block_values // (self.n_columns + 1))))
 
-    def moments(self, index: Indices, weight: Floats, workers: Workers) -> tuple[Floats, Floats]:
-        """Return each column's weighted sum and sum of squares over ``A[index]``."""
+    def times(self, vectors: Floats) -> Floats:
+        """Return A times each vector."""
+        out = np.empty((len(vectors), self.n_rows))
+        self._sweep(np.ascontiguousarray(vectors), _NONE, out)
+        return out
+
+    def transposed_times(self, factors: Floats) -> Floats:
+        """Return Aᵀ times each row of ``factors``."""
+        return self._sweep(_NONE, factors, _NONE)
+
+    def normal_times(self, vectors: Floats, factors: Floats) -> Floats:
+        """Return Aᵀ diag(factors) A times each vector. One row of factors may serve them all."""
+        return self._sweep(np.ascontiguousarray(vectors), factors, _NONE)
+
+    def _sweep(self, vectors: Floats, factors: Floats, products: Floats) -> Floats:
+        count = len(vectors) or len(factors)
+        shape = count if len(factors) else 0, self.n_columns + 1
+        cost = count * self.n_rows * self.row_cost
+        by_blocks = count >= TUNING.fewest_for_matrix_product and not self.is_sparse
+        tile = max(TUNING.least_tile, int(TUNING.block_values / 4 / self.row_cost))
+
+        def run(part: slice) -> Floats:
+            out = np.zeros(shape)
+            if by_blocks and cost > TUNING.least_piece:
+                self._multiply(part, vectors, factors, products, out)
+            else:
+                work = np.empty(tile, np.int64), np.empty(4)
+                arrays = vectors, factors, products, out
+                kernels.sweep(self.rows, part.start, part.stop, *arrays, *work)
+            return out
+
+        return add_up(parallel_map(run, pieces(self.n_rows, cost, shape[0] * shape[1])))
+
+    def _multiply(
+        self, part: slice, vectors: Floats, factors: Floats, products: Floats, out: Floats
+    ) -> None:
+        """Do what `kernels.sweep` does, by matrix products."""
+        for within in self.blocks(part.stop - part.start, TUNING.least_tile):
+            own = slice(part.start + within.start, part.start + within.stop)
+            block = self.block(np.arange(own.start, own.stop), np.ones(own.stop - own.start))
+            if not len(factors):
+                np.matmul(vectors, block.T, out=products[:, own])
+            elif len(vectors):
+                out += (vectors @ block.T * factors[:, own]) @ block
+            else:
+                out += factors[:, own] @ block
+
+    def moments(self, weight: Floats) -> Floats:
+        """Return each column's weighted sum, and below it the weighted sum of its squares."""
 
         def measure(part: slice) -> Floats:
             out = np.zeros((2, self.n_columns + 1))
-            _moments(self.rows, index[part], weight[part], out[0], out[1])
+            kernels.moments(self.rows, part.start, part.stop, weight, out[0], out[1])
             return out
 
-        sums, squares = np.add.reduce(workers.map(measure, self.pieces(len(index))))
-        return sums, squares
+        parts = pieces(self.n_rows, self.n_rows * self.row_cost, 2 * self.n_columns)
+        return add_up(parallel_map(measure, parts))
 
-    def squared_norms(self, index: Indices, scale: Floats, workers: Workers) -> Floats:
-        """Return the sum of ``scale`` times the squared entries, for each row."""
+    def squared_norms(self, index: Indices, scale: Floats) -> Floats:
+        """Return the sum of ``scale`` times the squared entries, for some rows."""
         out = np.empty(len(index))
-        workers.map(
-            lambda part: _squared_norms(self.rows, index[part], scale, out[part]),
-            self.pieces(len(index)),
+        parallel_map(
+            lambda part: kernels.squared_norms(self.rows, index[part], scale, out[part]),
+            pieces(len(index), len(index) * self.row_cost),
         )
         return out
 
-    def squared_projections(self, index: Indices, probes: Floats, workers: Workers) -> Floats:
+    def squared_projections(self, index: Indices, probes: Floats) -> Floats:
         """Return the squared norm of each row of ``A[index] @ probes.T``."""
-        return self._project(index, probes, True, workers)
-
-    def _project(self, index: Indices, probes: Floats, square: bool, workers: Workers) -> Floats:
         out = np.zeros(len(index))
-        workers.map(
-            lambda part: _project(self.rows, index[part], probes, square, np.empty(4), out[part]),
-            self.pieces(len(index)),
+        parallel_map(
+            lambda part: kernels.project(self.rows, index[part], probes, np.empty(4), out[part]),
+            pieces(len(index), len(index) * len(probes) * self.row_cost),
         )
         return out
 
-    def scatter(
-        self, index: Indices, factor: Floats, bucket: Indices, out: Floats, workers: Workers
-    ) -> None:
-        """Add ``factor[k] * A[index[k]]`` to ``out[bucket[k]]`` for every k."""
-        threads = workers.count if len(index) * self.row_cost > 2 * PIECE else 1
-        workers.map(
-            lambda own: _scatter(self.rows, index, factor, bucket, own.start, own.stop, out),
-            split(len(out), threads),
-        )
+    def group_sums(self, factor: Floats, group: Indices, count: int) -> Floats:
+        """Return for each group the sum of its rows times their factors."""
+
+        def add(part: slice) -> Floats:
+            out = np.zeros((count, self.n_columns + 1))
+            kernels.scatter(self.rows, part.start, part.stop, factor, group, out)
+            return out
+
+        parts = pieces(self.n_rows, self.n_rows * self.row_cost, count * self.n_columns)
+        return add_up(parallel_map(add, parts))
 
 
 def read_only(array: Matrix) -> Matrix:
@@ -141,42 +192,8 @@ def read_only(array: Matrix) -> Matrix:
     return view
 
 
-@kernel
-def _moments(rows: Rows, index: Indices, weight: Floats, sums: Floats, squares: Floats) -> None:
-    for k in range(len(index)):
-        prefetch(rows, index[min(k + AHEAD, len(index) - 1)])
-        add_moments(rows, index[k], weight[k], sums, squares)
-        sums[-1] += weight[k]
-    squares[-1] = sums[-1]
-
-
-@kernel
-def _squared_norms(rows: Rows, index: Indices, scale: Floats, out: Floats) -> None:
-    for k in range(len(index)):
-        out[k] = square_dot(rows, index[k], scale) + scale[-1]
-
-
-@kernel
-def _project(
-    rows: Rows, index: Indices, probes: Floats, square: bool, four: Floats, out: Floats
-) -> None:
-    for first in range(0, len(index), 4):
-        for k in range(first + AHEAD, min(first + AHEAD + 4, len(index))):
-            prefetch(rows, index[k])
-        for probe in range(len(probes)):
-            dots(rows, quad_at(index, first, len(index)), probes[probe], four)
-            for m in range(min(4, len(index) - first)):
-                out[first + m] += four[m] * four[m] if square else four[m]
-
-
-@kernel
-def _scatter(
-    rows: Rows, index: Indices, factor: Floats, bucket: Indices, first: int, stop: int, out: Floats
-) -> None:
-    for k in range(len(index)):
-        later = min(k + AHEAD, len(index) - 1)
-        if first <= bucket[later] < stop:
-            prefetch(rows, index[later])
-        if first <= bucket[k] < stop:
-            axpy(rows, index[k], factor[k], out[bucket[k]])
-            out[bucket[k], -1] += factor[k]
+def stacked(blocks: list[Matrix]) -> Matrix:
+    """Return blocks of rows as one matrix, which is sparse if any of them is."""
+    if any(map(sparse.issparse, blocks)):
+        return sparse.vstack([sparse.csr_matrix(block) for block in blocks], format="csr")
+    return np.vstack(blocks)

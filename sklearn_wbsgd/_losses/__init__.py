@@ -1,0 +1,1 @@
+"""Losses. Each is one file, which offers what `base.Loss` asks for."""

@@ -1,0 +1,235 @@
+"""What a loss must offer, and the loops over rows that are written once for all losses.
+
+A loss is a named tuple of numbers. It is a convex function ℓ of a row's residual r, and
+
+    ℓ(r) = max over dual values a of  a r - ℓ*(a),
+
+where ℓ* is its conjugate. Its *row methods* take single numbers, and are compiled into
+whichever kernel calls them. Arrays below have one row for each class or target.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numba.extending import overload
+from numpy.typing import NDArray
+
+from .._compile import OPTIONS, kernel
+from .._types import Floats
+
+
+class Pieces(NamedTuple):
+    """A loss as a sum of terms max over a in [lower, upper] of a (r - offset) - smoothing a²/2.
+
+    Each array has one row for each term, and one column for each row of X or one for all.
+    """
+
+    lower: Floats
+    upper: Floats
+    offset: Floats
+
+
+class Loss(Protocol):
+    @property
+    def is_margin(self) -> bool:
+        """Whether the targets are labels of ±1, on whose side a score may be of any size."""
+
+    @property
+    def smoothing(self) -> float:
+        """The inverse of the greatest curvature, which is zero for a loss with a kink."""
+
+    @property
+    def steepest(self) -> float:
+        """The largest slope, which may be infinite."""
+
+    @property
+    def constant_curvature(self) -> float:
+        """The curvature if it is the same at every residual, and otherwise zero."""
+
+    def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
+        """Bound the weighted norm of residuals whose loss is ``total``. Not for a margin."""
+
+    def pieces(self, target: Floats) -> Pieces:
+        """Describe the loss to an interior-point method."""
+
+    def unmirrored(self) -> "Loss":
+        """Return the loss that the label +1 has, for targets of any sign."""
+
+    # The row methods.
+    def dual_step(self, target: float, residual: float, dual: float, width: float) -> float:
+        """Return the maximiser less ``width``/2 (a - dual)². At width 0 that is the slope."""
+
+    def gap(self, target: float, residual: float, dual: float, slope: float) -> float:
+        """Return the Fenchel-Young gap ℓ(r) + ℓ*(a) - a r, which for a = 0 is the loss."""
+
+    def room(self, target: float, dual: float) -> float:
+        """Return how far a dual value can move either way before ℓ* has a break."""
+
+    def surplus(self, target: float, residual: float, dual: float) -> float:
+        """Return the residual, less the nearest one of which ``dual`` is a slope."""
+
+    def clearance(self, target: float, residual: float, dual: float) -> float:
+        """Return how far the residual can move before the dual value must, or 0 or less."""
+
+
+def _row_method(name: str) -> Callable[..., float]:
+    def call(loss: Loss, *numbers: float) -> float:
+        return getattr(loss, name)(*numbers)
+
+    def choose(loss: Any, *_: Any) -> Callable[..., float]:
+        return getattr(loss.instance_class, name)
+
+    overload(call, jit_options=OPTIONS | {"forceinline": True}, strict=False)(choose)
+    return call
+
+
+dual_step, gap, room, surplus, clearance = map(
+    _row_method, ("dual_step", "gap", "room", "surplus", "clearance")
+)
+NO_ANCHOR = np.empty((0, 0))
+
+
+@kernel
+def survey(
+    loss: Loss,
+    target: Floats,
+    weight: Floats,
+    residual: Floats,
+    anchor: Floats,
+    width: Floats,
+    dual: Floats,
+    weighted: Floats,
+    start: int,
+    stop: int,
+) -> Floats:
+    """Set each dual value to a `dual_step` from its anchor, and ``weighted`` to it times weight.
+
+    An infinite width keeps the anchor. Returns the total losses and Fenchel-Young gaps.
+    """
+    totals = np.zeros((2, len(target)))
+    for k in range(len(target)):
+        total = excess = 0.0
+        for i in range(np.uint64(start), np.uint64(stop)):
+            y, r = target[k, i], residual[k, i]
+            a = slope = dual_step(loss, y, r, 0.0, 0.0)
+            if width[k] > 0.0:
+                a = anchor[k, i] if len(anchor) else 0.0
+                if width[k] < np.inf:
+                    a = dual_step(loss, y, r, a, width[k])
+                excess += weight[i] * gap(loss, y, r, a, slope)
+            total += weight[i] * gap(loss, y, r, 0.0, slope)
+            dual[k, i], weighted[k, i] = a, weight[i] * a
+        totals[0, k], totals[1, k] = total, excess
+    return totals
+
+
+@kernel
+def along_line(
+    loss: Loss,
+    target: Floats,
+    weight: Floats,
+    residual: Floats,
+    change: Floats,
+    width: Floats,
+    length: Floats,
+    start: int,
+    stop: int,
+) -> Floats:
+    """Return the slopes and curvatures of the loss along ``residual - length * change``."""
+    totals = np.zeros((2, len(target)))
+    for k in range(len(target)):
+        slope = curvature = 0.0
+        for i in range(np.uint64(start), np.uint64(stop)):
+            y, r = target[k, i], residual[k, i] - length[k] * change[k, i]
+            a = dual_step(loss, y, r, 0.0, width[k])
+            slope -= weight[i] * a * change[k, i]
+            curvature += weight[i] * change[k, i] ** 2 * (room(loss, y, a) > 0.0)
+        totals[0, k], totals[1, k] = slope, curvature / (loss.smoothing + width[k])
+    return totals
+
+
+@kernel
+def mobilities(
+    loss: Loss, target: Floats, weight: Floats, dual: Floats, most: Floats, spare: Floats
+) -> tuple[Floats, Floats]:
+    """Return each row's weight times min(most, weight·room²/spare), and how many are positive.
+
+    With nothing to ``spare``, every row with room gets the ``most``, as its curvature does.
+    """
+    out, counts = np.empty(target.shape), np.zeros(len(target))
+    for k in range(len(target)):
+        count = 0
+        for i in range(target.shape[1]):
+            free = room(loss, target[k, i], dual[k, i])
+            limit = min(most[k], weight[i] * free * free / spare[k]) if spare[k] else most[k]
+            out[k, i] = weight[i] * limit if free > 0.0 and weight[i] > 0.0 else 0.0
+            count += out[k, i] > 0.0
+        counts[k] = count
+    return out, counts
+
+
+@kernel
+def surplus_energy(
+    loss: Loss, target: Floats, residual: Floats, dual: Floats, factor: Floats
+) -> Floats:
+    """Return the sum of ``factor`` times the squared `surplus`."""
+    totals = np.zeros(len(target))
+    for k in range(len(target)):
+        total = 0.0
+        for i in range(target.shape[1]):
+            total += factor[k, i] * surplus(loss, target[k, i], residual[k, i], dual[k, i]) ** 2
+        totals[k] = total
+    return totals
+
+
+@kernel
+def clearances(
+    loss: Loss, target: Floats, weight: Floats, residual: Floats, dual: Floats, leverage: Floats
+) -> Floats:
+    """Return how far the model can move, in the norm of ``leverage``, before each dual must."""
+    out = np.empty(len(target))
+    for i in range(len(out)):
+        free = clearance(loss, target[i], residual[i], dual[i])
+        out[i] = free / np.sqrt(leverage[i] + 1e-300) if weight[i] > 0.0 else np.inf
+    return out
+
+
+@kernel
+def travel(
+    loss: Loss,
+    target: Floats,
+    weight: Floats,
+    inside: NDArray[np.bool_],
+    old_residual: Floats,
+    old_dual: Floats,
+    residual: Floats,
+    dual: Floats,
+) -> Floats:
+    """Return the squared moves of dual values and residuals ``inside``, and the others' gap."""
+    duals = residuals = outside = 0.0
+    for i in range(len(target)):
+        slope = dual_step(loss, target[i], residual[i], 0.0, 0.0)
+        own = weight[i] * inside[i]
+        duals += own * (dual[i] - old_dual[i]) ** 2
+        residuals += own * (residual[i] - old_residual[i]) ** 2
+        outside += (weight[i] - own) * gap(loss, target[i], residual[i], dual[i], slope)
+    totals = np.empty(3)
+    totals[0], totals[1], totals[2] = duals, residuals, outside
+    return totals
+
+
+@kernel
+def target_sizes(loss: Loss, target: Floats, weight: Floats, start: int, stop: int) -> Floats:
+    """Return the weighted sums of the positive and negative targets, squares and losses."""
+    totals = np.zeros((4, len(target)))
+    for k in range(len(target)):
+        positive = negative = squares = total = 0.0
+        for i in range(np.uint64(start), np.uint64(stop)):
+            y = target[k, i]
+            positive += weight[i] * max(y, 0.0)
+            negative -= weight[i] * min(y, 0.0)
+            squares += weight[i] * y * y
+            total += weight[i] * gap(loss, y, y, 0.0, dual_step(loss, y, y, 0.0, 0.0))
+        totals[0, k], totals[1, k], totals[2, k], totals[3, k] = positive, negative, squares, total
+    return totals

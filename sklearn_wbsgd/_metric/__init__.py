@@ -1,1 +1,0 @@
-"""The metric in which batch norms and steps are measured."""

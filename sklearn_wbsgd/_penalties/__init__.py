@@ -1,0 +1,1 @@
+"""Penalties. Each is one file, which offers what `base.Penalty` asks for."""

@@ -1,0 +1,82 @@
+"""What a phase is given and what it gives back."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._preconditioners.base import Preconditioner
+from .._problem import Point, Problem
+from .._types import EPS, Floats
+from .._workspace import Workspace
+
+
+class Standing(NamedTuple):
+    """Where a fit is. Gaps are absolute, with one entry for each class or target."""
+
+    problem: Problem
+    workspace: Workspace
+    #: The best point so far, and an estimate of its gap.
+    point: Point
+    estimate: Floats
+    #: The estimate at which a proof will be tried.
+    aim: Floats
+    #: How many more passes ``max_iter`` allows.
+    passes_left: float
+    #: Different in every round, and the same in every run.
+    seed: list[int]
+
+    @property
+    def decades(self) -> float:
+        """How many powers of ten the estimate has to fall."""
+        ratios = self.estimate / (self.aim + EPS * self.point.objective + 1e-300)
+        return math.log10(max(float(ratios.max()), 2.0))
+
+    @property
+    def all_decades(self) -> float:
+        """The same for a phase that gains nothing from what the others have done."""
+        return self._replace(estimate=self.point.objective).decades
+
+
+class Result(NamedTuple):
+    """The outcome of one round."""
+
+    point: Point
+    #: A guess at the gap that the certifier could prove, and what it should prove it with.
+    estimate: Floats
+    preconditioner: Preconditioner
+    #: Without any set-up that later rounds will not repeat.
+    cost: float
+    #: The rows that steps visited, as a multiple of all, and how many steps those were.
+    passes: float
+    steps: float
+    #: The phase with what it has learnt, or None if it has nothing more to give.
+    successor: "Phase | None"
+    #: The size of the batches that were drawn, if any were.
+    batch_size: int = 0
+
+
+class Phase(Protocol):
+    """One way to make progress."""
+
+    @property
+    def name(self) -> str:
+        """The method, and after a comma its preconditioner."""
+
+    @property
+    def shares_passes(self) -> bool:
+        """Whether it can take a problem of several classes or targets."""
+
+    @property
+    def draws_batches(self) -> bool: ...
+
+    def price(self, standing: Standing) -> float:
+        """Guess at the cost of reaching the aim. It is infinite if the phase cannot run."""
+
+    def run(self, standing: Standing) -> Result:
+        """Run one round."""
+
+
+def dots(left: Floats, right: Floats) -> Floats:
+    """Return the product of each row with its like."""
+    return np.einsum("ij,ij->i", left, right)

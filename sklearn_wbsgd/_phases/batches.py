@@ -1,0 +1,336 @@
+"""The paper's weighted batches, with primal-dual steps, for one class or target.
+
+A round is a few passes over the working set, and then an evaluation of all rows. Where there
+are several chunks, each steps as if the others moved as it does, and their models are averaged.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._batching.metric import Metric, dual_norm, metric_cost
+from .._batching.planning import Batches, Columns, plan
+from .._losses.base import Loss, travel
+from .._preconditioners.base import Curvature
+from .._preconditioners.block import Block
+from .._problem import Point, Problem, RowValues
+from .._rows.base import Chunk, State
+from .._rows.table import Table
+from .._settings import Settings
+from .._tuning import TUNING
+from .._types import Floats, Indices
+from .base import Result, Standing
+from .steps import Ascent, Losses, Stepping, run_steps
+from .working_set import blame, nearest, rank_rows
+
+
+class _Plan(NamedTuple):
+    """A working set of ``n_rows`` in batches, measured in a metric made for one dual step."""
+
+    metric: Metric
+    step: float
+    #: The `Batches` of each chunk, or None for one with no row in the working set.
+    batches: State
+    n_rows: int
+    size: int
+    #: The working set is the rows whose clearance was within the cut.
+    clearances: State
+    cut: float
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    point: Point
+    #: The coefficients to step from. Ascent does best from its last ones, and reports a mean.
+    resume: Floats
+    #: The dual step of a typical batch.
+    step: float
+    plan: _Plan
+    #: The least estimate of the gap so far, and the step that gave it.
+    best: tuple[float, float]
+    estimate: float
+    #: After a setback, the fewest rows to take, and clearances of 0 for the rows to blame.
+    fewest_rows: float = 0.0
+    blamed: State = None
+    caution: float = 1.0
+    #: The share of the Fenchel-Young gap that lies in rows outside the working set.
+    left_out: float = 0.0
+
+
+@dataclass(frozen=True)
+class WeightedBatches:
+    block: Block
+    #: Whether the light columns move by dual coordinate ascent, rather than in the metric.
+    ascends: bool = False
+    last: _Iterate | None = None
+    shares_passes, draws_batches = False, True
+
+    @property
+    def name(self) -> str:
+        return f"batches{' with ascent' * self.ascends}, {self.block.name}"
+
+    def _pass_cost(self, problem: Problem, n_rows: float) -> float:
+        """Return the cost of a pass over so many rows, in batches of the automatic size."""
+        design, light = problem.design, not (self.ascends or self.block.is_complete)
+        each = metric_cost(self.block.n_heavy**2, light * design.n_columns)
+        steps = max(n_rows * design.row_cost / each / TUNING.batch_balance, TUNING.fewest_batches)
+        return n_rows * (TUNING.stepping * design.row_cost + TUNING.step_arithmetic) + steps * each
+
+    def _check_cost(self, problem: Problem) -> float:
+        """Return what a round spends on all rows, however few it steps on."""
+        design = problem.design
+        own = TUNING.round_cost + design.n_rows * TUNING.round_arithmetic
+        return own + 2 * design.pass_cost() + TUNING.round_tasks * design.task_cost
+
+    def _plan_cost(self, problem: Problem, n_rows: float) -> float:
+        root = self.block.build_cost(0)
+        return self.block.build_cost(n_rows) + root + self._pass_cost(problem, n_rows)
+
+    def price(self, standing: Standing) -> float:
+        problem, block, design = standing.problem, self.block, standing.problem.design
+        rounds, slowness = TUNING.rounds_per_decade * standing.all_decades, 1.0
+        if self.ascends:  # it is slow where many rows pull on each weakly penalised column
+            tallness = design.n_rows / design.n_columns
+            hardness = self.block.light_load * float(problem.natural_step.max()) * tallness
+            slowness = (1 + min(hardness, TUNING.wide_hardness * tallness**2)) ** 0.5
+            slowness *= TUNING.ascent_rounds * math.log10(design.row_cost)
+        elif block.is_complete:  # with few rows for each column, nearly all are at the kink
+            slowness += TUNING.crowded_rounds * design.n_columns / design.n_rows
+        else:
+            slowness = TUNING.diagonal_rounds * math.log10(design.row_cost)
+            slowness *= 1 + design.n_columns / design.n_rows
+        size = max(
+            TUNING.working_share * design.n_rows, min(2 * design.n_columns, design.n_rows / 2)
+        )
+        each = self._check_cost(problem) + self._plan_cost(problem, size)
+        each += TUNING.fewest_passes * self._pass_cost(problem, size)
+        first = (TUNING.fewest_passes + 1) * self._pass_cost(problem, design.n_rows)
+        # Classes that cannot share their passes share the threads instead.
+        return block.setup_cost + (first + rounds * slowness * each) * (1 + problem.count) / 2
+
+    def run(self, standing: Standing) -> Result:
+        problem, design = standing.problem, standing.problem.design
+        state, overhead = self._resumed(standing)
+        before, working = state.point, state.plan
+        overhead += self._check_cost(problem)
+        pass_cost = self._pass_cost(problem, working.n_rows)
+        passes: float = max(TUNING.fewest_passes, int(TUNING.pass_share * overhead / pass_cost))
+        most = min(standing.passes_left, TUNING.most_passes) * design.n_rows / working.n_rows
+        passes = min(passes, most)
+
+        settings, penalty = standing.workspace.settings, problem.penalty.curvature
+        relative = penalty if settings.precondition == "none" else working.step * (penalty > 0)
+        lengths = penalty, relative, state.step, settings.sampling, passes, state.caution
+        start = state.resume, (before.dual_residual + problem.penalty.gradient(before.coef))[0]
+        states = self.block.tables, self._ascent(problem), problem.targets, before.values
+        order = {"loss": problem.loss, "mass": design.mass, "start": start, "seed": standing.seed}
+        duals, ((coef, resume), steps, visited) = design.rows.update(
+            _step, *states, working.batches, stepping=Stepping(working.metric, *lengths), **order
+        )
+        point = problem.evaluate(coef[None], None, duals, np.inf)
+        state = self._judged(standing, state, point, resume)
+        counts = overhead + passes * pass_cost, visited / design.n_rows, steps
+        estimate, successor = np.array([state.estimate]), replace(self, last=state)
+        return Result(state.point, estimate, self.block, *counts, successor, working.size)
+
+    def _ascent(self, problem: Problem) -> State:
+        if not self.ascends:
+            return None
+        design, block = problem.design, self.block
+        order = {"heavy": block.heavy, "penalty": problem.penalty.curvature, "mass": design.mass}
+        return block.memo.get(self.name, lambda: design.rows.keep(_ascent, **order))
+
+    def _resumed(self, standing: Standing) -> tuple[_Iterate, float]:
+        """Return where to step from, with its working set, and what choosing that cost."""
+        problem, state, best = standing.problem, self.last, standing.point
+        design, natural = problem.design, float(problem.natural_step[0])
+        if state is None:
+            step = natural
+            if self.ascends:  # the light columns are to limit a dual step, not the heavy ones
+                step = TUNING.light_share / (self.block.light_load + TUNING.least_load / natural)
+            point = best if self._can_start_at(problem, best) else problem.origin()
+            first = self.block.memo.get((self.name, "plan"), lambda: self._first_plan(standing))
+            return _Iterate(
+                point, point.coef[0], step, first, (np.inf, step), float(standing.estimate[0])
+            ), 0.0
+        is_better = standing.estimate[0] < TUNING.worth_adopting * state.estimate
+        if is_better and best is not state.point and self._can_start_at(problem, best):
+            state = replace(state, point=best, resume=best.coef[0], left_out=1.0)
+
+        ranking = rank_rows(standing, state.point, state.blamed)
+        working, rank = state.plan, self.block.n_heavy + 1
+        size = max(TUNING.working_margin * ranking.unsettled, TUNING.rows_per_column * rank)
+        size = max(size, working.n_rows / TUNING.shrinking, state.fewest_rows)
+        step = state.step
+        if problem.loss.smoothing and self.block.is_complete:
+            # With many rows to a column, w settles fast and a is what lags.
+            lag = TUNING.lag_step * (ranking.unsettled / rank) ** 0.5 - 1
+            step = max(step, min(lag, TUNING.longest_lag_step) * natural)
+        state = replace(state, step=step, fewest_rows=TUNING.forgetting * state.fewest_rows)
+        share = 1.0 if size > TUNING.worth_compacting * design.n_rows else size / design.n_rows
+        drift = max(working.step / step, step / working.step) * bool(problem.penalty.curvature)
+        alike = 1 / TUNING.replan_size < share * design.n_rows / working.n_rows < TUNING.replan_size
+        if (
+            alike
+            and state.left_out <= TUNING.replan_gap
+            and (drift <= TUNING.replan_step or (self.ascends and share == 1))
+        ):
+            return state, 0.0
+        working = self._plan(standing, step, ranking.clearances, ranking.cut(share), standing.seed)
+        return replace(state, plan=working), self._plan_cost(problem, working.n_rows)
+
+    def _can_start_at(self, problem: Problem, point: Point) -> bool:
+        """With ascent, w follows from the dual values, and those may be far from right."""
+        if not self.ascends:
+            return True
+        jump = point.dual_residual[0] / problem.penalty.curvature
+        jump[self.block.heavy] = 0.0
+        return bool(jump @ jump <= point.coef[0] @ point.coef[0])
+
+    def _first_plan(self, standing: Standing) -> _Plan:
+        """Return the batches of all rows, which every class or target starts with."""
+        return self._plan(standing, self.block.step, None, np.inf, [standing.workspace.seed])
+
+    def _plan(
+        self, standing: Standing, step: float, clearances: State, cut: float, seed: list[int]
+    ) -> _Plan:
+        design, block, settings = standing.problem.design, self.block, standing.workspace.settings
+        if settings.precondition == "none":
+            metric = standing.workspace.euclidean
+        else:
+            curvature = Curvature(None, np.array([design.n_rows]), np.array([step]))
+            if clearances is not None:
+                rows, count = design.rows.update(_curvature, clearances, cut=cut, step=step)
+                floor = TUNING.working_floor * min(step, block.step)
+                curvature = Curvature(rows, np.array([count]), np.array([floor]))
+            metric = block.build(curvature).metric(step, light=not self.ascends)
+        order = {"metric": metric, "cut": cut, "settings": settings, "mass": design.mass}
+        batches, (n_rows, sizes) = design.rows.update(
+            _plan, block.tables, clearances, ascends=self.ascends, seed=seed, **order
+        )
+        return _Plan(metric, step, batches, n_rows, max(sizes), clearances, cut)
+
+    def _judged(
+        self, standing: Standing, state: _Iterate, point: Point, resume: Floats
+    ) -> _Iterate:
+        """Accept or undo a round, and move the dual step towards how far a went over w."""
+        problem, before, working = standing.problem, state.point, state.plan
+        states = problem.targets, before.values, point.values, working.batches
+        dual_travel, moved, outside = problem.design.rows.total(_travel, *states, loss=problem.loss)
+        gap, objective = float(point.fenchel_gap[0]), float(point.objective[0])
+        if objective > before.objective[0] and outside > max(gap / 2, before.fenchel_gap[0]):
+            # Rows that were left out undid the gain.
+            blamed = blame(standing, point, working.clearances, working.cut, state.blamed)
+            return replace(
+                state, fewest_rows=TUNING.setback * working.n_rows, blamed=blamed, left_out=1.0
+            )
+        if not objective <= TUNING.diverged * max(problem.origin_objective[0], before.objective[0]):
+            return replace(state, caution=TUNING.retreat * state.caution)
+
+        move = (point.coef - before.coef)[0, :-1]
+        penalised = problem.penalty.curvature / working.step * (move @ move)
+        residual = point.dual_residual[0, self.block.heavy if self.ascends else slice(None)]
+        imbalance = dual_norm(working.metric, residual) * np.sqrt(moved + penalised)
+        estimate = gap + TUNING.imbalance_share * float(imbalance)
+        light = 0.0
+        if problem.penalty.curvature and not self.block.is_complete:
+            rest = point.dual_residual[0].copy()
+            if not self.ascends:
+                rest[:-1] -= working.metric.center * rest[-1]
+            rest[self.block.heavy] = 0.0
+            light = float(rest @ rest) / (2 * problem.penalty.curvature)
+        estimate += light
+        best, step = min(state.best, (estimate, state.step)), state.step
+        if dual_travel > 0 and moved + penalised > 0 and not self.ascends:
+            ratio = TUNING.travel_ratio * np.sqrt(dual_travel / (moved + penalised)) / step
+            if light:  # longer dual steps leave a larger dual residual, which the proof must pay
+                ratio = min(ratio, (TUNING.residual_share * gap / light) ** TUNING.balancing)
+            step *= min(max(ratio**0.5, 1 / TUNING.step_change), TUNING.step_change)
+            # A model that oscillates asks for ever longer primal steps. Deny them.
+            step = min(max(step, best[1] / TUNING.step_range), best[1] * TUNING.step_range)
+        state = replace(state, resume=resume, left_out=outside / gap if gap else 0.0)
+        return replace(state, point=point, step=step, best=best, estimate=estimate)
+
+
+def _magnified(chunk: Chunk, mass: float) -> tuple[Floats, float]:
+    """Return weights with which a chunk stands for all rows, and its share of them."""
+    share = float(chunk.weight.sum()) / mass
+    return (chunk.weight, 1.0) if abs(share - 1) < 1e-9 else (chunk.weight / share, share)
+
+
+def _columns(chunk: Chunk, heavy: Table | None, ascends: bool) -> Columns:
+    heavy = heavy or chunk.table
+    return Columns(chunk.table, heavy if ascends else chunk.table, heavy)
+
+
+def _ascent(chunk: Chunk, *, heavy: Indices, penalty: float, mass: float) -> Ascent:
+    gain = np.full(chunk.table.n_columns + 1, 1 / penalty)
+    gain[heavy] = 0.0
+    norms = chunk.table.squared_norms(np.arange(chunk.table.n_rows), gain)
+    return Ascent(heavy, gain, _magnified(chunk, mass)[0] * norms)
+
+
+def _curvature(chunk: Chunk, clearances: Floats, *, cut: float, step: float) -> tuple[Floats, int]:
+    near = clearances <= cut
+    return (step * chunk.weight * near)[None], int(np.count_nonzero(near))
+
+
+def _plan(
+    chunk: Chunk,
+    heavy: Table | None,
+    clearances: Floats | None,
+    *,
+    metric: Metric,
+    cut: float,
+    ascends: bool,
+    settings: Settings,
+    mass: float,
+    seed: list[int],
+) -> tuple[Batches | None, tuple[int, list[int]]]:
+    index, rng = nearest(clearances, chunk, cut), np.random.default_rng([*seed, 0, chunk.number])
+    if not len(index):
+        return None, (0, [])
+    columns, weight = _columns(chunk, heavy, ascends), _magnified(chunk, mass)[0]
+    batches = plan(settings, columns, weight, index, metric, rng)
+    return batches, (len(index), [batches.size])
+
+
+def _step(
+    chunk: Chunk,
+    heavy: Table | None,
+    ascent: Ascent | None,
+    target: Floats,
+    values: RowValues,
+    batches: Batches | None,
+    *,
+    loss: Loss,
+    stepping: Stepping,
+    start: tuple[Floats, Floats],
+    mass: float,
+    seed: list[int],
+) -> tuple[Floats, tuple[Floats, int, int]]:
+    (weight, share), (coef, image) = _magnified(chunk, mass), start
+    if batches is None:
+        return values.dual, (share * np.array([coef, coef]), 0, 0)
+    columns, losses = _columns(chunk, heavy, ascent is not None), Losses(loss, target[0], weight)
+    rng, origin = np.random.default_rng([*seed, 1, chunk.number]), (coef, values.dual[0], image)
+    progress = run_steps(columns, losses, batches, ascent, stepping, origin, rng)
+    models = share * np.array([progress.coef, progress.resume])
+    return progress.dual[None], (models, progress.steps, progress.rows_visited)
+
+
+def _travel(
+    chunk: Chunk,
+    target: Floats,
+    before: RowValues,
+    after: RowValues,
+    batches: Batches | None,
+    *,
+    loss: Loss,
+) -> Floats:
+    inside = np.zeros(chunk.table.n_rows, bool)
+    if batches is not None:
+        inside[batches.partition.order] = True
+    return travel(loss, target[0], chunk.weight, inside, *(array[0] for array in (*before, *after)))

@@ -1,0 +1,316 @@
+"""Mehrotra's predictor-corrector method, for one class or target.
+
+Its number of steps hardly depends on the data, and each step factorises a Hessian. With a
+dual value a for each piece of each row's loss, weights S and multipliers u, it solves
+
+    Aᵀ S a = ∇penalty(w)
+    r - offset - smoothing·a + u_lower - u_upper = 0,   each u ≥ 0 and zero off its bound.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._losses import base as losses
+from .._losses.base import Loss
+from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_product
+from .._problem import Point, Problem, RowValues, over_rows
+from .._rows.base import Chunk, State
+from .._tuning import TUNING
+from .._types import Floats
+from .base import Result, Standing
+from .conjugate_gradients import conjugate_gradients
+
+_SIDES = np.array([1.0, -1.0])[:, None, None]  # how a change of a changes its two slacks
+
+
+class _Barrier(NamedTuple):
+    """A chunk's rows of positive weight. Arrays run over sides, then pieces, then rows."""
+
+    residual: Floats
+    dual: Floats
+    slack: Floats
+    multiplier: Floats
+    #: 1 for a finite bound and 0 for none, and each bound's share of the barrier.
+    bounded: Floats
+    share: Floats
+    offset: Floats
+
+
+class _Linearised(NamedTuple):
+    #: The residual of the second equation without u, and how far a follows a change of it.
+    surplus: Floats
+    mobility: Floats
+    ratio: Floats
+
+
+class _Move(NamedTuple):
+    residual: Floats
+    dual: Floats
+    slack: Floats
+    multiplier: Floats
+
+
+class _Iterate(NamedTuple):
+    coef: Floats
+    rows: State
+    #: The inverse of the greatest curvature that a row may get.
+    least: float
+
+
+def step_cost(problem: Problem, tool: Preconditioner) -> float:
+    """Return the cost of one step."""
+    design = problem.design
+    passes = 6 * design.pass_cost() + TUNING.barrier_arithmetic * design.n_rows
+    tasks = TUNING.barrier_tasks * design.task_cost
+    return tool.build_cost(design.n_rows) + 3 * tool.solve_cost + passes + tasks
+
+
+@dataclass(frozen=True)
+class InteriorPoint:
+    """The method on all rows."""
+
+    preconditioner: Preconditioner
+    #: Whether to start at the best point. A poor one can hold the steps short for long.
+    is_warm: bool = False
+    last: _Iterate | None = None
+    shares_passes = draws_batches = False
+
+    @property
+    def name(self) -> str:
+        return f"interior point, {self.preconditioner.name}"
+
+    def price(self, standing: Standing) -> float:
+        problem = standing.problem
+        if standing.passes_left < TUNING.barrier_steps:
+            return np.inf
+        steps = TUNING.barrier_steps * problem.design.n_rows**TUNING.barrier_growth
+        cost = steps * step_cost(problem, self.preconditioner)
+        return self.preconditioner.setup_cost + problem.count * cost
+
+    def run(self, standing: Standing) -> Result:
+        problem, tool = standing.problem, self.preconditioner
+        rows, smoothing = problem.design.rows, problem.loss.smoothing
+        state = best = self.last or _start(
+            problem, standing.point if self.is_warm else problem.origin()
+        )
+        relative = float(standing.aim[0] / standing.point.objective[0])
+        least_estimate = least_total = lowest = np.inf
+        steps = idle = 0
+        while True:
+            order = {"loss": problem.loss, "least": state.least}
+            linear, (images, (total, loss, gap)) = rows.update(
+                _linearise, state.rows, problem.targets, **order
+            )
+            curvature = Curvature(
+                rows.keep(_curvature, linear), np.array([problem.design.n_rows]), np.zeros(1)
+            )
+            inverse = tool.build(curvature)
+            right = problem.dual_residual(np.repeat(state.coef, 2, axis=0), images)
+            solved = _solve(problem, curvature, inverse, right)
+            objective = loss + float(problem.penalty.value(state.coef)[0])
+            energy = abs(float(right[0] @ solved[0])) * (1 if smoothing else problem.design.n_rows)
+            estimate, aim = max(gap, total) + energy, relative * objective
+            gains = min(estimate / least_estimate, total / least_total) < TUNING.barrier_gain
+            gains |= objective < lowest - aim  # an outlying row's margin only doubles in a step
+            idle, least_total = 0 if gains else idle + 1, min(total, least_total)
+            lowest = min(lowest, objective)
+            if estimate < least_estimate:
+                best, least_estimate = state, estimate
+            spent = steps >= min(standing.passes_left, TUNING.most_barrier_steps)
+            if (estimate <= aim and steps) or spent or idle > TUNING.barrier_patience:
+                break
+
+            steps += 1
+            move, worst = rows.update(_direction, state.rows, linear, None, step=solved[1:])
+            length = _length(worst)
+            after, images = rows.total(_predict, state.rows, linear, move, length=length)
+            centre = (
+                max((after / total) ** 3 * total, TUNING.barrier_margin * aim) if total else 0.0
+            )
+            right = right[1:] + problem.dual_residual(
+                0 * state.coef, centre * images[:1] - images[1:]
+            )
+            step = _solve(problem, curvature, inverse, right)
+            move, worst = rows.update(
+                _direction, state.rows, linear, move, step=step, centre=centre
+            )
+            length = _length(worst)
+            if not (length > TUNING.least_damping and np.isfinite(step).all()):
+                idle = TUNING.barrier_patience + 1
+                break
+            moved, largest = rows.update(_advance, state.rows, move, length=length)
+            least = _least(problem, max(largest))
+            state = _Iterate(state.coef + length * step, moved, least)
+
+        duals = rows.keep(_duals, best.rows, problem.targets, loss=problem.loss)
+        point = problem.evaluate(best.coef, None, duals, np.inf)
+        if problem.loss.is_margin and point.fenchel_gap[0] > 2 * least_estimate:
+            # Rounding may have put rows just inside a hard margin, at great cost.
+            clear = problem.evaluate((1 + TUNING.clear_margin) * best.coef, None, duals, np.inf)
+            point = clear if clear.objective[0] < point.objective[0] else point
+        successor = None if idle > TUNING.barrier_patience else replace(self, last=state)
+        cost = (steps + 1) * step_cost(problem, tool)
+        return Result(
+            point, np.array([least_estimate]), tool, cost, max(steps, 1), steps, successor
+        )
+
+
+def _least(problem: Problem, largest_dual: float) -> float:
+    """Return a smoothing that keeps the systems solvable where many rows lie on a kink."""
+    return TUNING.barrier_smoothing * (float(problem.spread[0]) or 1.0) / largest_dual
+
+
+def _length(worst: list[float]) -> float:
+    return min(1.0, TUNING.to_boundary / max(*worst, 1e-300))
+
+
+def _solve(problem: Problem, curvature: Curvature, inverse: Inverse, right: Floats) -> Floats:
+    if inverse.is_exact:
+        return inverse.solve(right)
+
+    def product(vectors: Floats) -> Floats:
+        rows, floor = curvature.rows, curvature.floor
+        image = problem.design.rows.total(normal_product, rows, vectors=vectors, floor=floor)
+        return problem.dual_residual(-vectors, image)
+
+    limits = np.zeros(len(right)), TUNING.barrier_forcing, TUNING.barrier_refinements
+    return conjugate_gradients(product, inverse, right, *limits).step
+
+
+def _start(problem: Problem, point: Point) -> _Iterate:
+    design = problem.design
+    sizes, duals, shares = design.rows.total(
+        _sizes, point.values, floor=design.mass / design.n_rows
+    )
+    # Where classes are separable, the duals are as slight as the objective.
+    typical = duals / design.mass or float(point.objective[0]) / design.mass
+    order = {
+        "loss": problem.loss,
+        "inset": TUNING.barrier_inset * typical or 1.0,
+        "spread": sizes / design.mass or 1.0,
+        "floor": design.mass / design.n_rows,
+        "total": shares,
+    }
+    rows, largest = design.rows.update(_centred, problem.targets, point.values, **order)
+    return _Iterate(point.coef, rows, _least(problem, max(largest)))
+
+
+def _shares(chunk: Chunk, floor: float) -> Floats:
+    """Barriers follow the weights, but very unequal ones would make the steps short."""
+    return np.maximum(chunk.weight[chunk.index], TUNING.least_barrier * floor)
+
+
+def _sizes(chunk: Chunk, values: RowValues, *, floor: float) -> Floats:
+    sizes = [np.abs(array[0]) @ chunk.weight for array in values]
+    return np.array([*sizes, _shares(chunk, floor).sum()])
+
+
+def _centred(
+    chunk: Chunk,
+    target: Floats,
+    values: RowValues,
+    *,
+    loss: Loss,
+    inset: float,
+    spread: float,
+    floor: float,
+    total: float,
+) -> tuple[_Barrier, list[float]]:
+    index = chunk.index
+    lower, upper, offset = loss.pieces(target[0, index])
+    residual = values.residual[0, index]
+    bounds = np.array([lower, upper])
+    bounded, insets = 1.0 * np.isfinite(bounds), np.minimum(inset, (upper - lower) / 2)
+    dual = np.clip(0.0, lower + insets, upper - insets) + 0 * residual
+    slack = np.where(bounded, _SIDES * (dual - bounds), 1.0)
+    multiplier = (
+        bounded * (np.maximum(-_SIDES * (residual - offset), 0.0) + spread) * insets / slack
+    )
+    share = _shares(chunk, floor) / (chunk.weight[index] * total * bounded[..., 0].sum())
+    barrier = _Barrier(residual, dual, slack, multiplier, bounded, bounded * share, offset)
+    return barrier, [float(insets.max())]
+
+
+def _spread_out(chunk: Chunk, rows: Floats) -> Floats:
+    """Return values of the rows of positive weight as values of all rows."""
+    if len(chunk.index) == chunk.table.n_rows:
+        return rows
+    out = np.zeros((len(rows), chunk.table.n_rows))
+    out[:, chunk.index] = rows
+    return out
+
+
+def _images(chunk: Chunk, *arrays: Floats) -> Floats:
+    rows = _spread_out(chunk, np.array([array.sum(axis=0) for array in arrays]))
+    return chunk.table.transposed_times(rows * chunk.weight)
+
+
+def _weighted_sum(chunk: Chunk, array: Floats) -> float:
+    return float(array.sum(axis=(0, 1)) @ chunk.weight[chunk.index])
+
+
+def _linearise(
+    chunk: Chunk, rows: _Barrier, target: Floats, *, loss: Loss, least: float
+) -> tuple[_Linearised, tuple[Floats, Floats]]:
+    ratio = rows.multiplier / rows.slack
+    mobility = 1 / (ratio[0] + ratio[1] + (loss.smoothing + least))
+    surplus = rows.residual - rows.offset - loss.smoothing * rows.dual
+    images = _images(chunk, rows.dual, rows.dual + mobility * surplus)
+    residual, dual = _spread_out(chunk, rows.residual[None]), _duals(chunk, rows, target, loss=loss)
+    scratch = np.empty(target.shape)
+    arrays = chunk.weight, residual, dual, np.array([np.inf]), scratch, scratch
+    value, gap = over_rows(losses.survey, loss, target, *arrays)[:, 0]
+    totals = np.array([_weighted_sum(chunk, rows.slack * rows.multiplier), value, gap])
+    return _Linearised(surplus, mobility, ratio), (images, totals)
+
+
+def _curvature(chunk: Chunk, linear: _Linearised) -> Floats:
+    return _spread_out(chunk, linear.mobility.sum(axis=0)[None]) * chunk.weight
+
+
+def _direction(
+    chunk: Chunk,
+    rows: _Barrier,
+    linear: _Linearised,
+    guess: _Move | None,
+    *,
+    step: Floats,
+    centre: float = 0.0,
+) -> tuple[_Move, list[float]]:
+    """Return the rows' part of a step, and the greatest share of a slack or u that it uses up."""
+    change = chunk.table.times(step)[0, chunk.index]
+    push, multiplier = linear.surplus - change, -rows.multiplier
+    if guess is not None:
+        wanted = (centre * rows.share - guess.slack * guess.multiplier) / rows.slack
+        push, multiplier = push + wanted[0] - wanted[1], multiplier + wanted
+    dual = linear.mobility * push
+    slack = _SIDES * rows.bounded * dual
+    multiplier -= linear.ratio * slack
+    shares = slack / rows.slack, multiplier / (rows.multiplier + (1 - rows.bounded))
+    return _Move(-change, dual, slack, multiplier), [-min(shares[0].min(), shares[1].min())]
+
+
+def _predict(
+    chunk: Chunk, rows: _Barrier, linear: _Linearised, move: _Move, *, length: float
+) -> tuple[float, Floats]:
+    """Return the complementarity after a move, and the two parts of the corrector's push."""
+    after = (rows.slack + length * move.slack) * (rows.multiplier + length * move.multiplier)
+    parts = rows.share / rows.slack, move.slack * move.multiplier / rows.slack
+    return _weighted_sum(chunk, after), _images(
+        chunk, *(linear.mobility * (p[0] - p[1]) for p in parts)
+    )
+
+
+def _advance(
+    _: Chunk, rows: _Barrier, move: _Move, *, length: float
+) -> tuple[_Barrier, list[float]]:
+    changed = {name: getattr(rows, name) + length * by for name, by in move._asdict().items()}
+    moved = rows._replace(**changed)
+    return moved, [float(np.abs(moved.dual).max()) + 1e-300]
+
+
+def _duals(chunk: Chunk, rows: _Barrier, target: Floats, *, loss: Loss) -> Floats:
+    lower, upper, _ = loss.pieces(target[0, chunk.index])
+    return _spread_out(chunk, np.clip(rows.dual, lower, upper).sum(axis=0)[None])

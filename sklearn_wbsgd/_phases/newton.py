@@ -1,0 +1,338 @@
+"""Newton's method on all rows as one batch, with conjugate gradients and a line search.
+
+Where the loss bends too sharply for Newton's model, it is smoothed first: a *width* is added
+to the inverse of its curvature. The width shrinks whenever a step has been nearly whole.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._losses import base as losses
+from .._losses.base import Loss
+from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_product
+from .._problem import Point, Problem, RowValues, over_rows, residuals_of
+from .._rows.base import Chunk, State
+from .._tuning import TUNING
+from .._types import EPS, Flags, Floats, Indices
+from .base import Result, Standing, dots
+from .conjugate_gradients import Search, conjugate_gradients
+
+
+@dataclass
+class _Iterate:
+    """What one step hands to the next. A round works on its own copy."""
+
+    point: Point
+    #: The width at that point, for the next step, and what it last shrank by.
+    width: Floats
+    next_width: Floats
+    narrowing: Floats
+    #: The share of the Hessian of all rows that is added to that of the curved ones.
+    damping: Floats
+    #: Which classes have yet to be widened for being nearly separable.
+    may_widen: Flags
+    #: The least total objective that the fit had when the last round ended.
+    seen: float = 0.0
+    inverse: Inverse | None = None
+    #: What conjugate gradients have cost since that inverse was built.
+    debt: float = 0.0
+    search: Search | None = None
+    iterations: int = 0
+    #: The cost, passes, steps of any kind and Newton steps of the present round.
+    cost: float = 0.0
+    passes: float = 0.0
+    steps: int = 0
+    moves: int = 0
+
+
+_FOR_EACH_CLASS = "width", "next_width", "narrowing", "damping", "may_widen"
+
+
+@dataclass(frozen=True)
+class Newton:
+    preconditioner: Preconditioner
+    last: _Iterate | None = None
+    shares_passes, draws_batches = True, False
+
+    @property
+    def name(self) -> str:
+        return f"newton, {self.preconditioner.name}"
+
+    def price(self, standing: Standing) -> float:
+        problem, tool = standing.problem, self.preconditioner
+        design, count = problem.design, problem.count
+        steps, share, builds = 1.0, 1.0, 0.0
+        if not problem.loss.constant_curvature:
+            steps = TUNING.smooth_steps + TUNING.narrowing_steps * problem.has_kink
+            if not problem.loss.smoothing:  # no more rows than columns can stay on a kink
+                steps *= max(1.0, design.n_rows / design.n_columns) ** 2
+            crowding = min(1.0, design.n_columns / design.n_rows) ** 2
+            steps *= (1 + TUNING.crowded_steps * crowding * tool.light_load * tool.step) ** 0.5
+            share, builds = TUNING.curved_share, count * (steps - 1)
+        active = share * design.n_rows
+        iterations = tool.iterations(active, standing.all_decades + steps - 1)
+        iterations *= 1 if problem.loss.smoothing else TUNING.kinked_iterations
+        price = tool.setup_cost * count / standing.workspace.n_classes
+        price += builds * tool.build_cost(active) + (steps + iterations) * count * tool.solve_cost
+        price += _step_cost(problem) * steps + design.pass_cost(count, share) * iterations
+        if not tool.can_prove and design.n_rows > design.n_columns:  # no exact fit is in sight
+            price += standing.workspace.prover(tool).setup_cost
+        return price
+
+    def run(self, standing: Standing) -> Result:
+        problem, design = standing.problem, standing.problem.design
+        state = self._resumed(standing)
+        before = state.point.objective
+        smoothed = state.width.any()
+        limit = max(TUNING.first_iterations, state.iterations // 2)
+        while True:
+            estimate = self._step(standing, state, limit)
+            smoothed |= state.width.any()
+            done = (np.minimum(estimate, state.point.objective) <= standing.aim).all()
+            if done or standing.passes_left - state.passes < 2:
+                break
+            # A smoothed loss leads uphill at first. The round is not to be judged on that.
+            lags = state.point.objective.sum() > standing.point.objective.sum()
+            if state.cost > TUNING.round_cost and not (lags and state.moves < TUNING.uphill_steps):
+                break
+        state.seen = min(state.point.objective.sum(), standing.point.objective.sum()) * (
+            1 - 4 * EPS
+        )
+        stuck = not smoothed and (state.point.objective >= before * (1 - 4 * EPS)).all()
+        stuck = stuck and self.last is not None and (estimate >= standing.estimate).all()
+        successor = None if stuck and not done else replace(self, last=state)
+        passes = max(state.passes, 1 / design.n_rows)
+        steps = state.steps * problem.count
+        return Result(
+            state.point, estimate, self.preconditioner, state.cost, passes, steps, successor
+        )
+
+    def take(self, problem: Problem, chosen: Indices) -> "Newton":
+        if (last := self.last) is None:
+            return self
+        numbers = {name: getattr(last, name)[chosen] for name in _FOR_EACH_CLASS}
+        state = _Iterate(problem.take_point(last.point, chosen), **numbers)
+        state.inverse = last.inverse if problem.loss.constant_curvature else None
+        return replace(self, last=state)
+
+    def _resumed(self, standing: Standing) -> _Iterate:
+        """Carry on from the last round, unless another phase has found a better point."""
+        problem, best, last = standing.problem, standing.point, self.last
+        if last is not None and (
+            best.objective.sum() >= last.seen
+            or (last.point.objective <= best.objective + last.point.fenchel_gap).all()
+        ):
+            return replace(last, cost=0.0, passes=0.0, steps=0, moves=0)
+        rows, width = problem.design.rows, starting_width(standing)
+        point = problem.evaluate(best.coef, rows.keep(residuals_of, best.values), None, width)
+        damping = np.where(width > 0, TUNING.first_damping, TUNING.least_damping)
+        cost = problem.design.pass_cost(problem.count)
+        may_widen = problem.loss.is_margin & (standing.estimate > TUNING.warm_gap * best.objective)
+        may_widen &= last is None or last.may_widen
+        state = _Iterate(point, width, width, 1 + 0 * width, damping, may_widen)
+        state.cost = cost
+        if last is not None and problem.loss.constant_curvature:
+            state.inverse = last.inverse
+        return state
+
+    def _curvature(self, problem: Problem, state: _Iterate) -> Curvature:
+        design, constant = problem.design, problem.loss.constant_curvature
+        everywhere = np.array([float(design.n_rows)])
+        if constant:
+            return Curvature(None, everywhere, np.array([constant]))
+        most = 1 / (problem.loss.smoothing + state.width)
+        rows, counts = problem.mobilities(state.point, most, np.zeros(problem.count))
+        if counts.min() == design.n_rows and most.min() == most.max():
+            return Curvature(None, everywhere, most[:1])
+        share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
+        return Curvature(rows, counts, most * share * np.where(counts > 0, state.damping, 1.0))
+
+    def _step(self, standing: Standing, state: _Iterate, limit: int) -> Floats:
+        """Take one step, and return the estimate of the gap after it."""
+        problem, tool = standing.problem, self.preconditioner
+        design, count, quadratic = problem.design, problem.count, problem.loss.constant_curvature
+        if state.may_widen.any():
+            _widen(problem, state)
+        if state.next_width is not state.width and (state.next_width != state.width).any():
+            residuals = design.rows.keep(residuals_of, state.point.values)
+            state.width, state.inverse = state.next_width, None
+            state.point = problem.evaluate(state.point.coef, residuals, None, state.width)
+            state.cost += design.pass_cost(count)
+        point, curvature = state.point, self._curvature(problem, state)
+        active = float(curvature.counts.max())
+        rebuild_cost = len(curvature.counts) * tool.build_cost(active)
+        product_cost = design.pass_cost(count, active / design.n_rows) + count * tool.solve_cost
+        due = state.debt + TUNING.stale_iterations * product_cost >= rebuild_cost
+        fresh = state.inverse is None or (due and not quadratic)
+        if state.inverse is None or fresh:
+            state.inverse, state.debt = tool.build(curvature), 0.0
+            state.cost += rebuild_cost * (curvature.rows is not None)
+        inverse = state.inverse
+
+        if fresh and (inverse.is_exact or (quadratic and not tool.iterations(active, 1.0))):
+            direction = inverse.solve(point.dual_residual)
+            estimate = point.fenchel_gap + inverse.estimate(point.dual_residual, direction) / 2
+            if (estimate <= standing.aim).all() and not state.steps:  # as after a warm start
+                return estimate
+        else:
+            room = (standing.passes_left - state.passes - 1) * design.n_rows / max(active, 1.0)
+            aim = np.maximum(standing.aim, TUNING.inner_share * point.fenchel_gap)
+            forcing = 0.0 if quadratic else TUNING.forcing
+            direction, iterations, search = conjugate_gradients(
+                lambda vectors: _hessian_times(problem, curvature, vectors),
+                *(inverse, point.dual_residual, aim, forcing, int(min(limit, room)), state.search),
+            )
+            state.search = search if quadratic else None
+            state.iterations += iterations
+            state.debt += iterations * product_cost
+            state.cost += iterations * product_cost
+            state.passes += iterations * active / design.n_rows
+            state.steps += iterations
+        state.cost += _step_cost(problem) + 2 * count * tool.solve_cost
+        state.passes, state.steps, state.moves = state.passes + 1, state.steps + 1, state.moves + 1
+
+        if quadratic:
+            state.point = problem.evaluate(point.coef + direction)
+            gradient = state.point.dual_residual
+            return inverse.estimate(gradient, inverse.solve(gradient)) / 2
+        return self._move(standing, state, direction, inverse, curvature.counts)
+
+    def _move(
+        self,
+        standing: Standing,
+        state: _Iterate,
+        direction: Floats,
+        inverse: Inverse,
+        counts: Floats,
+    ) -> Floats:
+        """Go to the best point along a direction, and adjust the damping and the width."""
+        problem, point, width = standing.problem, state.point, state.width
+        length, residual = _line_search(problem, state, direction)
+        is_short, is_long = length < TUNING.short_step, length > TUNING.long_step
+        raised = np.clip(TUNING.damping_step * state.damping, TUNING.first_damping, 1.0)
+        lowered = np.maximum(state.damping / TUNING.damping_step, TUNING.least_damping)
+        state.damping = np.where(is_short, raised, np.where(is_long, lowered, state.damping))
+        coef = point.coef + length[:, None] * direction
+        state.point = problem.evaluate(coef, residual, None, width)
+        if width.any():
+            change = np.abs(self._curvature(problem, state).counts - counts)
+            calm = change <= TUNING.calm_share * counts
+            state.narrowing = np.where(
+                calm, TUNING.calm_narrowing * state.narrowing, TUNING.narrowing
+            )
+            excess = state.point.fenchel_gap / (TUNING.inner_share * standing.aim)
+            factor = np.minimum(state.narrowing, TUNING.narrowing * excess)
+            width = np.where(is_long & (excess > 1), width / factor, width)
+            width = np.where(width > problem.loss.smoothing, width, 0.0)
+        if (width != state.width).any():
+            state.next_width = width
+
+        gradient = state.point.dual_residual
+        objective = state.point.objective
+        if (2 * objective < point.objective).all():  # the inverse says nothing of so far a point
+            return objective
+        return state.point.fenchel_gap + inverse.estimate(gradient, inverse.solve(gradient)) / 2
+
+
+def _step_cost(problem: Problem) -> float:
+    """Return the cost of a step, apart from finding its direction."""
+    tasks = 0 if problem.loss.constant_curvature else TUNING.newton_tasks
+    return 3 * problem.design.pass_cost(problem.count) + tasks * problem.design.task_cost
+
+
+def starting_width(standing: Standing) -> Floats:
+    """Return a width that rounds a kink off over the distance that residuals may yet move."""
+    problem = standing.problem
+    if not problem.has_kink:
+        return np.zeros(problem.count)
+    share = np.fmin(np.sqrt(standing.estimate / problem.origin_objective), 1.0)
+    return share * TUNING.first_width / problem.natural_step
+
+
+def _widen(problem: Problem, state: _Iterate) -> None:
+    """Smooth a margin once no more rows have a loss than there are columns to fit them.
+
+    Each of those rows then pins a direction by itself, and steps that free or catch a row are
+    short. With a width near a row's squared norm over the penalty, no row can do that.
+    """
+    design = problem.design
+    share = state.point.objective / problem.origin_objective
+    now = state.may_widen & (share * design.n_rows <= TUNING.separable * design.n_columns)
+    if now.any():
+        norm = float(np.median(design.squares)) * design.n_columns / design.n_rows
+        width = TUNING.widening * norm / problem.penalty.curvature
+        state.may_widen = state.may_widen & ~now
+        now &= width > TUNING.worth_widening * (problem.loss.smoothing + state.next_width)
+        if now.any():
+            state.next_width = np.where(now, width, state.next_width)
+
+
+def _hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> Floats:
+    """Return H times each vector. The damping is added on the diagonal, which reads no rows."""
+    design, (rows, _, floor) = problem.design, curvature
+    out = design.rows.total(normal_product, rows, vectors=vectors, floor=floor * (rows is None))
+    out += problem.penalty.gradient(vectors)
+    if rows is not None and not problem.penalty.curvature:
+        out += floor[:, None] * design.squares * vectors
+    if not design.fit_intercept:
+        out[:, -1] = 0.0
+    return out
+
+
+def _line_search(problem: Problem, state: _Iterate, direction: Floats) -> tuple[Floats, State]:
+    """Return the lengths at which the objective levels out, and the residuals there.
+
+    This is Newton's method on the slope, kept between lengths at which it has either sign.
+    """
+    rows, point = problem.design.rows, state.point
+    change = rows.keep(_times, vectors=direction)
+    first = -dots(point.dual_residual, direction)
+    own_slope = dots(problem.penalty.gradient(point.coef), direction)
+    own_curvature = dots(problem.penalty.gradient(direction), direction)
+    length, low, high = np.ones(len(first)), np.zeros(len(first)), np.full(len(first), np.inf)
+    low_slope, high_slope = first, low
+    states = problem.targets, point.values, change
+    for _ in range(TUNING.most_trials):
+        order = {"loss": problem.loss, "width": state.width, "length": length}
+        slope, curvature = rows.total(_along_line, *states, **order)
+        slope += own_slope + length * own_curvature
+        level = (np.abs(slope) <= -TUNING.level_slope * first) | (first >= 0)
+        if level.all():
+            break
+        short = slope < 0
+        low, low_slope = np.where(short, length, low), np.where(short, slope, low_slope)
+        high, high_slope = np.where(short, high, length), np.where(short, high_slope, slope)
+        trial = length - slope / (curvature + own_curvature)
+        secant = low + (high - low) * np.clip(low_slope / (low_slope - high_slope), 1e-3, 0.5)
+        fallback = np.where(high < np.inf, secant, TUNING.extrapolation * length)
+        inside = (low < trial) & (trial < np.minimum(high, TUNING.extrapolation * length))
+        length = np.where(level, length, np.where(inside, trial, fallback))
+    else:
+        length = np.where(level, length, low)
+    length = np.where(first < 0, length, 0.0)
+    return length, rows.keep(_residuals_at, point.values, change, length=length)
+
+
+def _times(chunk: Chunk, *, vectors: Floats) -> Floats:
+    return chunk.table.times(vectors)
+
+
+def _along_line(
+    chunk: Chunk,
+    target: Floats,
+    values: RowValues,
+    change: Floats,
+    *,
+    loss: Loss,
+    width: Floats,
+    length: Floats,
+) -> Floats:
+    line = values.residual, change, width, length
+    return over_rows(losses.along_line, loss, target, chunk.weight, *line)
+
+
+def _residuals_at(_: Chunk, values: RowValues, change: Floats, *, length: Floats) -> Floats:
+    out = change * -length[:, None]
+    out += values.residual
+    return out

@@ -1,0 +1,210 @@
+"""Newton's method in one compiled call, for tables so small that Python would be most of a step.
+
+It smooths a kink as `newton` does, but solves each width in full. It knows nothing of
+collinearity beyond a little damping, so its result is only a proposal for the certifier.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import device, kernel
+from .._losses.base import dual_step, gap, room
+from .._preconditioners.block import Block
+from .._rows.base import Chunk
+from .._rows.primitives import Storage, add_outer, axpy, dot
+from .._tuning import TUNING
+from .._types import Floats
+from .base import Result, Standing
+from .newton import starting_width
+from .steps import Losses
+
+
+class _Order(NamedTuple):
+    """What the classes of one call have in common."""
+
+    penalty: float
+    fit_intercept: bool
+    #: What is added to the Hessian's diagonal, for each unit of a row's curvature.
+    damping: Floats
+    most_steps: int
+    narrowing: float
+    level_slope: float
+    most_trials: int
+    extrapolation: float
+
+
+@dataclass(frozen=True)
+class SmallNewton:
+    #: What proves the result.
+    block: Block
+    name, shares_passes, draws_batches = "small newton", True, False
+
+    def _step_cost(self, standing: Standing, curved: float) -> float:
+        design = standing.problem.design
+        rows = 4 * design.row_cost + TUNING.small_arithmetic + curved * design.row_cost**2
+        return design.n_rows * rows + design.n_columns**3 / 2
+
+    def price(self, standing: Standing) -> float:
+        problem = standing.problem
+        steps, curved = (
+            (1.0, 1.0) if problem.loss.constant_curvature else (TUNING.smooth_steps, 0.5)
+        )
+        if problem.has_kink:
+            steps, curved = TUNING.small_kinked_steps, 0.1
+        cost = problem.count * steps * self._step_cost(standing, curved)
+        possible = standing.passes_left >= 2 * steps and cost < TUNING.longest_call
+        return cost + TUNING.round_cost if possible else np.inf
+
+    def run(self, standing: Standing) -> Result:
+        problem, design, point = standing.problem, standing.problem.design, standing.point
+        most = int(min(standing.passes_left, TUNING.most_small_steps))
+        damping = TUNING.small_damping * design.squares
+        numbers = (
+            TUNING.small_narrowing,
+            TUNING.level_slope,
+            TUNING.most_trials,
+            TUNING.extrapolation,
+        )
+        order = _Order(problem.penalty.curvature, design.fit_intercept, damping, most, *numbers)
+        coef, widths = point.coef.copy(), starting_width(standing)
+        estimate = np.maximum(standing.aim / point.objective, TUNING.small_aim)
+
+        def solve(chunk: Chunk, targets: Floats) -> list[int]:
+            lines = np.empty((2, chunk.table.n_rows)), np.empty((2, coef.shape[1]))
+            work = *lines, np.empty((coef.shape[1],) * 2)
+            return [
+                _minimise(
+                    chunk.table.rows,
+                    Losses(problem.loss, target, chunk.weight),
+                    order,
+                    (coef[k], widths[k:], estimate[k:]),
+                    work,
+                )
+                for k, target in enumerate(targets)
+            ]
+
+        steps = design.rows.total(solve, problem.targets)
+        found = problem.evaluate(standing.workspace.determined(coef), None, None, widths)
+        cost = sum(steps) * self._step_cost(standing, 0.5)
+        return Result(found, estimate, self.block, cost, max(1, *steps), sum(steps), None)
+
+
+@device
+def _solve(matrix: Floats, right: Floats, out: Floats) -> None:
+    """Solve by Cholesky's method, in the lower triangle. A direction without a pivot stays 0."""
+    size = len(right)
+    for j in range(size):
+        for m in range(j + 1):
+            value = matrix[j, m]
+            for k in range(m):
+                value -= matrix[j, k] * matrix[m, k]
+            if m < j:
+                matrix[j, m] = value * matrix[m, m]
+            else:  # the diagonal holds inverses
+                matrix[j, j] = 1.0 / np.sqrt(value) if value > 0.0 else 0.0
+        value = right[j]
+        for k in range(j):
+            value -= matrix[j, k] * out[k]
+        out[j] = value * matrix[j, j]
+    for j in range(size - 1, -1, -1):
+        out[j] *= matrix[j, j]
+        for k in range(j):
+            out[k] -= matrix[j, k] * out[j]
+
+
+@device
+def _line_search(
+    losses: Losses, order: _Order, lines: Floats, width: float, own: tuple[float, float, float]
+) -> float:
+    """``own`` holds the first slope, and the penalty's slope and curvature along the line."""
+    (loss, target, weight), (first, own_slope, own_curvature) = losses, own
+    length, low, high, low_slope, high_slope = 1.0, 0.0, np.inf, first, 0.0
+    for _ in range(order.most_trials):
+        slope, curvature = own_slope + length * own_curvature, 0.0
+        for i in range(len(target)):
+            dual = dual_step(loss, target[i], lines[0, i] - length * lines[1, i], 0.0, width)
+            slope -= weight[i] * dual * lines[1, i]
+            curvature += weight[i] * lines[1, i] ** 2 * (room(loss, target[i], dual) > 0.0)
+        if abs(slope) <= -order.level_slope * first:
+            return length
+        if slope < 0.0:
+            low, low_slope = length, slope
+        else:
+            high, high_slope = length, slope
+        length -= slope / (curvature / (loss.smoothing + width) + own_curvature)
+        if not low < length < high:
+            share = min(max(low_slope / (low_slope - high_slope), 1e-3), 0.5)
+            length = low + (high - low) * share if high < np.inf else order.extrapolation * low
+            length = length if low > 0.0 else length / order.extrapolation
+    return low
+
+
+@kernel
+def _minimise(
+    rows: Storage,
+    losses: Losses,
+    order: _Order,
+    state: tuple[Floats, Floats, Floats],
+    work: tuple[Floats, Floats, Floats],
+) -> int:
+    """Move the coefficients, and return the steps taken.
+
+    ``state`` also holds the width, and a relative aim that becomes the estimate of the gap.
+    The step after a narrowing keeps the rows that were curved before, which it expects to stay so.
+    """
+    (loss, target, weight), (coef, widths, estimate), (lines, columns, hessian) = (
+        losses,
+        state,
+        work,
+    )
+    gradient, step, size = columns[0], columns[1], len(coef)
+    aim, width, earlier, steps = estimate[0], widths[0], widths[0], 0
+    while True:
+        curvature, objective, fenchel_gap = 1.0 / (loss.smoothing + width), 0.0, 0.0
+        for j in range(size):
+            penalty = order.penalty * (j < size - 1)
+            for m in range(size):
+                hessian[j, m] = 0.0
+            hessian[j, j], gradient[j] = penalty + curvature * order.damping[j], -penalty * coef[j]
+            objective += 0.5 * penalty * coef[j] ** 2
+        for i in range(len(target)):
+            y, r = target[i], target[i] - dot(rows, i, coef) - coef[-1]
+            dual, slope = dual_step(loss, y, r, 0.0, earlier), dual_step(loss, y, r, 0.0, 0.0)
+            objective += weight[i] * gap(loss, y, r, 0.0, slope)
+            fenchel_gap += weight[i] * gap(loss, y, r, dual, slope)
+            if room(loss, y, dual) > 0.0:
+                dual *= (loss.smoothing + earlier) * curvature
+                add_outer(rows, i, weight[i] * curvature, hessian)
+                hessian[-1, -1] += weight[i] * curvature
+            axpy(rows, i, weight[i] * dual, gradient)
+            gradient[-1] += weight[i] * dual
+            lines[0, i] = r
+        hessian[-1, -1] *= order.fit_intercept
+        _solve(hessian, gradient, step)
+        decrement = along = square = 0.0
+        for j in range(size):
+            decrement += gradient[j] * step[j]
+            along += order.penalty * (j < size - 1) * coef[j] * step[j]
+            square += order.penalty * (j < size - 1) * step[j] ** 2
+
+        length = 1.0
+        if earlier == width:
+            widths[0], estimate[0] = width, fenchel_gap + 0.5 * decrement
+            settled = decrement <= max(aim * objective, order.level_slope**2 * fenchel_gap)
+            if not settled and steps + 1 < order.most_steps:
+                for i in range(len(target)):
+                    lines[1, i] = dot(rows, i, step) + step[-1]
+                length = _line_search(losses, order, lines, width, (-decrement, along, square))
+            if steps + 1 >= order.most_steps or length == 0.0:
+                return steps
+            if settled and fenchel_gap <= aim * objective:
+                return steps
+            if settled:
+                width /= order.narrowing
+                width *= width > loss.smoothing
+                continue
+        for j in range(size):
+            coef[j] += length * step[j]
+        earlier, steps = width, steps + 1

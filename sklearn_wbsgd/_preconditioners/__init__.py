@@ -1,0 +1,1 @@
+"""Approximate inverses of the Hessian, from the cheapest to the exact."""

@@ -1,0 +1,95 @@
+"""What a preconditioner must offer.
+
+Each approximates H = Aᵀ diag(c) A + Λ, for a curvature c of each row and the penalty's
+curvature Λ. Arrays have one row for each class or target.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._rows.base import Chunk, State
+from .._types import Floats
+
+
+class Curvature(NamedTuple):
+    """c = ``rows`` + ``floor`` times the row weights. One row of each may serve all classes."""
+
+    #: A matrix for each chunk, or None for zeros, and how many of its entries are positive.
+    rows: State
+    counts: Floats
+    floor: Floats
+
+
+class Inverse(Protocol):
+    """M⁻¹, for an M near H."""
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether M is H, but for rounding."""
+
+    def solve(self, vectors: Floats) -> Floats:
+        """Return M⁻¹ g."""
+
+    def estimate(self, vectors: Floats, solved: Floats) -> Floats:
+        """Guess at `energy` without reading X, given the result of `solve`."""
+
+    def energy(self, vectors: Floats) -> Floats:
+        """Return an upper bound on gᵀ H⁻¹ g, which may be infinite."""
+
+
+class Preconditioner(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it accounts for every pair of columns."""
+
+    @property
+    def can_prove(self) -> bool:
+        """Whether `Inverse.energy` can be finite."""
+
+    @property
+    def step(self) -> float:
+        """The uniform curvature for which `build` has its inverse ready."""
+
+    @property
+    def light_load(self) -> float:
+        """A row's mean squared norm in the columns that get only a diagonal, over the penalty."""
+
+    @property
+    def is_resolved(self) -> bool:
+        """False if it has dropped a direction that the data may determine."""
+
+    @property
+    def setup_cost(self) -> float:
+        """The cost that all calls of `build` share."""
+
+    @property
+    def solve_cost(self) -> float: ...
+
+    def build_cost(self, n_active: float) -> float:
+        """Return the cost of `build` for one class with so many rows of positive curvature."""
+
+    def iterations(self, n_active: float, decades: float) -> float:
+        """Guess how many steps of conjugate gradients shrink the error so much, if any do."""
+
+    def build(self, curvature: Curvature) -> Inverse: ...
+
+    def unseen(self, coef: Floats) -> Floats | float:
+        """Return the penalty on any directions that `Inverse.energy` may leave out."""
+
+
+def normal_product(chunk: Chunk, rows: Floats | None, *, vectors: Floats, floor: Floats) -> Floats:
+    """Return the chunk's part of Aᵀ diag(c) A times each vector."""
+    if rows is None:
+        return floor[:, None] * chunk.table.normal_times(vectors, chunk.weight[None])
+    if floor.any():
+        rows = rows + floor[:, None] * chunk.weight
+    return chunk.table.normal_times(vectors, rows)
+
+
+def moments_of(chunk: Chunk, weights: Floats) -> Floats:
+    """Return the chunk's `Table.moments` for each row of weights."""
+    return np.array([chunk.table.moments(row) for row in weights])

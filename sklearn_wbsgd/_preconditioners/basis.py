@@ -1,0 +1,158 @@
+"""Coordinates in which nearly collinear columns are well conditioned.
+
+A Gram matrix squares the condition number, so it cannot tell a nearly dependent column from
+a dependent one. Each *doubtful* column is therefore replaced by what is left of it after
+subtracting its fit on the others. That remainder is measured on the rows themselves.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._tuning import TUNING
+from .._types import EPS, Floats, Indices
+from .cholesky import clear_pivots, factorise
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Some of the coordinates as they are, and then the directions in ``extra``."""
+
+    width: int
+    clear: Indices
+    extra: Floats
+    #: Directions that the data leave open, and the map from a vector to its share of each.
+    #: Both are None unless removing those shares is safe.
+    null: Floats | None = None
+    shares: Floats | None = None
+    #: False if rounding hides whether some direction is determined.
+    resolved: bool = True
+    #: With a ridge too slight to be measured beside the rows, an orthonormal basis of the
+    #: directions that it alone decides, without the intercept.
+    dropped: Floats | None = None
+
+    @classmethod
+    def plain(cls, width: int, clear: Indices) -> "Basis":
+        return cls(width, clear, np.zeros((0, width)))
+
+    @property
+    def rank(self) -> int:
+        return len(self.clear) + len(self.extra)
+
+    @property
+    def is_identity(self) -> bool:
+        return len(self.clear) == self.width
+
+    def express(self, gradients: Floats) -> Floats:
+        """Return gradients, or rows of A, in this basis."""
+        if self.is_identity:
+            return gradients
+        own = gradients[:, self.clear]
+        return np.hstack([own, gradients @ self.extra.T]) if len(self.extra) else own
+
+    def combine(self, steps: Floats) -> Floats:
+        """Return steps in this basis as changes of the coefficients."""
+        if self.is_identity:
+            return steps
+        out = steps[:, len(self.clear) :] @ self.extra
+        out[:, self.clear] += steps[:, : len(self.clear)]
+        return self.shortest(out)
+
+    def shortest(self, coef: Floats) -> Floats:
+        """Return the shortest coefficients that predict alike, as `LinearRegression` does."""
+        if self.null is None or self.shares is None:
+            return coef
+        return coef - coef @ self.shares @ self.null
+
+    def matrix(self, gram: Floats, wide: Floats | None, small: Floats | None) -> Floats:
+        """Return a Gram matrix in this basis, given its products with ``extra``."""
+        own = gram if self.is_identity else gram[np.ix_(self.clear, self.clear)]
+        if wide is None or small is None:
+            return own
+        return np.block([[own, wide[:, self.clear].T], [wide[:, self.clear], small]])
+
+    def add_penalty(self, matrix: Floats, amount: float) -> None:
+        """Add ``amount`` times the squared norm of all but the intercept, in place."""
+        count = len(self.clear)
+        penalised = count - (count > 0 and self.clear[-1] == self.width - 1)
+        matrix.flat[: penalised * (self.rank + 1) : self.rank + 1] += amount
+        if len(self.extra) and amount:
+            cross = amount * self.extra[:, self.clear[:penalised]]
+            matrix[count:, :penalised] += cross
+            matrix[:penalised, count:] += cross.T
+            matrix[count:, count:] += amount * self.extra[:, :-1] @ self.extra[:, :-1].T
+
+
+def find_basis(
+    gram: Floats,
+    products: Callable[[Floats], tuple[Floats, Floats]],
+    live: Indices,
+    ridge: float,
+    magnitude: Floats,
+) -> Basis:
+    """Return a basis for the ``live`` columns of a Gram matrix with a ridge added.
+
+    ``products`` is `gram.products` of the rows, and ``magnitude`` each column's norm before
+    centring, which sets its rounding error.
+    """
+    width = len(gram)
+    penalty = np.append(np.full(width - 1, ridge), 0.0)
+    matrix = gram + np.diag(penalty)
+    scale = np.sqrt(matrix.diagonal())
+    unit = matrix[np.ix_(live, live)] / scale[live] / scale[live, None]
+    clear, doubtful = (live[part] for part in clear_pivots(unit, TUNING.least_pivot))
+    factor = factorise(matrix[np.ix_(clear, clear)])
+
+    def measured(vectors: Floats) -> tuple[Floats, Floats]:
+        wide, small = products(vectors)
+        return wide + vectors * penalty, small + (vectors * penalty) @ vectors.T
+
+    pending = np.zeros((len(doubtful), width))
+    pending[np.arange(len(doubtful)), doubtful] = 1 / scale[doubtful]
+    pending[:, clear] -= factor.solve(matrix[np.ix_(doubtful, clear)] / scale[doubtful, None])
+    extra, null, remainders = np.zeros((0, width)), [np.zeros((0, width))], [np.zeros(0)]
+    before, resolved = np.ones(len(pending)), True
+    while len(pending):
+        known = len(extra)
+        for _ in range(2 if known else 1):  # subtracting a fit leaves errors of its own
+            wide, small = measured(np.vstack([extra, pending]))
+            pending[:, clear] -= factor.solve(wide[known:, clear])
+            pending -= small[known:, :known] @ extra
+        small = measured(pending)[1]
+        sizes = np.sqrt(small.diagonal())
+        noise = TUNING.noise_margin * EPS * np.linalg.norm(pending * magnitude, axis=1)
+        noise = np.minimum(noise, TUNING.most_noise)
+        lost = sizes <= noise
+        # A dependent column drops to rounding level at once. One that fades may be real.
+        resolved &= bool((before[lost] > np.minimum(TUNING.clear_drop * noise[lost], 0.5)).all())
+        null.append(pending[lost])
+        remainders.append(sizes[lost])
+        if lost.all():
+            break
+        pending, sizes, small = pending[~lost], sizes[~lost], small[np.ix_(~lost, ~lost)]
+        # Larger remainders go first, as their fit adds the least rounding to the others.
+        large = np.flatnonzero(sizes > sizes.max() * TUNING.least_pivot**0.5)
+        unit = small[np.ix_(large, large)] / sizes[large] / sizes[large, None]
+        taken = large[clear_pivots(unit, TUNING.least_pivot)[0]]
+        root = factorise(small[np.ix_(taken, taken)]).inverse_root()
+        extra = np.vstack([extra, root @ pending[taken]])
+        pending, before = np.delete(pending, taken, axis=0), np.delete(sizes, taken)
+
+    basis, open_ = Basis(width, clear, extra, resolved=resolved), np.vstack(null)
+    if not len(open_):
+        return basis
+    if ridge:
+        return replace(basis, dropped=np.linalg.qr(open_[:, :-1].T)[0].T)
+    # Very unequal column scales can spoil the projection, so its effect is checked.
+    open_[np.abs(open_ * scale) < TUNING.negligible_entry] = 0.0
+    shares = np.pad(_pseudo_inverse(open_[:, :-1]), [(0, 1), (0, 0)])
+    steps = np.vstack([shares[clear] / scale[clear, None], extra @ shares])
+    remainder = np.maximum(np.concatenate(remainders), EPS)
+    if (np.abs(steps) @ remainder).max(initial=0.0) > TUNING.harmless_projection:
+        return basis
+    return Basis(width, clear, extra, open_, shares, resolved)
+
+
+def _pseudo_inverse(rows: Floats) -> Floats:
+    return factorise(rows @ rows.T).solve(rows.T)

@@ -1,0 +1,403 @@
+"""The block preconditioner: H in full on the heavy columns, and its diagonal on the rest.
+
+With no heavy column but the intercept, this is Jacobi's preconditioner. With all of them it
+is H itself, or an estimate of it from a sample of the rows.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._batching.metric import Metric
+from .._rows import gram as grams
+from .._rows.base import Chunk, State
+from .._rows.design import Design
+from .._rows.table import Table
+from .._threads import Memo
+from .._tuning import TUNING
+from .._types import EPS, Floats, Indices
+from . import sampling
+from .base import Curvature, moments_of, normal_product
+from .basis import Basis, find_basis
+from .cholesky import SINGLE_EPS, Factor, factorise
+from .columns import heaviest, widest_block
+
+
+class Gram(NamedTuple):
+    """Gram matrices of the heavy columns, one for each class."""
+
+    matrices: Floats
+    #: The relative rounding error of their entries, and by how much a sample may overstate them.
+    error: float
+    overstatements: list[float]
+
+
+class Reference(NamedTuple):
+    """The heavy block when every row has its weight for a curvature."""
+
+    basis: Basis
+    #: In the columns' own coordinates, and in the basis.
+    plain: Floats
+    gram: Gram
+    #: Of that matrix with the ridge added.
+    factor: Factor
+    #: Whether the columns were too nearly collinear to serve as the basis.
+    is_changed: bool = False
+
+
+class Block:
+    """Builds inverses for one choice of heavy columns."""
+
+    def __init__(
+        self,
+        name: str,
+        design: Design,
+        n_heavy: int,
+        penalty: float,
+        step: float,
+        seed: int,
+        memo: Memo,
+        sample_size: float = np.inf,
+        hasty: bool = False,
+    ) -> None:
+        """``step`` is a typical curvature of the loss. ``hasty`` allows single precision."""
+        self.name, self.design, self.penalty, self.step = name, design, penalty, step
+        self.seed, self.memo, self.sample_size, self._hasty = seed, memo, sample_size, hasty
+        self.n_heavy = min(n_heavy, design.n_columns)
+        self.is_complete = self.n_heavy == design.n_columns
+
+    @cached_property
+    def heavy(self) -> Indices:
+        """The heavy coordinates, the intercept last."""
+        return np.append(heaviest(self.design, self.n_heavy), self.design.n_columns)
+
+    @cached_property
+    def assumes(self) -> bool:
+        """Whether proofs assume some curvature of the light columns. docs/guide.md says why."""
+        return self.design.n_columns > widest_block()
+
+    @property
+    def can_prove(self) -> bool:
+        return self.is_complete or self.penalty > 0 or self.assumes
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.built is None or self.built.basis.resolved
+
+    @property
+    def built(self) -> Reference | None:
+        """The `reference`, if something has needed it."""
+        return self.memo.peek(("reference", self.name))
+
+    @cached_property
+    def light_load(self) -> float:
+        """A row's mean squared norm in the light columns, over the penalty."""
+        if self.is_complete or not self.penalty:
+            return 0.0
+        light = np.delete(self.design.squares, self.heavy).sum()
+        return float(light / self.design.n_rows / self.penalty)
+
+    @cached_property
+    def _row_cost(self) -> float:
+        counts, stored = self.design.counts, float(self.n_heavy)
+        if counts is not None and self.n_heavy:
+            stored = float(counts[self.heavy[:-1]].sum()) / self.design.n_rows
+        return min(grams.row_costs(self.n_heavy + 1, stored**2))
+
+    @cached_property
+    def setup_cost(self) -> float:
+        design = self.design
+        copying = 0 < self.n_heavy < design.n_columns
+        passes = TUNING.column_copy * copying + (self.sample_size < design.n_rows)
+        return passes * design.pass_cost() + self.build_cost(design.n_rows)
+
+    @property
+    def solve_cost(self) -> float:
+        light = 0 if self.is_complete else TUNING.column_arithmetic * self.design.n_columns
+        return TUNING.triangular_solve * self.n_heavy**2 + light + TUNING.call_cost / 2
+
+    def _is_single(self, n_active: float) -> bool:
+        cost = min(n_active, self.sample_size) * self._row_cost
+        return self._hasty and cost > TUNING.worth_single * self.design.pass_cost()
+
+    def build_cost(self, n_active: float) -> float:
+        design, width = self.design, self.n_heavy
+        cost = min(n_active, self.sample_size) * self._row_cost
+        cost += width**3 / 3 / TUNING.factor_flops_per_value
+        cost = cost / (1 + self._is_single(n_active)) + TUNING.matrix_arithmetic * width**2
+        return cost + design.pass_cost(share=0 if self.is_complete else n_active / design.n_rows)
+
+    def iterations(self, n_active: float, decades: float) -> float:
+        if not self.is_complete:
+            # Columns that meet in many rows tend to be correlated.
+            return TUNING.diagonal_iterations * math.log10(self.design.row_cost) * decades
+        if n_active <= self.sample_size:
+            return 0.0
+        slack = math.log10(sampling.overstatement(self.sample_size / n_active))
+        return 1 + (decades + slack) / math.log10(self.sample_size / (self.n_heavy + 1) / 1.5)
+
+    @property
+    def tables(self) -> State:
+        """The heavy columns of each chunk, or None if they are all."""
+        if self.is_complete:
+            return None
+        rows, key = self.design.rows, ("tables", self.n_heavy)
+        return self.memo.get(key, lambda: rows.keep(_columns, chosen=self.heavy[:-1]))
+
+    @property
+    def reference(self) -> Reference:
+        return self.memo.get(("reference", self.name), self._reference)
+
+    def _reference(self) -> Reference:
+        """Take the cheapest Gram matrix that is well conditioned, or else change the basis."""
+        design, ridge, width = self.design, self.penalty / self.step, self.n_heavy + 1
+        live = (design.squares[self.heavy] > 0) | (ridge > 0)
+        live[-1] = design.fit_intercept
+        basis = Basis.plain(width, np.flatnonzero(live))
+        everything = np.array([float(design.n_rows)])
+        cheap = self.sample_size < design.n_rows or self._is_single(design.n_rows)
+        for precise in (False, True) if cheap else (True,):
+            plain = self.gram(None, everything, None, precise)
+            gram = plain._replace(matrices=basis.matrix(plain.matrices[0], None, None)[None])
+            factor = self._factor(basis, gram.matrices[0].copy(), ridge, gram.error)
+            if factor.inverse_norm < TUNING.well_conditioned and factor.overstatement < np.inf:
+                return Reference(basis, plain.matrices[0], gram, factor)
+
+        def products(vectors: Floats) -> tuple[Floats, Floats]:
+            return design.rows.total(_products, self.tables, vectors=vectors)
+
+        offset = np.append(design.shift, 0.0)[self.heavy]
+        magnitude = np.sqrt(design.squares[self.heavy] + design.mass * offset**2)
+        basis = find_basis(plain.matrices[0], products, basis.clear, ridge, magnitude)
+        wide, small = products(basis.extra) if len(basis.extra) else (None, None)
+        gram = plain._replace(matrices=basis.matrix(plain.matrices[0], wide, small)[None])
+        factor = self._factor(basis, gram.matrices[0].copy(), ridge, EPS)
+        return Reference(basis, plain.matrices[0], gram, factor, is_changed=True)
+
+    @staticmethod
+    def _factor(basis: Basis, matrix: Floats, penalty: float, error: float) -> Factor:
+        basis.add_penalty(matrix, penalty)
+        return factorise(matrix, error)
+
+    def gram(self, rows: State, counts: Floats, basis: Basis | None, precise: bool) -> Gram:
+        """Return the Gram matrices for some curvatures, or for the weights if ``rows`` is None."""
+        design, most = self.design, float(counts.max())
+        if rows is None and self.n_heavy == 0:
+            return Gram(np.full((1, 1, 1), design.mass), EPS, [1.0])
+        rates = [1.0 if precise else self.sample_size / max(count, 1) for count in counts.tolist()]
+        leverage = sampling.leverage(design, self.memo) if min(rates) < 1 else None
+        scale = None
+        if not precise and self._is_single(most) and (basis is None or not len(basis.extra)):
+            squares = design.squares[self.heavy]
+            scale = np.where(squares > 0, squares / design.mass, 1.0) ** -0.5
+        order = {"rates": rates, "scale": scale, "basis": basis, "seed": [self.seed, int(most)]}
+        matrices = design.rows.total(_gram, self.tables, rows, leverage, **order)
+        error = EPS if scale is None else SINGLE_EPS
+        return Gram(matrices, error, list(map(sampling.overstatement, rates)))
+
+    def build(self, curvature: Curvature) -> "BlockInverse":
+        reference, (rows, _, floor) = self.reference, curvature
+        basis, factor = reference.basis, reference.factor
+        if rows is None and (floor == self.step).all():
+            scaled = Factor(factor.upper, factor.scale / self.step**0.5, factor.error)
+            vars(scaled)["inverse_norm"] = factor.inverse_norm
+            return BlockInverse(self, curvature, basis, [scaled], reference.gram.overstatements)
+        if self.penalty and reference.is_changed:
+            # Where the penalty outweighs the rows, a basis that suits the rows would hide it.
+            width = self.n_heavy + 1
+            plain = Basis.plain(width, np.arange(width - (not self.design.fit_intercept)))
+            whole = reference.gram._replace(
+                matrices=plain.matrix(reference.plain, None, None)[None]
+            )
+            inverse = self._build(curvature, plain, whole, precise=True)
+            if all(each.inverse_norm < TUNING.fairly_conditioned for each in inverse.factors):
+                return inverse
+        inverse = self._build(curvature, basis, reference.gram, precise=False)
+        if inverse.is_hasty and any(each.overstatement == np.inf for each in inverse.factors):
+            return self._build(curvature, basis, reference.gram, precise=True)
+        return inverse
+
+    def unseen(self, coef: Floats) -> Floats | float:
+        if (dropped := self.reference.basis.dropped) is None:
+            return 0.0
+        return 0.5 * self.penalty * ((coef[:, self.heavy[:-1]] @ dropped.T) ** 2).sum(axis=1)
+
+    def _build(
+        self, curvature: Curvature, basis: Basis, whole: Gram, precise: bool
+    ) -> "BlockInverse":
+        """``whole`` is the Gram matrix of all rows in this basis."""
+        rows, counts, floor = curvature
+        if rows is None:
+            gram = Gram(np.zeros((len(floor), basis.rank, basis.rank)), EPS, [1.0] * len(floor))
+        else:
+            gram = self.gram(rows, counts, basis, precise)
+        factors, slacks = [], list(gram.overstatements)
+        for k, matrix in enumerate(gram.matrices):
+            error = gram.error
+            if floor[k]:
+                added = floor[k] * whole.matrices[0]
+                matrix += added
+                slacks[k] = max(slacks[k], *whole.overstatements)
+                if whole.error > error:
+                    share = np.nanmax(added.diagonal() / matrix.diagonal(), initial=0.0)
+                    error += whole.error * share
+            factors.append(self._factor(basis, matrix, self.penalty, error))
+        return BlockInverse(self, curvature, basis, factors, slacks, gram.error > EPS)
+
+
+def _columns(chunk: Chunk, *, chosen: Indices) -> Table:
+    return chunk.table.columns(chosen)
+
+
+def _products(chunk: Chunk, table: Table | None, *, vectors: Floats) -> tuple[Floats, Floats]:
+    return grams.products(table or chunk.table, chunk.weight, vectors)
+
+
+def _gram(
+    chunk: Chunk,
+    table: Table | None,
+    weights: Floats | None,
+    leverage: Floats | None,
+    *,
+    rates: list[float],
+    scale: Floats | None,
+    basis: Basis | None,
+    seed: list[int],
+) -> Floats:
+    table, weights = table or chunk.table, chunk.weight[None] if weights is None else weights
+    if leverage is not None:
+        rng = np.random.default_rng([*seed, chunk.number])
+        pairs = zip(weights, rates, strict=True)
+        weights = np.array([sampling.sampled(row, leverage, rate, rng) for row, rate in pairs])
+    matrices = grams.gram(table, weights, scale)
+    if basis is None or basis.is_identity:
+        return matrices
+    extras = [
+        grams.products(table, row, basis.extra) if len(basis.extra) else (None, None)
+        for row in weights
+    ]
+    return np.array([basis.matrix(one, *more) for one, more in zip(matrices, extras, strict=True)])
+
+
+class Diagonal(NamedTuple):
+    """The light columns' part of an inverse. Every array is zero at the heavy ones."""
+
+    #: Each column's mean, which the intercept takes up, and one over its diagonal about that.
+    center: Floats
+    inverse: Floats
+    #: One over the least curvature that the column is sure to add.
+    compliance: Floats
+    #: The diagonal of H times that, summed.
+    coupling: Floats
+
+
+@dataclass(frozen=True)
+class BlockInverse:
+    """One factor of the heavy block for each class, or one for all."""
+
+    block: Block
+    curvature: Curvature
+    basis: Basis
+    factors: list[Factor]
+    #: By how much sampling may have overstated each.
+    slacks: list[float]
+    #: Whether the rows were multiplied in single precision.
+    is_hasty: bool = False
+
+    @property
+    def is_exact(self) -> bool:
+        exact = max(self.slacks) < 1 + TUNING.least_damping or self.curvature.rows is not None
+        exact &= self.curvature.counts.max() <= self.block.sample_size
+        return self.block.is_complete and exact and all(f.error < SINGLE_EPS for f in self.factors)
+
+    @cached_property
+    def diagonal(self) -> Diagonal:
+        block, (rows, _, floor) = self.block, self.curvature
+        design, floor = block.design, floor[: len(self.factors), None]
+        sums, squares = floor * design.sums, floor * design.squares
+        if rows is not None:
+            own = design.rows.total(moments_of, rows)
+            sums, squares = sums + own[:, 0], squares + own[:, 1]
+        center = sums[:, :-1] * np.where(sums[:, -1:] > 0, design.fit_intercept / sums[:, -1:], 0.0)
+        squares = squares[:, :-1]
+        spread = np.maximum(squares - center * sums[:, :-1], TUNING.least_damping * squares)
+        least = np.maximum(block.penalty, TUNING.assumed_curvature * block.assumes * squares)
+        inverse, compliance = 1 / (spread + block.penalty), 1 / least
+        idle = np.flatnonzero(design.squares[:-1] == 0) if not block.penalty else block.heavy[:0]
+        for array in center, inverse, compliance:
+            array[:, block.heavy[:-1]] = array[:, idle] = 0.0
+        inverse[inverse == np.inf] = 0.0
+        return Diagonal(center, inverse, compliance, np.einsum("ij,ij->i", squares, compliance))
+
+    def _solve_heavy(self, vectors: Floats) -> Floats:
+        basis = self.basis
+        right = basis.express(vectors)
+        if len(self.factors) == 1:
+            return basis.combine(self.factors[0].solve(right))
+        rows = [factor.solve(right[k : k + 1]) for k, factor in enumerate(self.factors)]
+        return basis.combine(np.concatenate(rows))
+
+    def solve(self, vectors: Floats) -> Floats:
+        if self.block.is_complete:
+            return self._solve_heavy(vectors)
+        heavy, diagonal, out = self.block.heavy, self.diagonal, np.empty(vectors.shape)
+        light = out[:, :-1]
+        np.multiply(diagonal.center, -vectors[:, -1:], out=light)
+        light += vectors[:, :-1]
+        light *= diagonal.inverse
+        out[:, heavy] = self._solve_heavy(vectors[:, heavy])
+        out[:, -1] -= _dots(light, diagonal.center)
+        return out
+
+    def estimate(self, vectors: Floats, solved: Floats) -> Floats:
+        energy = np.abs(_dots(vectors, solved))
+        if self.block.is_complete or not self.block.can_prove:
+            return energy * self.slacks
+        light = vectors[:, :-1] - self.diagonal.center * vectors[:, -1:]
+        return np.maximum(energy, _dots(light, light * self.diagonal.compliance))
+
+    def _heavy_energy(self, vectors: Floats) -> Floats:
+        slacks = [
+            f.overstatement * slack for f, slack in zip(self.factors, self.slacks, strict=True)
+        ]
+        right = self.basis.express(vectors)
+        rows = [right] if len(self.factors) == 1 else right[:, None]
+        energies = [_dots(row, f.solve(row)) for row, f in zip(rows, self.factors, strict=True)]
+        return np.where(np.isinf(slacks), np.inf, np.abs(np.concatenate(energies)) * slacks)
+
+    def energy(self, vectors: Floats) -> Floats:
+        """With g = H v + e for any v, the energy is vᵀH v + 2 v·e + eᵀH⁻¹e.
+
+        v solves the heavy block, so e is light but for rounding. On the light columns, H⁻¹ is
+        at most their compliance.
+        """
+        block, (rows, _, floor) = self.block, self.curvature
+        if block.is_complete:
+            return self._heavy_energy(vectors)
+        step = np.zeros(vectors.shape)
+        step[:, block.heavy] = self._solve_heavy(vectors[:, block.heavy])
+        image = block.design.rows.total(normal_product, rows, vectors=step, floor=floor)
+        image[:, :-1] += block.penalty * step[:, :-1]
+        rest = vectors - image
+        heavy = self._heavy_energy(rest[:, block.heavy]) * (1 + self.diagonal.coupling)
+        light = _dots(rest[:, :-1], rest[:, :-1] * self.diagonal.compliance)
+        energy = _dots(step, image + 2 * rest) + (np.sqrt(heavy) + np.sqrt(light)) ** 2
+        return np.where(np.isnan(energy), np.inf, np.abs(energy))
+
+    def metric(self, unit: float, light: bool = True) -> Metric:
+        """Return the first class's M divided by ``unit``, for kernels to apply."""
+        block, basis = self.block, self.basis
+        root = np.ascontiguousarray(basis.combine(self.factors[0].inverse_root() * unit**0.5))
+        triangular = not len(basis.extra) and basis.null is None
+        triangular &= bool(basis.rank == 0 or basis.clear[-1] == basis.rank - 1)
+        if block.is_complete or not light:
+            return Metric(np.arange(len(block.heavy)), root, np.empty(0), np.empty(0), triangular)
+        diagonal = self.diagonal
+        return Metric(block.heavy, root, unit * diagonal.inverse[0], diagonal.center[0], triangular)
+
+
+def _dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("...j,...j->...", left, right)

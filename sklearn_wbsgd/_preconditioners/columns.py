@@ -1,0 +1,52 @@
+"""Which columns are *heavy*, that is, get a full block. The *light* ones get a diagonal."""
+
+import numpy as np
+
+from .._rows.design import Design, working_memory
+from .._tuning import TUNING
+from .._types import Indices
+
+
+def widest_block() -> int:
+    """Return the most columns whose full block fits in ``working_memory``."""
+    return int((working_memory() / (8 * TUNING.matrices_held)) ** 0.5)
+
+
+def check_full_block(n_columns: int) -> None:
+    """Refuse a full block that cannot fit in memory."""
+    if n_columns > widest_block():
+        size = 8 * TUNING.matrices_held * n_columns**2 / 2**30
+        raise ValueError(
+            f"precondition='full' needs {size:,.1f} GiB for {n_columns:,} columns, more than "
+            "scikit-learn's working_memory. Use precondition='auto', or raise working_memory "
+            "with sklearn.set_config."
+        )
+
+
+def small_block(design: Design) -> int:
+    """Return how many heavy columns cost about as much as a row does, dense ones included."""
+    count = int((TUNING.small_block * design.row_cost) ** 0.5)
+    if design.counts is None:
+        return count
+    return max(count, 2 * int(np.count_nonzero(design.counts > design.n_rows / 2)))
+
+
+def heaviest(design: Design, count: int) -> Indices:
+    """Return columns of great norm and, as they hide the most collinearity, of many entries."""
+    if count >= design.n_columns or count == 0:
+        return np.arange(min(count, design.n_columns))
+    score = design.squares[:-1].copy()
+    if design.counts is not None:
+        score[np.argpartition(-design.counts, count // 2)[: count // 2]] = np.inf
+    return np.sort(np.argpartition(-score, count)[:count])
+
+
+def stands_out(design: Design, chosen: Indices) -> bool:
+    """Whether some columns are, on average, far longer or far fuller than the others."""
+    for sizes in (design.squares[:-1], design.counts):
+        if sizes is not None:
+            own = sizes[chosen].sum()
+            rest = (sizes.sum() - own) / (len(sizes) - len(chosen))
+            if own > TUNING.standing_out * len(chosen) * rest:
+                return True
+    return False

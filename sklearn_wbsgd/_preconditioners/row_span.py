@@ -1,0 +1,193 @@
+"""The exact inverse for data with fewer rows than columns, from inner products of the rows.
+
+With light columns L, heavy ones B, K = L Lᵀ and S = K + λ/c, the Woodbury identity gives
+
+    (λ BᵀS⁻¹B + Λ) d_heavy = g_heavy - BᵀS⁻¹ L g_light
+    u = S⁻¹ (L g_light + λ B d_heavy)
+    d_light = (g_light - Lᵀu) / λ.
+
+The heavy columns are those so long that they would drown the others in K.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._rows.base import Chunk
+from .._rows.design import Design
+from .._rows.table import add_up
+from .._threads import parallel_map, split
+from .._triangles import add_square
+from .._tuning import TUNING
+from .._types import Floats, Indices
+from .base import Curvature
+from .block import Block, BlockInverse
+from .cholesky import Factor, factorise
+
+
+def drowning_columns(design: Design) -> int:
+    """Return how many columns the block of a `RowSpan` should hold."""
+    squares = design.squares[:-1]
+    used = squares[squares > 0]
+    count = np.count_nonzero(used > TUNING.drowning * np.median(used)) if len(used) else 0
+    return int(min(count * (1 + (design.counts is not None)), TUNING.middle_block))
+
+
+class RowSpan:
+    """Builds inverses for the rows of one chunk in memory."""
+
+    name, is_complete, light_load = "row span", True, 0.0
+
+    def __init__(self, chunk: Chunk, block: Block) -> None:
+        self.chunk, self.block, self.design = chunk, block, block.design
+
+    @property
+    def can_prove(self) -> bool:
+        return self.block.can_prove
+
+    @property
+    def step(self) -> float:
+        return self.block.step
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.block.is_resolved
+
+    @property
+    def setup_cost(self) -> float:
+        design = self.design
+        if design.counts is None:
+            products = design.n_rows**2 * design.row_cost / TUNING.flops_per_value
+        else:
+            products = TUNING.sparse_product * float(design.counts @ design.counts.astype(float))
+        return products + self.build_cost(design.n_rows)
+
+    @property
+    def solve_cost(self) -> float:
+        return 2 * self.design.pass_cost() + TUNING.triangular_solve * self.design.n_rows**2
+
+    def build_cost(self, n_active: float) -> float:
+        flops = n_active**2 * (n_active / 3 + 2 * self.block.n_heavy)
+        arithmetic = 2 * TUNING.matrix_arithmetic * n_active**2 + 2 * TUNING.call_cost
+        return flops / TUNING.factor_flops_per_value + arithmetic
+
+    def iterations(self, n_active: float, decades: float) -> float:
+        return 0.0
+
+    def _products(self) -> tuple[Floats, Floats]:
+        """Return the lower triangle of K, and B in the basis of the block."""
+        table, index, heavy = self.chunk.table, self.chunk.index, self.block.heavy[:-1]
+        light = np.delete(np.arange(table.n_columns), heavy)
+        if table.shift is None:
+            rows = sparse.csr_matrix(table.matrix[index][:, light], dtype=np.float64)
+            inner = (rows @ rows.T).toarray()
+        else:
+            shift = table.shift
+
+            def product(half: slice) -> Floats:
+                total, columns = np.zeros((len(index),) * 2), light[half]
+                for part in split(len(columns), len(columns) // (2 * TUNING.tile)):
+                    own = columns[part]
+                    whole = len(own) == own[-1] + 1 - own[0]
+                    block = table.matrix[:, slice(own[0], own[-1] + 1) if whole else own]
+                    block = block if len(index) == len(block) else block[index]
+                    add_square(total, np.subtract(block, shift[own], order="C"), True)
+                return total
+
+            inner = add_up(parallel_map(product, split(len(light), 2)))
+        dense = table.columns(heavy).block(index, np.ones(len(index)))
+        return inner, self.block.reference.basis.express(dense)
+
+    def build(self, curvature: Curvature) -> "SpanInverse":
+        if curvature.rows is None and (curvature.floor == self.block.step).all():
+            return self.block.memo.get((self.name, "reference"), lambda: self._build(curvature))
+        return self._build(curvature)
+
+    def unseen(self, coef: Floats) -> Floats | float:
+        return self.block.unseen(coef)
+
+    def _build(self, curvature: Curvature) -> "SpanInverse":
+        inner, heavy = self.block.memo.get(self.name, self._products)
+        index, basis = self.chunk.index, self.block.reference.basis
+        weight, systems = self.chunk.weight[index], []
+        whole = self.block.reference.gram.matrices[0]
+        for k, floor in enumerate(curvature.floor):
+            rows = floor * weight if curvature.rows is None else curvature.rows[k, index]
+            active = np.flatnonzero(rows)
+            matrix = (
+                inner.copy() if len(active) == len(inner) else inner.take(active, 0).take(active, 1)
+            )
+            # Without enough penalty, dividing by it would magnify the rounding errors in g.
+            typical = float(np.median(rows[active] * matrix.diagonal())) if len(active) else 0.0
+            penalty = max(self.block.penalty, TUNING.least_span_penalty * typical) or 1.0
+            matrix.flat[:: len(active) + 1] += penalty / rows[active]
+            factor = factorise(matrix)
+            solved = factor.solve(heavy[active].T)
+            small = penalty * solved @ heavy[active] + floor * (curvature.rows is not None) * whole
+            basis.add_penalty(small, self.block.penalty)
+            systems.append(
+                _System(index[active], rows[active], penalty, factor, solved, factorise(small))
+            )
+        return SpanInverse(self, curvature, systems)
+
+
+class _System(NamedTuple):
+    """The factors for one class."""
+
+    rows: Indices
+    curvature: Floats
+    penalty: float
+    #: Of S, then BᵀS⁻¹, then of the heavy columns' matrix.
+    factor: Factor
+    solved: Floats
+    small: Factor
+
+
+@dataclass(frozen=True)
+class SpanInverse:
+    span: RowSpan
+    curvature: Curvature
+    systems: list[_System]
+
+    @property
+    def is_exact(self) -> bool:
+        penalty = self.span.block.penalty
+        return all(one.penalty == penalty and one.factor.error < np.inf for one in self.systems)
+
+    def _solve(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return M⁻¹ g, and for the u of each class uᵀu/c and g - Aᵀu."""
+        table, heavy = self.span.chunk.table, self.span.block.heavy
+        basis, light = self.span.block.reference.basis, vectors.copy()
+        light[:, heavy] = 0.0
+        images, right = table.times(light), basis.express(vectors[:, heavy])
+        duals, steps = np.zeros(images.shape), np.empty(right.shape)
+        penalties, energies = np.empty((len(vectors), 1)), np.empty(len(vectors))
+        for k, one in enumerate(self.systems):
+            own = slice(None) if len(self.systems) == 1 else slice(k, k + 1)
+            image = images[own][:, one.rows]
+            steps[own] = one.small.solve(right[own] - image @ one.solved.T)
+            dual = one.factor.solve(image) + one.penalty * steps[own] @ one.solved
+            duals[own, one.rows], penalties[own] = dual, one.penalty
+            energies[own] = dual**2 @ (1 / one.curvature)
+        rest = vectors - table.transposed_times(duals)
+        out = rest / penalties
+        out[:, heavy] = basis.combine(steps)
+        return out, energies, rest
+
+    def solve(self, vectors: Floats) -> Floats:
+        return self._solve(vectors)[0]
+
+    def estimate(self, vectors: Floats, solved: Floats) -> Floats:
+        return np.abs(np.einsum("ij,ij->i", vectors, solved))
+
+    @cached_property
+    def _coarse(self) -> BlockInverse:
+        return self.span.block.build(self.curvature)
+
+    def energy(self, vectors: Floats) -> Floats:
+        """For any u, Aᵀu has an energy of at most uᵀu/c. The block bounds g - Aᵀu."""
+        _, energies, rest = self._solve(vectors)
+        return (np.sqrt(energies) + np.sqrt(self._coarse.energy(rest))) ** 2

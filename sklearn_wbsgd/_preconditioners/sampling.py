@@ -1,0 +1,40 @@
+"""A few rows with nearly the Gram matrix of many.
+
+Each row is kept with a probability q and its weight is divided by q. The sample's Gram matrix
+is therefore at most 1/min(q) times the true one in every direction, whichever rows are drawn.
+"""
+
+import numpy as np
+
+from .._rows.base import Chunk, State
+from .._rows.design import Design
+from .._threads import Memo
+from .._types import Floats
+
+
+def leverage(design: Design, memo: Memo) -> State:
+    """Return each row's squared norm once columns have unit norm. Rare columns make it large."""
+    scale = 1 / np.where(design.squares > 0, design.squares, np.inf)
+    return memo.get("leverage", lambda: design.rows.keep(_leverage, scale=scale))
+
+
+def _leverage(chunk: Chunk, *, scale: Floats) -> Floats:
+    return chunk.table.squared_norms(np.arange(chunk.table.n_rows), scale)
+
+
+def overstatement(rate: float) -> float:
+    """Return 1/min(q) of `sampled`."""
+    return 1.0 if rate >= 1 else 2 / rate
+
+
+def sampled(weight: Floats, leverage: Floats, rate: float, rng: np.random.Generator) -> Floats:
+    """Return weights for about a ``rate`` of the rows: half evenly, and half by their norm."""
+    index = np.flatnonzero(weight)
+    if rate >= 1 or not len(index):
+        return weight
+    norms = weight[index] * leverage[index]
+    chance = np.minimum(0.5 * rate * (1 + norms / (norms.mean() or 1.0)), 1.0)
+    drawn = rng.random(len(index)) < chance
+    out = np.zeros(len(weight))
+    out[index[drawn]] = weight[index[drawn]] / chance[drawn]
+    return out

@@ -1,0 +1,213 @@
+"""The problem that a fit solves, and points at which it has been evaluated.
+
+    minimise  Σ weight · loss(target - A w) + penalty(w)
+
+A problem holds one target for each of several classes, which share their passes over A.
+Every array has one row, and every number one entry, for each of them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._losses import base as losses
+from ._losses.base import NO_ANCHOR, Loss
+from ._penalties.base import Penalty
+from ._rows.base import Chunk, State
+from ._rows.design import Design
+from ._rows.table import add_up
+from ._threads import parallel_map, pieces
+from ._tuning import TUNING
+from ._types import Floats, Indices
+
+
+class RowValues(NamedTuple):
+    """The part of a point that stays with a chunk."""
+
+    residual: Floats
+    dual: Floats
+
+
+class Point(NamedTuple):
+    """Coefficients w and dual values a, with all that one evaluation tells about them."""
+
+    coef: Floats
+    #: The `RowValues` of each chunk.
+    values: State
+    #: The dual residual Aᵀ S a - ∇penalty(w), for row weights S. It is zero at the optimum,
+    #: and where the dual values are the slopes it is minus the gradient.
+    dual_residual: Floats
+    objective: Floats
+    #: The Fenchel-Young gap, which is zero where the dual values are the slopes.
+    fenchel_gap: Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    design: Design
+    #: The targets of each chunk.
+    targets: State
+    loss: Loss
+    penalty: Penalty
+    #: The weighted sums of the sizes of the positive and of the negative targets.
+    positive: Floats
+    negative: Floats
+    #: The root mean square of the targets, and the objective at w = 0.
+    size: Floats
+    origin_objective: Floats
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        targets_of: Callable[[NDArray[Any]], Floats],
+        loss: Loss,
+        penalty: Penalty,
+    ) -> "Problem":
+        """Return the problem whose targets come from the codes of each chunk."""
+        targets, totals = design.rows.update(_targets, targets_of=targets_of, loss=loss)
+        positive, negative, squares, objective = totals
+        size = np.sqrt(squares / design.mass)
+        return cls(design, targets, loss, penalty, positive, negative, size, objective)
+
+    @property
+    def count(self) -> int:
+        """The number of classes or targets."""
+        return len(self.size)
+
+    @property
+    def spread(self) -> Floats:
+        """The weighted mean of the targets' sizes."""
+        return (self.positive + self.negative) / self.design.mass
+
+    @cached_property
+    def natural_step(self) -> Floats:
+        """The curvature that turns a typical residual into a typical dual value."""
+        width = np.where(self.spread > 0, self.spread, 1.0) / self.loss.steepest
+        return 1 / np.maximum(width, self.loss.smoothing)
+
+    @cached_property
+    def has_kink(self) -> bool:
+        """Whether the loss bends over much less than a typical residual."""
+        return bool(TUNING.worth_widening * self.loss.smoothing * self.natural_step.min() < 1)
+
+    def take(self, chosen: Indices) -> "Problem":
+        """Return the problem of some classes."""
+        numbers = {name: value[chosen] for name, value in vars(self).items() if name in _NUMBERS}
+        targets = self.design.rows.keep(take_rows, self.targets, chosen=chosen)
+        return replace(self, targets=targets, **numbers)
+
+    def take_point(self, point: Point, chosen: Indices) -> Point:
+        """Return a point for some classes."""
+        values = self.design.rows.keep(_take_values, point.values, chosen=chosen)
+        return Point(point.coef[chosen], values, *(array[chosen] for array in point[2:]))
+
+    def origin(self) -> Point:
+        """Return the point at which every coefficient and dual value is zero."""
+        zeros, objective = np.zeros((self.count, self.design.n_columns + 1)), self.origin_objective
+        return Point(
+            zeros, self.design.rows.keep(_origin, self.targets), zeros, objective, objective
+        )
+
+    def evaluate(
+        self,
+        coef: Floats,
+        residual: State = None,
+        anchor: State = None,
+        width: Floats | float = 0.0,
+    ) -> Point:
+        """Return the point whose dual values are a `dual_step` of some width from an anchor.
+
+        By default they are the slopes, and at infinite width they are the anchor. Known
+        residuals save half of the work.
+        """
+        order = {"loss": self.loss, "coef": coef, "width": np.full(len(coef), width, float)}
+        values, (totals, image) = self.design.rows.update(
+            _evaluate, self.targets, residual, anchor, **order
+        )
+        return Point(
+            coef,
+            values,
+            self.dual_residual(coef, image),
+            totals[0] + self.penalty.value(coef),
+            totals[1],
+        )
+
+    def mobilities(self, point: Point, most: Floats, spare: Floats) -> tuple[State, Floats]:
+        """Return what `losses.mobilities` does, for all chunks."""
+        order = {"loss": self.loss, "most": most, "spare": spare}
+        return self.design.rows.update(_mobilities, self.targets, point.values, **order)
+
+    def dual_residual(self, coef: Floats, image: Floats) -> Floats:
+        """Return the dual residual, given the dual image Aᵀ S a."""
+        out = image - self.penalty.gradient(coef)
+        if not self.design.fit_intercept:
+            out[:, -1] = 0.0
+        return out
+
+
+_NUMBERS = "positive", "negative", "size", "origin_objective"
+
+
+def over_rows(kernel: Callable[..., Floats], loss: Loss, target: Floats, *arrays: Any) -> Floats:
+    """Return the sum of a loss's kernel over pieces of a chunk, which threads share."""
+    parts = pieces(target.shape[1], target.size * TUNING.row_arithmetic)
+    return add_up(
+        parallel_map(lambda part: kernel(loss, target, *arrays, part.start, part.stop), parts)
+    )
+
+
+def take_rows(_: Chunk, array: Floats, *, chosen: Sequence[int]) -> Floats:
+    return array[chosen]
+
+
+def residuals_of(_: Chunk, values: RowValues) -> Floats:
+    return values.residual
+
+
+def duals_of(_: Chunk, values: RowValues) -> Floats:
+    return values.dual
+
+
+def _take_values(_: Chunk, values: RowValues, *, chosen: Indices) -> RowValues:
+    return RowValues(values.residual[chosen], values.dual[chosen])
+
+
+def _targets(
+    chunk: Chunk, *, targets_of: Callable[[NDArray[Any]], Floats], loss: Loss
+) -> tuple[Floats, Floats]:
+    target = np.ascontiguousarray(targets_of(chunk.codes))
+    return target, over_rows(losses.target_sizes, loss, target, chunk.weight)
+
+
+def _mobilities(
+    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
+) -> tuple[Floats, Floats]:
+    return losses.mobilities(loss, target, chunk.weight, values.dual, most, spare)
+
+
+def _origin(_: Chunk, target: Floats) -> RowValues:
+    return RowValues(target, np.zeros(target.shape))
+
+
+def _evaluate(
+    chunk: Chunk,
+    target: Floats,
+    residual: Floats | None,
+    anchor: Floats | None,
+    *,
+    loss: Loss,
+    coef: Floats,
+    width: Floats,
+) -> tuple[RowValues, tuple[Floats, Floats]]:
+    if residual is None:
+        residual = chunk.table.times(coef)
+        np.subtract(target, residual, out=residual)
+    dual, weighted = np.empty(target.shape), np.empty(target.shape)
+    arrays = chunk.weight, residual, NO_ANCHOR if anchor is None else anchor, width, dual, weighted
+    totals = over_rows(losses.survey, loss, target, *arrays)
+    return RowValues(residual, dual), (totals, chunk.table.transposed_times(weighted))

@@ -1,0 +1,86 @@
+"""Gram matrices Aᵀ diag(w) A of a table, by whichever of two routes costs less."""
+
+import numpy as np
+
+from .._threads import parallel_map, pieces, serial_map, split
+from .._triangles import add_square, mirror
+from .._tuning import TUNING
+from .._types import Floats, Indices
+from . import kernels
+from .table import Table, add_up
+
+
+def row_costs(width: int, pairs: float) -> tuple[float, float]:
+    """Return what a row costs by matrix products and one by one, for its ``pairs`` of entries."""
+    by_blocks = width * (width / TUNING.flops_per_value + TUNING.copy_cost)
+    return by_blocks + TUNING.row_overhead, pairs * TUNING.pair_cost + TUNING.row_overhead
+
+
+def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
+    """Return one Gram matrix for each row of ``weights``.
+
+    With a ``scale`` that brings each column near unit norm, it may be in single precision.
+    """
+    width, count = table.n_columns + 1, np.count_nonzero(weights)
+    stored = (table.row_cost - TUNING.row_overhead) / (
+        TUNING.sparse_value if table.is_sparse else 4
+    )
+    by_blocks, one_by_one = row_costs(width, stored**2 * (1 if table.is_sparse else 4))
+    if count * one_by_one > count * by_blocks + len(weights) * TUNING.call_cost:
+        matrices = [_by_blocks(table, weight, scale) for weight in weights]
+        return matrices[0][None] if len(matrices) == 1 else np.array(matrices)
+
+    def add(part: slice) -> Floats:
+        out = np.zeros((len(weights), width, width))
+        kernels.outer_products(table.rows, part.start, part.stop, weights, out)
+        return out
+
+    return add_up(parallel_map(add, pieces(table.n_rows, count * one_by_one, 4 * width**2)))
+
+
+def _by_blocks(table: Table, weight: Floats, scale: Floats | None) -> Floats:
+    width, index = table.n_columns + 1, np.flatnonzero(weight)
+    unit = 1.0 if scale is None or not len(index) else float(weight.max())
+
+    def add_block(total: Floats, rows: Indices) -> None:
+        block = table.block(rows, np.sqrt(weight[rows] / unit), scale)
+        # Long sums stay in double precision.
+        own = total if scale is None else np.zeros(total.shape, block.dtype)
+        add_square(own, block, False)
+        if own is not total:
+            total += own
+
+    def add(part: slice) -> Floats:
+        own, total = index[part], np.zeros((width, width))
+        blocks = table.blocks(len(own), min(4 * width, TUNING.tallest_block))
+        serial_map(lambda within: add_block(total, own[within]), blocks if len(own) else [])
+        return total
+
+    parts = pieces(len(index), len(index) * row_costs(width, 0)[0])
+    most = max(2, 2 * (TUNING.block_values // width**2))  # each piece holds a matrix
+    total = add_up(parallel_map(add, split(len(index), min(len(parts), most))))
+    if scale is not None:
+        total *= unit / scale
+        total /= scale[:, None]
+    return mirror(total)
+
+
+def products(table: Table, weight: Floats, vectors: Floats) -> tuple[Floats, Floats]:
+    """Return V G and V G Vᵀ for the Gram matrix G, from A Vᵀ.
+
+    That keeps their accuracy where A Vᵀ is nearly zero, which a product with G would not.
+    """
+    wide, small = np.zeros(vectors.shape), np.zeros((len(vectors),) * 2)
+    for part in split(table.n_rows, table.n_rows * len(vectors) // TUNING.largest_temporary):
+        own = (
+            Table.of(table.matrix[part], table.shift)
+            if part.stop - part.start < len(weight)
+            else table
+        )
+        root = np.sqrt(weight[part])
+        images = own.times(vectors)
+        images *= root
+        small += images @ images.T
+        images *= root
+        wide += own.transposed_times(images)
+    return wide, small

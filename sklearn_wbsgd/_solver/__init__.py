@@ -1,0 +1,1 @@
+"""The one loop: a policy picks a phase, the phase runs, and the certifier bounds the gap."""

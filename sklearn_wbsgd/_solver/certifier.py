@@ -1,0 +1,120 @@
+"""Upper bounds on how far an objective is above its optimum.
+
+For any dual values within their range, with dual residual g and penalty curvature Λ,
+
+    objective - optimum  ≤  Fenchel-Young gap + max over steps d of (g·d - ½ dᵀΛd).
+
+The maximum is infinite for the intercept, and uselessly large for weakly penalised columns.
+So g is cancelled by moving the dual values that have room to move, and the price of that move
+is added instead. docs/method.md has the derivation.
+"""
+
+import numpy as np
+
+from .._losses import base as losses
+from .._losses.base import Loss
+from .._preconditioners.base import Curvature, Inverse, Preconditioner
+from .._problem import Point, Problem, RowValues, duals_of, residuals_of
+from .._rows.base import Chunk, State
+from .._tuning import TUNING
+from .._types import EPS, Floats
+
+#: A dual step of this width does nothing but bring a dual value back into its range.
+_CLIPPING = 1e100
+
+
+def bound_gap(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
+    """Return a bound on the absolute gap, working until it is below ``allowed``."""
+    unseen = tool.unseen(point.coef)
+    return unseen + _bound(problem, tool, point, np.maximum(allowed - unseen, allowed / 2))
+
+
+def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
+    if constant := problem.loss.constant_curvature:  # Newton's decrement
+        energy = _uniform(problem, tool, constant).energy(point.dual_residual)
+        return _known((np.sqrt(np.abs(point.fenchel_gap)) + np.sqrt(energy / 2)) ** 2)
+
+    objective, distance = point.objective, _distance(problem, point)
+    best = _without_moving(problem, tool, point, distance) if tool.is_complete else np.inf + allowed
+    most = np.full(problem.count, 1 / problem.loss.smoothing if problem.loss.smoothing else np.inf)
+    detour = np.zeros(problem.count)
+    for attempt in range(TUNING.proof_attempts):
+        known = point.fenchel_gap + detour
+        if ((best <= allowed) | (known >= allowed)).all():
+            break
+        spare = np.where(known < allowed, allowed - known, allowed)
+        rows, counts = problem.mobilities(point, most, 2 * spare)
+        inverse = tool.build(Curvature(rows, counts, 2 * TUNING.flat_share * spare / distance**2))
+        energy = inverse.energy(point.dual_residual)
+        surplus, mobility = problem.design.rows.total(
+            _surplus, problem.targets, point.values, rows, loss=problem.loss
+        )
+        price = np.sqrt(energy * surplus) + energy / 2 + TUNING.flat_share * spare
+        best = np.fmin(best, np.where(energy <= 2 * spare, known + price, np.inf))
+        if (best <= allowed).all() or attempt + 1 == TUNING.proof_attempts:
+            break
+        if np.isinf(energy).any() and tool.can_prove:  # rounding hides the least curvatures
+            typical = mobility / problem.design.mass * problem.design.n_rows / np.maximum(counts, 1)
+            most = np.where(np.isinf(energy), TUNING.mobility_cut * typical, most)
+        elif tool.is_complete:
+            point = _repaired(problem, point, rows, inverse)
+            distance = np.maximum(distance, _distance(problem, point))
+            # The bound is wanted for the point that was given, which may be far better.
+            detour = objective - point.objective * (1 - TUNING.tie * EPS)
+            best = np.fmin(best, detour + _without_moving(problem, tool, point, distance))
+        else:
+            break
+    return _known(best)
+
+
+def _known(bound: Floats) -> Floats:
+    return np.where(np.isnan(bound), np.inf, bound)
+
+
+def _uniform(problem: Problem, tool: Preconditioner, curvature: float) -> Inverse:
+    return tool.build(Curvature(None, np.array([problem.design.n_rows]), np.array([curvature])))
+
+
+def _without_moving(
+    problem: Problem, tool: Preconditioner, point: Point, distance: Floats
+) -> Floats:
+    """Price the dual residual by the distance to the optimum, which needs no new matrix."""
+    energy = _uniform(problem, tool, tool.step).energy(point.dual_residual)
+    return point.fenchel_gap + np.sqrt(energy * tool.step) * distance + energy / 2
+
+
+def _distance(problem: Problem, point: Point) -> Floats:
+    """Bound the weighted norm of the change of predictions from here to an optimum.
+
+    Neither the loss nor the penalty of an optimum can exceed the present objective.
+    """
+    design, loss, objective = problem.design, problem.loss, point.objective
+    if not loss.is_margin:
+        return 2 * loss.residual_bound(objective, design.mass, design.least_weight)
+    radius, trace = problem.penalty.radius(objective), design.squares[:-1].sum()
+    distance = (radius + np.linalg.norm(point.coef[:, :-1], axis=1)) * np.sqrt(trace)
+    if not design.fit_intercept:
+        return distance + 1.0
+    # Margins can be of any size, but a class's mean row has no more than its mean loss.
+    least = np.minimum(problem.positive, problem.negative)
+    intercept = np.abs(point.coef[:, -1]) + 2 + objective / least + radius * np.sqrt(trace / least)
+    return distance + intercept * np.sqrt(design.mass)
+
+
+def _repaired(problem: Problem, point: Point, mobilities: State, inverse: Inverse) -> Point:
+    """Return the point after the step that cancels g, with its dual values kept in range."""
+    rows, step = problem.design.rows, inverse.solve(point.dual_residual)
+    moved = rows.keep(_moved, point.values, mobilities, step=step)
+    residuals, duals = rows.keep(residuals_of, moved), rows.keep(duals_of, moved)
+    return problem.evaluate(point.coef + step, residuals, duals, _CLIPPING)
+
+
+def _moved(chunk: Chunk, values: RowValues, mobilities: Floats, *, step: Floats) -> RowValues:
+    change, weight = chunk.table.times(step), np.where(chunk.weight > 0, chunk.weight, 1.0)
+    return RowValues(values.residual - change, values.dual - change * mobilities / weight)
+
+
+def _surplus(
+    _: Chunk, target: Floats, values: RowValues, mobilities: Floats, *, loss: Loss
+) -> tuple[Floats, Floats]:
+    return losses.surplus_energy(loss, target, *values, mobilities), mobilities.sum(axis=1)

@@ -1,0 +1,131 @@
+"""Running the fits of all classes or targets, a round of each at a time."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._problem import Problem
+from .._rows.design import working_memory
+from .._settings import Settings
+from .._threads import parallel_map, serial_map, split
+from .._tuning import TUNING
+from .._types import Floats, Indices
+from .._workspace import Workspace
+from .loop import Fit
+from .report import Round, Status
+
+
+class Driver:
+    """Fits that advance together, so that there is one fit to watch."""
+
+    def __init__(
+        self,
+        problem_of: Callable[[Indices], Problem],
+        groups: Sequence[Indices],
+        starts: Floats | None,
+        offsets: Floats,
+        settings: Settings,
+        seed: int,
+        on_end: Callable[[Fit], Any] = lambda _: None,
+    ) -> None:
+        """The classes of each group have one loss. ``starts`` are for the user's X.
+
+        ``on_end`` is called with each fit of which some classes have just ended.
+        """
+        first = problem_of(groups[0][:1]) if len(groups[0]) > TUNING.fits_at_once else None
+        self._problem_of, self._starts, self._offsets, self._on_end = (
+            problem_of,
+            starts,
+            offsets,
+            on_end,
+        )
+        if first is not None:
+            groups = [group[part] for group in groups for part in _affordable(first, len(group))]
+        first = problem_of(groups[0])
+        self.workspace = Workspace(first, settings, seed, sum(map(len, groups)))
+        self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first), *groups[1:]])
+        unstarted = np.zeros(first.design.n_features + 1), np.nan, np.inf, np.inf, 0.0, 0, 0
+        #: The latest round of each class or target.
+        self.rounds = dict.fromkeys(
+            sorted(np.concatenate(groups).tolist()), Round(*unstarted, Status.RUNNING)
+        )
+
+    @property
+    def unfinished(self) -> bool:
+        return bool(self._waiting)
+
+    def _begin(self, numbers: Indices, problem: Problem) -> Fit:
+        design, start = problem.design, None
+        if self._starts is not None:
+            start = self.workspace.determined(design.from_user(self._starts[numbers]))
+        # Where all labels are alike, the intercept fits them exactly.
+        alike = (
+            problem.loss.is_margin
+            & design.fit_intercept
+            & (problem.positive * problem.negative == 0)
+        )
+        if alike.any():
+            start = np.zeros((len(numbers), design.n_columns + 1)) if start is None else start
+            start[alike] = 0.0
+            start[alike, -1] = np.sign(problem.positive - problem.negative)[alike]
+        return Fit(problem, self.workspace, numbers, start)
+
+    def advance(self) -> None:
+        """Run one round of every fit whose turn it is."""
+        turn: list[tuple[Fit, int | None]] = []
+        while self._waiting and sum(len(fit.numbers) for fit, _ in turn) < TUNING.fits_at_once:
+            fit = self._waiting.popleft()
+            fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
+            place, count = fit.choose(), len(fit.numbers)
+            if place is None or count == 1 or fit.tracks[place].fresh.shares_passes:
+                turn.append((fit, place))
+            else:
+                self._waiting.extendleft(fit.take(np.array([k])) for k in reversed(range(count)))
+        worth_threads = self.workspace.design.pass_cost() > TUNING.worth_threads
+        rests = (parallel_map if worth_threads else serial_map)(
+            lambda pair: self._advance(*pair), turn
+        )
+        self._waiting.extendleft(rest for rest in reversed(rests) if rest is not None)
+
+    def _advance(self, fit: Fit, place: int | None) -> Fit | None:
+        """Return what is left to fit after one round."""
+        if place is not None:
+            fit.advance(place)
+        rounds = fit.report(self._offsets[fit.numbers])
+        self.rounds.update(zip(fit.numbers.tolist(), rounds, strict=True))
+        running = [k for k, each in enumerate(rounds) if each.status is Status.RUNNING]
+        if len(running) == len(rounds):
+            return fit
+        ended = np.delete(np.arange(len(rounds)), running) if running else None
+        self._on_end(fit if ended is None else fit.take(ended))
+        return fit.take(np.array(running)) if running else None
+
+    def stop(self) -> None:
+        """End every fit where it stands."""
+        while self._waiting:
+            fit = self._waiting.popleft()
+            fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
+            fit.give_up(Status.STOPPED)
+            self._advance(fit, None)
+
+    def finish(self) -> dict[int, Round]:
+        """Run to the end, unwatched."""
+        while self.unfinished:
+            self.advance()
+        return self.rounds
+
+
+def _affordable(problem: Problem, count: int) -> list[slice]:
+    """Cut a group into parts whose rows' values and matrices fit in ``working_memory``."""
+    design = problem.design
+    matrix = (
+        0 if problem.loss.constant_curvature else min(design.n_columns**2, working_memory() / 8)
+    )
+    each = (
+        8
+        * TUNING.matrices_held
+        * (design.n_rows / design.rows.n_chunks + design.n_columns + matrix)
+    )
+    return split(count, int(np.ceil(count * each / working_memory())))

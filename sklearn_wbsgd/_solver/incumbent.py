@@ -1,0 +1,125 @@
+"""The best model so far, the best lower bound, and what float64 allows between them."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._problem import Point, Problem
+from .._tuning import TUNING
+from .._types import EPS, Flags, Floats, Indices
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """Brackets the optimum of each class or target."""
+
+    problem: Problem
+    tol: float
+    #: The share of the targets' size below which residuals count as an exact fit, if
+    #: rounding level is out of reach.
+    resolution: float
+    coef: Floats
+    objective: Floats
+    lower: Floats
+
+    def take(self, problem: Problem, chosen: Indices) -> "Incumbent":
+        """Return the incumbent of some classes, whose problem is given."""
+        arrays = self.coef[chosen], self.objective[chosen], self.lower[chosen]
+        return Incumbent(problem, self.tol, self.resolution, *arrays)
+
+    def offered(self, point: Point, always: bool = False) -> "Incumbent":
+        """Take a point wherever it is the best yet. Of near ties, the later is more settled."""
+        better = always | (point.objective <= self.objective * (1 + TUNING.tie * EPS))
+        coef = point.coef if better.all() else np.where(better[:, None], point.coef, self.coef)
+        new = replace(self, coef=coef, objective=np.where(better, point.objective, self.objective))
+        if not self.lower.any():
+            return new
+        wrong = new.lower - new.objective > np.maximum(new.allowed, new.blur)
+        if not wrong.any():
+            return new
+        message = "A lower bound on the optimum proved too high, and was dropped. Please report it."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return replace(new, lower=np.where(wrong, 0.0, new.lower))
+
+    def bounded(self, lower: Floats) -> "Incumbent":
+        """Record that the optimum is at least ``lower``."""
+        new = replace(self, lower=np.fmax(self.lower, lower))
+        vars(new).update(rounding=self.rounding, scale=self.scale, allowed=self.allowed)
+        return new
+
+    @cached_property
+    def rounding(self) -> Floats:
+        """The rounding error of a typical residual."""
+        design = self.problem.design
+        return EPS * (self.problem.size + np.sqrt(self.coef**2 @ design.squares / design.mass))
+
+    @cached_property
+    def scale(self) -> Floats:
+        """What the gap is relative to: the objective, or rounding error if that is more."""
+        if self.tol == 0 or self.problem.loss.is_margin:  # a classifier's optimum is above 0
+            return self.objective
+        size = self.problem.size
+        error = np.minimum(TUNING.noise_margin * self.rounding, TUNING.exact_fit * size)
+        error = np.maximum(error, self.resolution * size)
+        return np.maximum(self.objective, self._cost_of(error) / self.tol)
+
+    @cached_property
+    def allowed(self) -> Floats:
+        """The absolute gap that is within ``tol`` of the optimum."""
+        return self.tol / (1 + self.tol) * self.scale
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The gap below which no step can be told from rounding."""
+        # A margin can keep clear of the rounding errors in the residuals.
+        residuals = 0.0 if self.problem.loss.is_margin else self._cost_of(self.rounding)
+        return 4 * EPS * self.objective + residuals
+
+    @property
+    def blur(self) -> Floats:
+        """The most by which rounding may have changed the objective."""
+        cost = self._cost_of(TUNING.noise_margin * self.rounding)
+        return cost + 2 * np.sqrt(cost * self.objective) * (self.problem.loss.smoothing > 0)
+
+    @cached_property
+    def gap(self) -> Floats:
+        """The proved absolute gap. A difference says nothing below its own rounding error."""
+        return np.maximum(self.objective - self.lower, EPS * self.objective)
+
+    @cached_property
+    def is_proved(self) -> Flags:
+        return (self.gap <= self.allowed) & ((self.tol > 0) | (self.objective == 0))
+
+    def relative(self, gap: Floats) -> Floats:
+        """Return absolute gaps as shares of the least optimum that they allow."""
+        return np.where(gap > 0, gap / np.maximum(self.scale - gap, 0.0), 0.0)
+
+    def written(self, offsets: Floats) -> tuple[Floats, Floats]:
+        """Return the model for the user's X, and a bound on its relative gap.
+
+        That is infinite where the rounding errors of writing it down could exceed ``tol``.
+        """
+        design, loss, gap = self.problem.design, self.problem.loss, self.relative(self.gap)
+        uncentring = np.abs(self.coef[:, :-1]) @ np.abs(design.shift) + np.abs(offsets)
+        coef, error = design.to_user(self.coef), self.rounding + EPS * uncentring
+        # The objective is flat to first order at its optimum, but for the rows at a kink.
+        share = 1.0 if loss.smoothing else min(1.0, (design.n_columns + 1) / design.n_rows)
+        spoiled = (self.objective > 0) & (share * self._cost_of(error / 2) > self.allowed)
+        if not (spoiled := spoiled & self.is_proved).any():
+            return coef, gap
+        if loss.is_margin:  # a slightly larger model keeps its rows clear of the margin
+            growth = 1 + spoiled * TUNING.noise_margin * error
+            return coef * growth[:, None], np.where(spoiled, (1 + gap) * growth**2 - 1, gap)
+        # An exact fit can only be had to rounding.
+        exact = self.objective <= self._cost_of(TUNING.noise_margin * error)
+        exact &= error <= TUNING.harmless_rounding * self.problem.size
+        return coef, np.where(spoiled & ~exact, np.inf, gap)
+
+    def _cost_of(self, error: Floats) -> Floats:
+        """Return the most that an error in every residual adds to an exact fit."""
+        loss, mass = self.problem.loss, self.problem.design.mass
+        if not loss.smoothing:
+            return mass * loss.steepest * error
+        return mass * error * np.minimum(loss.steepest, error / (2 * loss.smoothing))

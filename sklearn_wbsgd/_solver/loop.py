@@ -1,0 +1,216 @@
+"""The loop of one fit. It is the only code that changes a fit's state."""
+
+import copy
+import math
+
+import numpy as np
+
+from .._phases.base import Result, Standing
+from .._preconditioners.base import Preconditioner
+from .._problem import Point, Problem
+from .._tuning import TUNING
+from .._types import Floats, Indices
+from .._workspace import Workspace
+from . import policy
+from .certifier import bound_gap
+from .incumbent import Incumbent
+from .policy import Track
+from .report import Round, Status
+
+
+class Fit:
+    """Some classes or targets that take their rounds together, and so share their passes."""
+
+    def __init__(
+        self, problem: Problem, workspace: Workspace, numbers: Indices, start: Floats | None
+    ) -> None:
+        """``numbers`` name the classes, and ``start`` is in the design's coordinates."""
+        self.problem, self.workspace, self.numbers = problem, workspace, numbers
+        self.settings, design = workspace.settings, problem.design
+        self.tracks = [Track(phase, phase) for phase in policy.candidates(workspace, problem)]
+        #: The best point so far, an estimate of its gap, and what could prove that.
+        self.point, self.estimate = problem.origin(), problem.origin_objective
+        self.tool: Preconditioner = workspace.diagonal
+        self.passes, self.steps, self.batch_size = 0.0, np.zeros(problem.count), 0
+        self.n_rounds = self.idle_rounds = 0
+        self.status = Status.RUNNING
+        #: Where all digits cost no more than a round's overhead, a fit goes on to them.
+        self.polishes = design.n_rows * design.n_columns <= TUNING.polished_values
+        self.polishes &= not self.settings.asks_for_batches
+
+        unreachable = workspace.complete is None and not problem.penalty.curvature
+        resolution = unreachable * min(self.settings.tol, TUNING.coarsest_exact_fit)
+        arrays = (
+            self.point.coef,
+            self.point.objective,
+            np.zeros(problem.count),
+        )  # no loss is negative
+        self.incumbent = Incumbent(problem, self.settings.tol, resolution, *arrays)
+        if start is not None:
+            self._start_at(problem.evaluate(start))
+
+    def _start_at(self, point: Point) -> None:
+        given = self.settings.solver == "sgd"
+        self.incumbent = self.incumbent.offered(point, always=given)
+        if given or point.objective.sum() < self.point.objective.sum():
+            self.point, self.estimate = point, TUNING.warm_gap * point.objective
+
+    def standing(self, caution: float = 1.0) -> Standing:
+        aim = caution * self.incumbent.allowed
+        if self.polishes:
+            aim = np.minimum(aim, TUNING.polish * self.incumbent.noise)
+        left = self.settings.max_iter - self.passes
+        seed = [self.workspace.seed, int(self.numbers[0]), self.n_rounds]
+        return Standing(self.problem, self.workspace, self.point, self.estimate, aim, left, seed)
+
+    def choose(self) -> int | None:
+        """Return the place of the next phase, or end the fit if there is none."""
+        if self.incumbent.is_proved.all():
+            return None
+        place = policy.choose(self.tracks, self.standing())
+        if place is None:
+            self.give_up(Status.PRECISION)
+        return place
+
+    def advance(self, place: int) -> None:
+        """Run one round of a phase, keep what is better, and try a proof if one is in sight."""
+        track = self.tracks[place]
+        assert track.phase is not None
+        standing = self.standing(track.caution)
+        promise = track.promise or track.phase.price(standing)
+        result = track.phase.run(standing)
+        track = track._replace(phase=result.successor, promise=promise)
+        self.n_rounds += 1
+        if result.passes:
+            self._keep(result, track.caution)
+            track = self._prove(result, track, standing.aim)
+            setback, cost = self.tracks[place].caution / track.caution, result.cost
+            gain = self._gain_since(standing) - math.log10(setback)
+            if setback > 1:  # the estimate was too hopeful
+                cost += self._proof_cost()
+                self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
+            track = track._replace(rounds=(*track.rounds, (cost, gain)))
+        self.tracks[place] = track
+
+        if self.incumbent.is_proved.all():
+            return
+        if self.settings.max_iter - self.passes < 1 and not (
+            self.settings.solver == "sgd" and track.phase
+        ):
+            self.give_up(Status.MAX_ITER)
+        elif self.idle_rounds >= TUNING.patience and self.settings.tol > 0:
+            self._start_over()
+
+    def _start_over(self) -> None:
+        """Rounding has stopped the fit. The exact Hessian may yet reach a point with less of it."""
+        name = self.workspace.full and f", {self.workspace.full.name}"
+        self.tracks = [
+            t for t in self.tracks if name and t.fresh.name.endswith(name) and not t.rounds
+        ]
+        if not self.tracks or self.settings.asks_for_batches:
+            self.give_up(Status.PRECISION)
+        else:
+            self.point, self.estimate = self.problem.origin(), self.problem.origin_objective
+            self.idle_rounds = 0
+
+    def _gain_since(self, before: Standing) -> float:
+        """Return the decades by which the worst gap has fallen, by its estimate or by descent."""
+        k = int(np.argmax(self.estimate / self.incumbent.scale))
+        gap, descent = before.estimate[k], before.point.objective[k] - self.point.objective[k]
+        left = min(self.estimate[k], max(gap - descent, gap / 2))
+        return math.log10(gap / left) if 0 < left < gap else 0.0
+
+    def _keep(self, result: Result, caution: float) -> None:
+        point, always = result.point, self.settings.solver == "sgd"
+        self.incumbent = self.incumbent.offered(point, always)
+        estimate = np.fmin(result.estimate / caution, self.incumbent.gap)
+        if (
+            always
+            or point.objective.sum() <= self.point.objective.sum() + self.incumbent.noise.sum()
+        ):
+            self.point, self.estimate = point, estimate
+            self.tool = result.preconditioner
+        else:
+            estimate = result.estimate / caution - (point.objective - self.point.objective)
+            self.estimate = np.where(estimate > 0, np.fmin(estimate, self.estimate), self.estimate)
+        self.passes += result.passes
+        self.steps = self.steps + result.steps
+        self.batch_size = self.batch_size or result.batch_size
+        idle = (result.estimate <= TUNING.polish * self.incumbent.noise).all()
+        self.idle_rounds = self.idle_rounds + 1 if idle else 0
+
+    def _prove(self, result: Result, track: Track, aim: Floats) -> Track:
+        """Try a proof if half of the classes are ready. A failure makes the phase more cautious."""
+        incumbent, point = self.incumbent, result.point
+        allowed = incumbent.allowed + (point.objective - incumbent.objective)
+        if track.phase is None or self.idle_rounds:  # it will come no nearer
+            aim = np.maximum(aim, allowed)
+        ready = result.estimate <= np.maximum(aim, track.caution * allowed * (not self.polishes))
+        if not self.settings.tol or 2 * ready.sum() < len(ready) or incumbent.is_proved.all():
+            return track
+        self.tool = self.workspace.prover(result.preconditioner)
+        bound = bound_gap(self.problem, self.tool, point, allowed)
+        if self.tool.is_complete and self.workspace.penalty and (bound > point.objective).any():
+            # The factor may be too ill-conditioned to trust. The penalty alone needs none.
+            bound = np.fmin(bound, bound_gap(self.problem, self.workspace.diagonal, point, allowed))
+        self.incumbent = incumbent.bounded(point.objective - bound)
+        failed = ready & ~self.incumbent.is_proved
+        if not failed.any():
+            return track
+        reached = float(np.max((result.estimate / allowed)[failed]))
+        steepest = max(TUNING.first_caution * track.caution, TUNING.steepest_caution)
+        cut = max(float(np.min((allowed / bound)[failed])) / 2, steepest)
+        return track._replace(caution=max(min(track.caution, reached) * cut, 1e-30))
+
+    def _proof_cost(self) -> float:
+        design, count = self.problem.design, self.problem.count
+        return count * self.tool.build_cost(design.n_rows / 2) + 3 * design.pass_cost(count)
+
+    def give_up(self, status: Status) -> None:
+        """End the fit with the best bound that a few more proofs can find."""
+        self.status, point = status, self.point
+        tool, allowed = self.workspace.prover(self.tool), self.estimate + self.incumbent.noise
+        for _ in range(TUNING.last_proofs):
+            allowed = np.minimum(
+                TUNING.last_slack * np.maximum(allowed, point.fenchel_gap), point.objective
+            )
+            bound = bound_gap(self.problem, tool, point, allowed)
+            self.incumbent = self.incumbent.bounded(point.objective - bound)
+            if ((bound <= allowed) | (allowed == point.objective)).all():
+                break
+        self.tool = tool
+
+    def take(self, chosen: Indices) -> "Fit":
+        """Return the fit of some classes. Its phases keep their history."""
+        part, share = copy.copy(self), len(chosen) / len(self.numbers)
+        part.problem, part.point = (
+            self.problem.take(chosen),
+            self.problem.take_point(self.point, chosen),
+        )
+        part.numbers, part.estimate = self.numbers[chosen], self.estimate[chosen]
+        part.steps = self.steps[chosen]
+        part.incumbent = self.incumbent.take(part.problem, chosen)
+        part.tracks = [track.take(self.problem, chosen, share) for track in self.tracks]
+        return part
+
+    def report(self, offsets: Floats) -> list[Round]:
+        """Say where each class stands. ``offsets`` will be added to the intercepts."""
+        incumbent, rounds = self.incumbent, []
+        coefs, gaps = incumbent.written(offsets)
+        # An estimate is never shown as within ``tol``. Only a proof is.
+        estimates = np.maximum(self.estimate / incumbent.scale, 1.5 * self.settings.tol)
+        size = self.batch_size or self.problem.design.n_rows
+        for k, (objective, gap) in enumerate(
+            zip(incumbent.objective.tolist(), gaps.tolist(), strict=True)
+        ):
+            status = self.status
+            if incumbent.is_proved[k]:
+                status = Status.CONVERGED if gap <= self.settings.tol else Status.PRECISION
+            is_exact = objective <= incumbent.allowed[k]  # then no direction could do better
+            if status is not Status.RUNNING and not (self.tool.is_resolved or is_exact):
+                status, gap = Status.DROPPED, np.inf
+            counts = self.passes, int(self.steps[k]), size
+            rounds.append(
+                Round(coefs[k], objective, gap, min(gap, float(estimates[k])), *counts, status)
+            )
+        return rounds

@@ -1,0 +1,110 @@
+"""Which phase comes next, judged by cost and gain alone."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._phases.base import Phase, Standing
+from .._phases.batches import WeightedBatches
+from .._phases.interior_point import InteriorPoint
+from .._phases.kink_rows import KinkRows
+from .._phases.newton import Newton
+from .._phases.sgd import Sgd
+from .._phases.small_newton import SmallNewton
+from .._problem import Problem
+from .._tuning import TUNING
+from .._types import Indices
+from .._workspace import Workspace
+
+
+class Track(NamedTuple):
+    """A phase and its history in one fit."""
+
+    #: The phase before its first round, and as it is now, which is None once it is spent.
+    fresh: Phase
+    phase: Phase | None
+    #: The cost of each round, and the decades by which it lowered the estimate of the gap.
+    rounds: tuple[tuple[float, float], ...] = ()
+    #: Its estimates must be this share of the allowed gap before a proof is tried.
+    caution: float = 1.0
+    #: Its price when it was first chosen.
+    promise: float = 0.0
+
+    def take(self, problem: Problem, chosen: Indices, share: float) -> "Track":
+        """Return the track of some classes, which are a ``share`` of the problem's."""
+        phase = self.phase.take(problem, chosen) if isinstance(self.phase, Newton) else self.phase
+        if not self.fresh.shares_passes:
+            phase = self.fresh
+        rounds = tuple((share * cost, gain) for cost, gain in self.rounds)
+        return self._replace(phase=phase, rounds=rounds, promise=share * self.promise)
+
+
+def candidates(workspace: Workspace, problem: Problem) -> list[Phase]:
+    """Return every phase that could pay, with its preconditioners from weak to strong."""
+    settings, blocks, loss = workspace.settings, workspace.blocks, problem.loss
+    if settings.solver == "sgd":
+        return [Sgd()]
+    partial = [block for block in blocks if not block.is_complete]
+    complete = [block for block in blocks if block.is_complete]
+    if problem.has_kink and complete and not settings.asks_for_batches:
+        partial = [block for block in partial if block.can_prove]
+    phases: list[Phase] = []
+    if settings.asks_for_batches or problem.has_kink:
+        phases += [WeightedBatches(block) for block in partial[:2][-1:] + complete[:1]]
+    ascends = settings.asks_for_batches or not loss.constant_curvature
+    if ascends and workspace.penalty > 0 and settings.precondition == "auto":
+        phases += [WeightedBatches(block, ascends=True) for block in partial[1:] or partial]
+    # An exact Hessian beats its estimate only if it never has to be built again.
+    tools = [*partial, *complete] if loss.smoothing else [*complete]
+    tools = tools if loss.constant_curvature else [t for t in tools if t not in complete[1:]]
+    phases += map(Newton, tools + workspace.preconditioners[len(blocks) :])
+    if not loss.constant_curvature:
+        exact = [tool for tool in workspace.exact if tool in workspace.preconditioners]
+        phases += map(InteriorPoint, exact)
+        phases += [KinkRows(workspace.complete)] if workspace.complete else []
+    if workspace.full and workspace.full in blocks and not problem.design.rows.latency:
+        phases.append(SmallNewton(workspace.full))
+    return phases
+
+
+def expected_cost(track: Track, standing: Standing, total: float) -> float:
+    """Guess what a phase will cost from here on.
+
+    That is its price until it has spent so much, and then what its pace suggests. The pace is
+    believed only within limits, set by what the phase has spent and by the ``total`` of all
+    phases. So a phase that stalls is left once the work done would have paid for part of the
+    next, and one that promises much and never arrives is not kept for ever.
+    """
+    price = np.inf if track.phase is None else track.phase.price(standing)
+    # Each attempt at the kink either ends the fit or gains nothing, so it has no pace.
+    if not track.rounds or price == np.inf or isinstance(track.phase, KinkRows):
+        return price
+    spent = sum(cost for cost, _ in track.rounds)
+    cost, gain = map(sum, zip(*track.rounds[-TUNING.pace_rounds :], strict=True))
+    left = standing.decades * cost / max(gain, TUNING.least_gain)
+    if spent < track.promise:
+        left = min(left, track.promise - spent)
+    if left > (most := TUNING.most_trust * total):  # such phases share the time, the slow less
+        return most + spent * math.log(left / most)
+    return max(left, TUNING.least_trust * spent)
+
+
+def choose(tracks: list[Track], standing: Standing) -> int | None:
+    """Return the place of the phase that should cost least, or None if none can run."""
+    total = sum(cost for track in tracks for cost, _ in track.rounds)
+    asked = standing.workspace.settings.asks_for_batches
+    handicap = (TUNING.handicap if total else np.inf) if asked else 1.0
+    best, least, begun = None, np.inf, set()
+    for place, track in reversed(list(enumerate(tracks))):
+        method = track.fresh.name.partition(",")[0]
+        if method in begun:  # where a strong preconditioner is slow, a weak one is slower
+            continue
+        if track.rounds and track.phase is not None:
+            begun.add(method)
+        cost = expected_cost(track, standing, total) * (track.fresh.draws_batches or handicap)
+        if cost < least:
+            best, least = place, cost
+        if least < TUNING.negligible_cost and not asked:
+            break
+    return best

@@ -1,1 +1,0 @@
-"""The two solvers, and all that they share."""

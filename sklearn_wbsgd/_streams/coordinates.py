@@ -1,0 +1,62 @@
+"""Coordinates v in which a summary and the penalty add up to ½‖v‖²."""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from .._preconditioners.cholesky import factorise
+from .._rows.table import Table
+from .._tuning import TUNING
+from .._types import Floats, Matrix
+from .summary import Summary
+
+
+class Coordinates:
+    """The map from v to a change of coefficients, and a chunk's rows in terms of v.
+
+    Coefficients are for the table, whose shift should be the summary's mean if there is an
+    intercept. ``floor`` is added to the curvature of each coordinate.
+    """
+
+    def __init__(
+        self, table: Table, summary: Summary, floor: Floats, fit_intercept: bool, full: bool
+    ) -> None:
+        self._table, self._factor, scatter = table, None, summary.scatter
+        away = summary.mean if table.shift is None else summary.mean - table.shift
+        diagonal = floor.copy()
+        diagonal[:-1] += np.abs(scatter.diagonal() if scatter.ndim == 2 else scatter)
+        diagonal[:-1] += summary.mass * away * away
+        diagonal[-1] = (diagonal[-1] + summary.mass) * fit_intercept
+        #: One over each coordinate's curvature, or zero for one that cannot move.
+        self.gain = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+        if full:
+            matrix = np.zeros((len(diagonal),) * 2)
+            matrix[:-1, :-1] = scatter if scatter.ndim == 2 else 0.0
+            if away.any():
+                ends = np.append(away, float(fit_intercept))
+                matrix += summary.mass * np.outer(ends, ends)
+            np.fill_diagonal(
+                matrix, np.where(diagonal > 0, diagonal * (1 + TUNING.stream_floor), 1)
+            )
+            self._factor = factorise(matrix)
+
+    def whiten(self, gradients: Floats) -> Floats:
+        """Return gradients, or rows of A, in terms of v."""
+        if self._factor is None:
+            return gradients * np.sqrt(self.gain)
+        scaled = gradients * (self._factor.scale * (self.gain > 0))
+        return blas.dtrsm(1.0, self._factor.upper, scaled.T, trans_a=1, overwrite_b=True).T
+
+    def change(self, v: Floats) -> Floats:
+        """Return the change of coefficients that v stands for."""
+        if self._factor is None:
+            return v * np.sqrt(self.gain)
+        return blas.dtrsv(self._factor.upper, v) * self._factor.scale * (self.gain > 0)
+
+    def rows(self) -> Matrix:
+        """Return the rows of A in terms of v."""
+        table = self._table
+        if self._factor is None and table.is_sparse:
+            whole = sparse.hstack([table.matrix, np.ones((table.n_rows, 1))], format="csr")
+            return whole @ sparse.diags(np.sqrt(self.gain))
+        return self.whiten(table.block(np.arange(table.n_rows), np.ones(table.n_rows)))

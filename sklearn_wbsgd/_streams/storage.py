@@ -1,0 +1,110 @@
+"""``partial_fit``: one stream for each class or target, stored as plain arrays."""
+
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from .._phases.steps import Losses
+from .._rows.sparse_input import without_duplicates
+from .._solver.report import Round, Status
+from .._targets import Encoding
+from .._threads import split
+from .._tuning import TUNING
+from .._types import Codes, Floats, Matrix
+from .summary import Summary
+from .update import Request, Stream, absorb
+
+#: A model's streams but for their coefficients: mass, mean, scatter, penalty, objective
+#: and width, each with one entry for each class or target.
+Stored: TypeAlias = dict[str, Floats]
+_NAMES = (*Summary._fields, *Stream._fields[2:])
+
+
+def _pack(streams: list[Stream]) -> Stored:
+    columns = zip(*((*each.summary, *each[2:]) for each in streams), strict=True)
+    return dict(zip(_NAMES, map(np.array, columns), strict=True))
+
+
+def _unpack(stored: Stored, number: int, coef: Floats) -> Stream:
+    mass, mean, scatter, *numbers = (stored[name][number] for name in _NAMES)
+    return Stream(coef, Summary(float(mass), mean, scatter), *map(float, numbers))
+
+
+def compacted(stored: Stored) -> Stored:
+    """Return streams for a pickle, with one triangle of each distinct scatter matrix."""
+    scatter = stored["scatter"]
+    if scatter.ndim < 3:
+        return stored
+    if (scatter == scatter[0]).all():  # as for several targets of the squared error
+        scatter = scatter[:1]
+    rest = {name: value for name, value in stored.items() if name != "scatter"}
+    return rest | {"triangle": scatter[:, np.tri(scatter.shape[1], dtype=bool)]}
+
+
+def expanded(stored: Stored) -> Stored:
+    """Invert `compacted`. Pickles of 0.1.0 hold whole matrices, and need nothing."""
+    if "triangle" not in stored:
+        return stored
+    count, width = stored["mean"].shape
+    scatter, lower = np.empty((count, width, width)), np.tri(width, dtype=bool)
+    scatter[:, lower] = scatter.transpose(0, 2, 1)[:, lower] = stored["triangle"]
+    return {name: value for name, value in stored.items() if name != "triangle"} | {
+        "scatter": scatter
+    }
+
+
+def blank(count: int, n_features: int, penalty: float) -> Stored:
+    """Return streams that have seen no rows."""
+    empty = np.zeros(n_features)
+    return _pack([Stream(empty, Summary(0.0, empty, empty), penalty, 0.0, 0.0)] * count)
+
+
+def after_fit(
+    rounds: list[Round], summaries: dict[int, tuple[Summary, float]], penalty: float
+) -> Stored:
+    """Return the streams that carry on from the last rounds of a fit."""
+    return _pack(
+        [
+            Stream(each.coef, summaries[number][0], penalty, each.objective, summaries[number][1])
+            for number, each in enumerate(rounds)
+        ]
+    )
+
+
+def keeps_matrix(stored: Stored, X: Matrix) -> bool:
+    """Whether the summaries are to be whole matrices after a chunk like X."""
+    count, width = stored["mean"].shape
+    widest = TUNING.widest_sparse_summary if sparse.issparse(X) else TUNING.widest_dense_summary
+    fits = width <= widest and count * width**2 <= TUNING.largest_summary
+    return fits or stored["scatter"].ndim == 3
+
+
+def absorb_chunk(
+    chunk: tuple[Matrix, Codes, Floats],
+    encoding: Encoding,
+    coef: Floats,
+    stored: Stored,
+    request: Request,
+) -> tuple[list[Round], Stored]:
+    """Return how each class or target stands after X, y and the weights, and the new streams."""
+    X, codes, weight = chunk
+    X = without_duplicates(X)[0] if sparse.issparse(X) else X
+    n_rows, n_features = X.shape
+    copied = n_rows * n_features if request.full or not sparse.issparse(X) else 0
+    streams = [_unpack(stored, number, line) for number, line in enumerate(coef)]
+    rounds: dict[int, Round] = {}
+    for part in split(n_rows, 1 + copied // TUNING.largest_copy):
+        if not weight[part].any():
+            continue
+        rows = X if part == slice(0, n_rows) else X[part]
+        rows = rows if sparse.issparse(rows) else np.ascontiguousarray(rows)
+        targets = np.ascontiguousarray(encoding.targets(np.arange(len(coef)), codes[part]))
+        for number, target in enumerate(targets):
+            losses = Losses(encoding.loss(number), target, weight[part])
+            streams[number], last = absorb(streams[number], rows, losses, request)
+            if earlier := rounds.get(number):
+                status = last.status if earlier.status is Status.CONVERGED else earlier.status
+                last = last._replace(steps=earlier.steps + last.steps, status=status)
+            rounds[number] = last
+    return list(rounds.values()), _pack(streams)

@@ -1,0 +1,131 @@
+"""What a model remembers of rows that it will not see again: the curvature of their loss.
+
+At the optimum of the rows so far, their objective has no slope. So near it, that
+objective is ½ (w - w̄)ᵀ(H + Λ)(w - w̄) plus a constant, exactly so for the squared error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compile import kernel
+from .._losses.base import Loss, dual_step
+from .._preconditioners.base import moments_of
+from .._problem import RowValues
+from .._rows.base import Chunk
+from .._rows.design import Design
+from .._solver.loop import Fit
+from .._tuning import TUNING
+from .._types import Floats
+
+
+class Summary(NamedTuple):
+    """H, as the moments of rows that are weighted by the curvature of their loss."""
+
+    mass: float
+    mean: Floats
+    #: The weighted sum of squares about the mean: a matrix, or just its diagonal.
+    scatter: Floats
+
+    @classmethod
+    def of(cls, moments: Floats, shift: Floats, full: bool) -> "Summary":
+        """Summarise a Gram matrix, or sums and squares, of rows less a shift and with a 1."""
+        sums = moments[-1] if full else moments[0]
+        offset = sums[:-1] / (sums[-1] or 1.0)
+        if full:
+            scatter = moments[:-1, :-1] - np.outer(offset, sums[:-1])
+            return cls(float(sums[-1]), shift + offset, (scatter + scatter.T) / 2)
+        scatter = np.maximum(moments[1, :-1] - offset * sums[:-1], 0.0)
+        return cls(float(sums[-1]), shift + offset, scatter)
+
+    def merged(self, other: "Summary") -> "Summary":
+        """Return the summary of both sets of rows, which is diagonal only if ``other`` is."""
+        mass, apart = self.mass + other.mass, other.mean - self.mean
+        share = other.mass / mass if mass else 0.0
+        scaled = (self.mass * share) ** 0.5 * apart
+        scatter = np.outer(scaled, scaled) if other.scatter.ndim == 2 else scaled * scaled
+        scatter += other.scatter
+        scatter += np.diag(self.scatter) if self.scatter.ndim < scatter.ndim else self.scatter
+        return Summary(mass, self.mean + share * apart, scatter)
+
+
+def typical_width(loss: Loss, residual: Floats) -> float:
+    """Return the width over which `curvatures` should spread a kink, for these residuals."""
+    if loss.is_margin or loss.constant_curvature:
+        return TUNING.margin_width
+    sizes = np.abs(residual)
+    return 0.5 * float(np.median(sizes) or sizes.mean())
+
+
+def curvatures(
+    loss: Loss, target: Floats, weight: Floats, residual: Floats, width: Floats | float
+) -> Floats:
+    """Return each row's weighted curvature, averaged over two widths about its residual."""
+    shape = TUNING.far_share, float(TUNING.far_width)
+    return _spread(loss, target, weight, residual, np.atleast_1d(width), *shape)
+
+
+@kernel
+def _spread(
+    loss: Loss,
+    target: Floats,
+    weight: Floats,
+    residual: Floats,
+    widths: Floats,
+    far_share: float,
+    far_width: float,
+) -> Floats:
+    out = np.zeros(len(target))
+    for i in range(len(out)):
+        y, r, width = target[i], residual[i], widths[min(i, len(widths) - 1)]
+        for share, reach in (1 - far_share, width), (far_share, far_width * width):
+            rise = dual_step(loss, y, r + reach, 0.0, 0.0) - dual_step(loss, y, r - reach, 0.0, 0.0)
+            out[i] += share * weight[i] * rise / (2 * reach) if reach > 0.0 else 0.0
+    return out
+
+
+def summarise(fit: Fit) -> list[tuple[Summary, float]]:
+    """Return the summary of each class of a fit that has ended, and the width of its kink."""
+    problem, workspace, design = fit.problem, fit.workspace, fit.problem.design
+    loss, rows, count = problem.loss, design.rows, problem.count
+    numbers = workspace.n_classes * design.n_features**2
+    full = numbers <= TUNING.largest_fit_summary and workspace.full is not None
+    if constant := loss.constant_curvature:
+        moments = workspace.known_gram() if full else np.array([design.sums, design.squares])
+        return [(_for_user(design, constant * moments, full), TUNING.margin_width)] * count
+
+    widths = np.full(count, TUNING.margin_width)
+    if not loss.is_margin:
+        stride = 1 + design.n_rows // TUNING.quantile_sample
+        samples = np.hstack(rows.total(_sample, fit.point.values, stride=stride))
+        widths = np.array([typical_width(loss, sample) for sample in samples])
+        widths = np.where(widths > 0, widths, problem.spread / 2)
+    order = {"loss": loss, "widths": widths}
+    weights, counts = rows.update(_curvatures, problem.targets, fit.point.values, **order)
+    if full:
+        every = workspace.sketch.gram(weights, counts, None, False).matrices
+    else:
+        every = rows.total(moments_of, weights)
+    return [(_for_user(design, own, full), width) for own, width in zip(every, widths, strict=True)]
+
+
+def _for_user(design: Design, moments: Floats, full: bool) -> Summary:
+    """Return the summary in the columns of X, of which the design may have left some out."""
+    own, kept = Summary.of(moments, design.shift, full), design.kept
+    if design.n_columns == design.n_features:
+        return own
+    mean, scatter = np.zeros(design.n_features), np.zeros((design.n_features,) * (1 + full))
+    mean[kept], scatter[np.ix_(kept, kept) if full else kept] = own.mean, own.scatter
+    return Summary(own.mass, mean, scatter)
+
+
+def _sample(chunk: Chunk, values: RowValues, *, stride: int) -> list[Floats]:
+    return [values.residual[:, chunk.index[::stride]]]
+
+
+def _curvatures(
+    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, widths: Floats
+) -> tuple[Floats, Floats]:
+    lines = zip(target, values.residual, widths, strict=True)
+    out = np.array([curvatures(loss, y, chunk.weight, r, width) for y, r, width in lines])
+    return out, np.count_nonzero(out, axis=1)

@@ -1,0 +1,394 @@
+"""Every tuned number of the package, with its reason.
+
+A *cost* is a count and never a clock, so that fits repeat exactly. Its unit is the time to
+read one stored value of a dense X in a pass, which is about 0.3 ns.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # What things cost.
+    #: Reaching a row at all, and each of its sparse entries.
+    row_overhead: float = 10
+    sparse_value: float = 2
+    #: The loss's arithmetic on one row, and the vector arithmetic on one column, in a pass.
+    row_arithmetic: float = 8
+    column_arithmetic: float = 12
+    #: The share of a pass that each further class adds, since dense rows are read once.
+    further_class: float = 0.2
+    #: Operations in the time of one value, for a matrix product and for a Cholesky factor.
+    flops_per_value: float = 32
+    factor_flops_per_value: float = 16
+    #: Copying a value into a block, and one pair of entries of a row in a Gram matrix.
+    copy_cost: float = 2
+    pair_cost: float = 1.5
+    #: One term of a product of two sparse matrices.
+    sparse_product: float = 8
+    #: One entry of a matrix, in scaling and copying it, and in a pair of triangular solves.
+    matrix_arithmetic: float = 12
+    triangular_solve: float = 1.5
+    #: Copying some columns out of X, in passes.
+    column_copy: float = 4
+    #: Python's overhead for one task, and for one round of the loop.
+    call_cost: float = 1.5e5
+    round_cost: float = 1.5e6
+    #: One round of communication on Dask, and what each chunk adds to it.
+    dask_round: float = 7e7
+    dask_task: float = 5e6
+
+    # Cutting work into pieces.
+    #: A block of this many values stays in the cache. A temporary array has at most the next.
+    block_values: int = 2**17
+    largest_temporary: int = 2**21
+    #: The fewest rows read together for all classes, and the most in one matrix product.
+    least_tile: int = 32
+    tallest_block: int = 2048
+    #: The rows of a tile, which is what threads share of a Cholesky factor.
+    tile: int = 192
+    #: From this many classes on, dense passes are matrix products.
+    fewest_for_matrix_product: int = 6
+    #: The least cost worth handing to a thread, and the most pieces that threads share.
+    least_piece: float = 2**18
+    most_pieces: int = 8
+    #: More than two pieces must each cost this many times the sum that they add.
+    piece_margin: float = 100
+    #: No compiled call costs more than this, so that Ctrl-C is heard.
+    longest_call: float = 2**26
+    #: Classes get a thread each if a pass costs this much. Below, Python's lock is the limit.
+    worth_threads: float = 4e5
+    #: Batch norms that nobody asked for go through joblib from this cost on.
+    worth_joblib: float = 2**27
+    #: The most classes or targets that hold their own state for every row at one time.
+    fits_at_once: int = 16
+    #: A mapped file of this many bytes is read in runs of that many.
+    large_file: int = 2**26
+    run_bytes: int = 2**19
+    #: Columns or rows are left out only if no more than this share of them remains.
+    worth_compacting: float = 0.8
+    #: A full column of a sparse X is centred if its mean is this many standard deviations.
+    far_from_zero: float = 100
+
+    # Preconditioners.
+    #: How many p x p matrices must fit in ``working_memory``.
+    matrices_held: int = 6
+    #: The small block has this many entries for each unit of a row's cost.
+    small_block: float = 8
+    #: The columns of the middle block.
+    middle_block: int = 1024
+    #: Either is used only if its columns are on average this many times heavier than the rest.
+    standing_out: float = 3
+    #: A Hessian that costs this many passes is estimated, and from that many in float32.
+    worth_estimating: float = 6
+    worth_single: float = 6
+    #: A sample of rows may cost this many passes, within these numbers of rows for each column.
+    sample_passes: float = 3
+    fewest_samples: float = 12
+    most_samples: float = 100
+    #: The passes that a preconditioner for estimates and cheap proofs may cost.
+    metric_passes: float = 10
+    #: A column of this many times the median squared norm is kept out of the rows' products.
+    drowning: float = 1e4
+    #: The least penalty with which the span of the rows is inverted, over a row's curvature.
+    least_span_penalty: float = 1e-10
+    #: A matrix that fails to factorise is damped this much more at each try.
+    damping_growth: float = 100
+
+    # Collinear columns.
+    #: A Gram matrix of unit diagonal is used as it is if its inverse is smaller than this.
+    well_conditioned: float = 1e7
+    #: The same limit for a Hessian of some rows, once the basis has had to be changed.
+    fairly_conditioned: float = 1e11
+    #: Otherwise a column with a smaller pivot than this is measured again on the rows.
+    least_pivot: float = 1e-5
+    #: A result within this many rounding errors of zero is noise, up to this share of a column.
+    noise_margin: float = 16
+    most_noise: float = 1e-5
+    #: A dependent column falls by this factor to rounding level in one step.
+    clear_drop: float = 1e6
+    #: An entry of a null direction below this is zero. Removing such directions from a step
+    #: may change its predictions by the next share.
+    negligible_entry: float = 1e-11
+    harmless_projection: float = 1e-9
+
+    # The policy.
+    #: A phase's pace is that of its last few rounds.
+    pace_rounds: int = 3
+    #: It is believed from this multiple of what the phase has spent, to that of what all have.
+    least_trust: float = 0.5
+    most_trust: float = 2
+    #: No gain at all is counted as so many decades.
+    least_gain: float = 1e-4
+    #: Where batches were asked for, another phase must be this many times cheaper.
+    handicap: float = 4
+    #: A phase that costs less than this is taken without pricing the others.
+    negligible_cost: float = 5e6
+    #: The relative gap that is first assumed of a warm start.
+    warm_gap: float = 1e-3
+    #: A table of so few values is solved to this many times its rounding error.
+    polished_values: int = 4000
+    polish: float = 16
+    #: A fit ends after this many rounds at that level without a proof.
+    patience: int = 8
+
+    # Newton's method.
+    #: The tasks of a step, beside its passes.
+    newton_tasks: int = 8
+    #: The expected steps, and those that narrowing a kink adds.
+    smooth_steps: float = 6
+    narrowing_steps: float = 3
+    #: How the steps grow with the load of the light columns, where classes may be separable.
+    crowded_steps: float = 0.3
+    #: The expected share of rows with curvature.
+    curved_share: float = 0.5
+    #: The expected iterations for each decade with a diagonal, and what a kink multiplies.
+    diagonal_iterations: float = 5
+    kinked_iterations: float = 8
+    #: A first round takes at most this many iterations in a step.
+    first_iterations: int = 30
+    #: A step is solved until the energy of its residual has shrunk by this factor.
+    forcing: float = 0.01
+    #: A preconditioner is rebuilt when it costs less than its debt and so many iterations.
+    stale_iterations: float = 4
+    #: An inner problem is solved to this share of the outer gap.
+    inner_share: float = 0.3
+    #: A kink is first rounded off over this many typical residuals.
+    first_width: float = 2
+    #: A round takes up to this many steps to get below the best objective so far.
+    uphill_steps: int = 8
+    #: A loss is smoothed only if that lowers its curvature by this factor.
+    worth_widening: float = 3
+    #: The factor by which a width narrows. It grows by the next factor while the number of
+    #: curved rows changes by no more than that share.
+    narrowing: float = 2
+    calm_narrowing: float = 4
+    calm_share: float = 0.02
+    #: Classes are nearly separable once their objective is that of so many rows for each column.
+    #: Their width is then that share of a typical row's squared norm over the penalty.
+    separable: float = 1
+    widening: float = 0.1
+    #: Damping starts here, changes by this factor after a short or long step, and ends there.
+    first_damping: float = 1e-3
+    damping_step: float = 10
+    short_step: float = 0.3
+    long_step: float = 0.6
+    least_damping: float = 1e-10
+    #: A line search ends at this share of its first slope, or after so many trials. Each goes
+    #: at most this many times as far as the last.
+    level_slope: float = 0.02
+    most_trials: int = 30
+    extrapolation: float = 8
+
+    # Newton's method on small tables.
+    #: A row's arithmetic in a step, the expected steps with a kink, and the most steps.
+    small_arithmetic: float = 60
+    small_kinked_steps: float = 50
+    most_small_steps: int = 300
+    #: Its damping, the factor by which it narrows, and the least relative gap that it seeks.
+    small_damping: float = 1e-13
+    small_narrowing: float = 6
+    small_aim: float = 1e-18
+
+    # Weighted batches.
+    #: A step's own overhead, a row's arithmetic in it, and a stored value's cost in it.
+    step_cost: int = 200
+    step_arithmetic: float = 120
+    stepping: float = 4
+    #: An automatic batch costs this many times the rest of its step, but leaves so many batches.
+    batch_balance: float = 2
+    fewest_batches: int = 16
+    #: Random projections for the norms of rows, and the usual iterations for a batch's.
+    probes: int = 4
+    usual_iterations: int = 20
+    #: A constant that proves too low is raised this far past the proof. None is below that
+    #: share of their mean.
+    overshoot: float = 1.25
+    least_constant: float = 1e-6
+    #: A round's arithmetic on each row, and its tasks.
+    round_arithmetic: float = 150
+    round_tasks: int = 12
+    #: The expected rounds for each decade, and the share of the rows in their working sets.
+    rounds_per_decade: float = 1
+    working_share: float = 0.15
+    #: What ascent and a diagonal multiply those rounds by, for each decade of a row's cost.
+    ascent_rounds: float = 0.5
+    diagonal_rounds: float = 1.5
+    #: What a full matrix multiplies them by on a square table.
+    crowded_rounds: float = 25
+    #: The hardness of ascent on a square table, however weak the penalty.
+    wide_hardness: float = 30
+    #: A round's passes cost this share of its overhead.
+    pass_share: float = 0.7
+    #: The passes of a round over its working set, and the most in passes over all rows.
+    fewest_passes: int = 3
+    most_passes: float = 10
+    #: With ascent, the light columns limit a dual step this many times more than the heavy.
+    light_share: float = 20
+    #: With ascent, the mean model takes in at most so many iterates, for this share of the work.
+    most_looks: int = 32
+    look_share: float = 0.3
+    #: With light columns, the dual step seeks to make their dual residual cost this share of the
+    #: Fenchel-Young gap. It moves by that power of the mismatch.
+    residual_share: float = 0.7
+    balancing: float = 0.4
+    #: The load that is added to theirs, over the natural step.
+    least_load: float = 0.1
+    #: A smooth loss's dual step is this times the root of the rows for each column, up to that.
+    lag_step: float = 0.5
+    longest_lag_step: float = 8
+    #: Otherwise it seeks this multiple of how far the dual values moved over the predictions,
+    #: and changes by at most that factor in a round.
+    travel_ratio: float = 2
+    step_change: float = 10
+    #: The dual step stays within this factor of the best one so far.
+    step_range: float = 30
+    #: The share of the dual residual's term that counts towards an estimate of the gap.
+    imbalance_share: float = 0.5
+    #: Batches move to another phase's point if its gap is this share of theirs.
+    worth_adopting: float = 0.3
+    #: A working set has this many times the unsettled rows, and so many for each column.
+    working_margin: float = 1.5
+    rows_per_column: float = 3
+    #: It shrinks by at most this factor in a round, grows by the next after a setback, and
+    #: forgets that at the third.
+    shrinking: float = 3
+    setback: float = 2
+    forgetting: float = 0.9
+    #: Its batches are kept until its size or the dual step is off by these factors, or until
+    #: that share of the gap lies outside it.
+    replan_size: float = 1.25
+    replan_step: float = 2
+    replan_gap: float = 0.1
+    #: The share of all rows' curvature that its metric keeps.
+    working_floor: float = 1e-3
+    #: Quantiles are taken from about this many rows.
+    quantile_sample: int = 4096
+    #: A fit has diverged at this multiple of its first objective, or at the next if its
+    #: constants were estimates.
+    diverged: float = 1e3
+    suspect: float = 2
+    #: The constants of the batches are then multiplied by this.
+    retreat: float = 4
+    #: ``solver="sgd"`` checks its gap when its steps have grown by this share.
+    check_growth: float = 0.2
+
+    # The interior-point method.
+    #: The expected steps are this times a power of the number of rows. A round has at most so many.
+    barrier_steps: float = 6
+    barrier_growth: float = 0.15
+    most_barrier_steps: int = 150
+    #: Its arithmetic on one row in a step, and the tasks of a step beside its passes.
+    barrier_arithmetic: float = 600
+    barrier_tasks: int = 8
+    #: A step goes this share of the way to a bound.
+    to_boundary: float = 0.995
+    #: Dual values start this many typical values inside their bounds.
+    barrier_inset: float = 1.0
+    #: The barrier stays above this share of the aim, and a row's above that share of the mean.
+    barrier_margin: float = 0.05
+    least_barrier: float = 1e-2
+    #: The share by which a model is enlarged to clear a hard margin of rounding errors.
+    clear_margin: float = 1e-8
+    #: The relative smoothing that keeps its systems solvable.
+    barrier_smoothing: float = 1e-12
+    #: It ends after so many steps that fail to shrink the gap by this factor.
+    barrier_patience: int = 12
+    barrier_gain: float = 0.9
+    #: An inexact solve is refined to this share of its energy, in at most so many iterations.
+    barrier_forcing: float = 1e-10
+    barrier_refinements: int = 5
+    #: The rows gathered at a kink: a multiple of the unsettled ones, and of those that may cross.
+    kink_margin: float = 1.5
+    kink_crossing: float = 1.0
+    #: What a value costs to fetch from a worker.
+    gathering: float = 200
+    #: How many attempts it is expected to take.
+    kink_attempts: float = 2
+    #: That grows by this factor after a failure, up to that share of all rows.
+    kink_growth: float = 1.6
+    most_gathered: float = 0.5
+
+    # Proofs.
+    #: How often dual values are repaired in one proof.
+    proof_attempts: int = 4
+    #: The share of the allowed gap that pays for directions in which no row can move.
+    flat_share: float = 0.02
+    #: Mobilities are cut to this share of their mean if rounding hides the least of them.
+    mobility_cut: float = 1e-4
+    #: A factor's rounding error is taken this many times, and may be at most that share of it.
+    rounding_margin: float = 2
+    most_doubt: float = 0.5
+    #: Without a penalty or room for a full matrix, the curvature assumed of any direction,
+    #: over the diagonal's. docs/guide.md states this assumption.
+    assumed_curvature: float = 1e-14
+    #: A failed proof lowers its phase's aim by at most this factor, and later ones by up to that.
+    first_caution: float = 0.4
+    steepest_caution: float = 1e-4
+    #: A fit that gives up tries so many proofs, each allowing this many times the last gap.
+    last_proofs: int = 3
+    last_slack: float = 8
+    #: Objectives within this many rounding errors are a tie.
+    tie: float = 32
+    #: Residuals below this share of the targets are an exact fit, or below the next one
+    #: without a full matrix.
+    exact_fit: float = 1e-11
+    coarsest_exact_fit: float = 1e-6
+    #: An exact fit may lose this share of the targets when it is written for the user's X.
+    harmless_rounding: float = 1e-6
+
+    # Streams.
+    #: A summary is a whole matrix up to this many dense or sparse columns and numbers in all.
+    widest_dense_summary: int = 2048
+    widest_sparse_summary: int = 512
+    largest_summary: int = 2**23
+    #: The same limit after ``fit``, which should not pay much for a stream that may never come.
+    largest_fit_summary: int = 2**18
+    #: A whole matrix needs dense copies of the rows, made this many values at a time.
+    largest_copy: int = 2**23
+    #: Directions that nothing has decided yet are held by this share of the chunk's curvature.
+    stream_floor: float = 1e-11
+    #: An error left in one chunk is never made good, so each is solved to this share of ``tol``.
+    stream_tol: float = 0.1
+    #: Sweeps of dual ascent over a chunk before it goes to the loop.
+    stream_sweeps: int = 60
+    #: Half the width over which a classifier's kink is spread, in units of the margin, and how
+    #: many times a score's own uncertainty is added to it.
+    margin_width: float = 0.4
+    margin_doubt: float = 1.0
+    #: This share of a kink is spread that many times as wide.
+    far_share: float = 0.2
+    far_width: float = 3
+    #: The width of a kink follows the residuals of about this many of the latest rows.
+    recent_rows: float = 50
+
+    # Flat models.
+    #: A model is flat if it gains less than this share on the best constant's objective.
+    flat_gain: float = 0.01
+    #: The share of ``tol`` to which a flat hinge is solved, and the share that ranking may use.
+    flat_tol: float = 0.01
+    ranking_tol: float = 0.8
+    #: A regression's units are suspect if y in its own units would be penalised this much less.
+    suspect_units: float = 0.1
+    #: The penalty shapes a model if it is this share of the model's gain on a constant.
+    shaping: float = 0.2
+    #: A weaker penalty is advised if it gains this share of the constant's objective, and this
+    #: many times what the given one does.
+    worth_advice: float = 0.05
+    times_the_gain: float = 2.0
+    #: The tolerance of fits that only inform a decision or a ranking.
+    advice_tol: float = 1e-4
+
+    # ``epsilon="auto"``.
+    #: The search ends when the threshold moves by less than this share, or after so many fits.
+    threshold_settled: float = 1e-3
+    threshold_fits: int = 30
+    #: The tolerance of those fits.
+    threshold_tol: float = 1e-8
+    #: Where most rows are fitted exactly, the threshold stops at this share of the first one.
+    least_threshold: float = 1e-6
+    #: With fewer rows than this for each coefficient, residuals say little about the noise.
+    rows_per_coefficient: int = 3
+
+
+TUNING = Tuning()

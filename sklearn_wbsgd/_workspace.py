@@ -1,0 +1,152 @@
+"""The set-up that the classes or targets of a fit share. Each part is built when first needed."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ._batching.metric import Metric
+from ._preconditioners.base import Preconditioner
+from ._preconditioners.block import Block
+from ._preconditioners.columns import check_full_block, small_block, stands_out, widest_block
+from ._preconditioners.row_span import RowSpan, drowning_columns
+from ._problem import Problem
+from ._rows.base import InMemory
+from ._settings import Settings
+from ._threads import Memo
+from ._tuning import TUNING
+from ._types import Floats
+
+
+class Workspace:
+    """Preconditioners and batches for a problem, and for any other with its design and penalty."""
+
+    def __init__(self, problem: Problem, settings: Settings, seed: int, n_classes: int = 1) -> None:
+        self.design, self.settings, self.seed = problem.design, settings, seed
+        self.n_classes, self.memo, self.widest = n_classes, Memo(), widest_block()
+        self.penalty, self.step = problem.penalty.curvature, float(problem.natural_step.max())
+        #: How many classes or targets one Hessian serves.
+        self._sharing = n_classes if problem.loss.constant_curvature else 1
+        if settings.precondition == "full":
+            check_full_block(self.design.n_columns)
+
+    def _block(self, name: str, n_heavy: int, **options: Any) -> Block:
+        shared = self.penalty, self.step, self.seed, self.memo
+        return Block(name, self.design, n_heavy, *shared, **options)
+
+    @cached_property
+    def diagonal(self) -> Block:
+        return self._block("diagonal", 0)
+
+    @cached_property
+    def full(self) -> Block | None:
+        """The exact Hessian, if it fits in memory."""
+        width = self.design.n_columns
+        return self._block("full", width) if width <= self.widest else None
+
+    @cached_property
+    def estimated(self) -> Block | None:
+        """The Hessian of a sample of rows, or in single precision, if that saves much."""
+        cost = self.full.build_cost(self.design.n_rows) if self.full else 0.0
+        return self.sketch if cost > TUNING.worth_estimating * self.design.pass_cost() else None
+
+    @cached_property
+    def sketch(self) -> Block:
+        """The block of every column, from as many rows as a few passes pay for."""
+        design, width = self.design, self.design.n_columns + 1
+        cost = self._block("full", width).build_cost(design.n_rows)
+        size = TUNING.sample_passes * design.pass_cost(self._sharing) / cost * design.n_rows
+        size = min(
+            max(size, TUNING.fewest_samples * width), TUNING.most_samples * width * self._sharing
+        )
+        size = max(size, TUNING.round_cost / cost * design.n_rows)
+        size = size if size < design.n_rows / 2 else float("inf")
+        return self._block("estimated", design.n_columns, sample_size=size, hasty=True)
+
+    def known_gram(self) -> Floats:
+        """Return the Gram matrix that the fit has used, or else an estimate."""
+        for block in self.full, self.estimated:
+            if block is not None and block.built is not None:
+                return block.built.plain
+        return self.sketch.gram(None, np.array([self.design.n_rows]), None, False).matrices[0]
+
+    def determined(self, coef: Floats) -> Floats:
+        """Return a start without the directions that no step would ever correct."""
+        if self.penalty:
+            return coef
+        if self.complete is None:
+            return coef * (self.design.squares > 0)
+        return self.complete.reference.basis.shortest(coef * (self.design.squares > 0))
+
+    @cached_property
+    def partial_blocks(self) -> list[Block]:
+        """A small block and a middling one, where their columns stand out from the others."""
+        sizes = {"small block": small_block(self.design), "middle block": TUNING.middle_block}
+        most = min(self.widest, self.design.n_columns // 2)
+        blocks = [self._block(name, size) for name, size in sizes.items() if size <= most]
+        return [block for block in blocks if stands_out(self.design, block.heavy[:-1])]
+
+    @cached_property
+    def row_span(self) -> RowSpan | None:
+        design = self.design
+        if not isinstance(design.rows, InMemory) or design.n_rows > min(
+            self.widest, design.n_columns
+        ):
+            return None
+        n_heavy = min(drowning_columns(design), self.widest, design.n_columns - 1)
+        return RowSpan(design.rows.chunk, self._block("beside the span", n_heavy))
+
+    @cached_property
+    def exact(self) -> list[Preconditioner]:
+        """The preconditioners that invert the Hessian to rounding level."""
+        return [each for each in (self.full, self.row_span) if each is not None]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks that the settings allow steps to use, from the smallest on."""
+        choice = self.settings.precondition
+        complete = [each for each in (self.estimated, self.full) if each is not None]
+        if choice == "full":
+            return complete
+        return (
+            [self.diagonal, *self.partial_blocks, *complete]
+            if choice == "auto"
+            else [self.diagonal]
+        )
+
+    @property
+    def preconditioners(self) -> list[Preconditioner]:
+        """Those, and the span of the rows."""
+        span = self.row_span if self.settings.precondition == "auto" else None
+        return [*self.blocks] if span is None else [*self.blocks, span]
+
+    @cached_property
+    def complete(self) -> Block | None:
+        """The cheapest block that covers every column."""
+        return self.estimated or self.full
+
+    @cached_property
+    def euclidean(self) -> Metric:
+        """The paper's metric, on centred columns if there is an intercept."""
+        design = self.design
+        metric = Metric.euclidean(design.n_columns, design.fit_intercept)
+        if design.fit_intercept and design.counts is not None:
+            metric = metric._replace(center=design.sums[:-1] / design.mass)
+        return metric
+
+    @cached_property
+    def widest_cheaply(self) -> Block:
+        """The block that covers the most columns for a few passes, or the diagonal."""
+        budget = TUNING.metric_passes * self.design.pass_cost() + TUNING.round_cost
+        options = [*self.partial_blocks[:1], *filter(None, [self.complete])]
+        return [self.diagonal, *(each for each in options if each.setup_cost < budget)][-1]
+
+    def prover(self, used: Preconditioner) -> Preconditioner:
+        """Return the preconditioner with which to prove the result of steps in another."""
+        if used.is_complete:
+            return used
+        if self.complete is not None:
+            return used if used.can_prove and not self.widest_cheaply.is_complete else self.complete
+        # Without a penalty, only the light columns are covered by an assumption.
+        assumes_most = used is self.diagonal and not self.penalty
+        return self.partial_blocks[0] if assumes_most and self.partial_blocks else used

@@ -1,0 +1,345 @@
+"""Fits on a cluster of two worker processes on the loopback interface."""
+
+import os
+import pickle
+import subprocess
+import sys
+import warnings
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster, get_task_stream
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import GridSearchCV
+
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, plan_batches
+from sklearn_wbsgd._dask import chunks
+from sklearn_wbsgd._rows.design import prepare
+from sklearn_wbsgd._threads import parallel_map, thread_count, threads
+
+from ..helpers import EVERY_LOSS, THREE_LOSSES, awkward, model_for, target_for
+from ..reference import is_within
+
+UNEVEN = (1200, 0, 7, 1, 992, 800)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def lazy(array, rows=UNEVEN):
+    return da.from_array(array, chunks=(rows, *array.shape[1:]))
+
+
+def assert_optimal(model, X, y, weight=None):
+    assert model.converged_
+    assert is_within(model.tol, model, X, y, weight)
+
+
+@pytest.mark.parametrize("loss", EVERY_LOSS)
+@pytest.mark.parametrize("by_target", [False, True])
+def test_uneven_and_empty_chunks_shuffled_or_sorted(raw_table, loss, by_target):
+    order = np.argsort(raw_table[1]) if by_target else slice(None)
+    X, y = raw_table[0][order], target_for(loss, raw_table[1][order])
+    assert_optimal(model_for(loss).fit(lazy(X), lazy(y)), X, y)
+
+
+@pytest.mark.parametrize("loss", THREE_LOSSES)
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_sparse_chunks_and_weights_in_other_chunks(raw_table, rng, loss, fit_intercept):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    weight = rng.integers(3, size=3000) * (np.arange(3000) < 2200)  # the last chunk has none
+    model = model_for(loss, fit_intercept=fit_intercept)
+    model.fit(lazy(X).map_blocks(sparse.csr_matrix), y, sample_weight=lazy(weight, 700))
+    assert_optimal(model, X, y, weight)
+
+
+@pytest.mark.parametrize("name", ["collinear", "wide", "wine"])
+@pytest.mark.parametrize("loss", THREE_LOSSES)
+def test_awkward_tables_cut_across_their_columns(name, loss):
+    X, y = awkward(name)
+    model = model_for(loss, **{"alpha": 0} if loss == "squared_error" else {})
+    assert_optimal(model.fit(da.from_array(X, chunks=(len(X) // 3, 8)), y), X, y)
+
+
+def test_chunks_of_unknown_size_and_several_targets(raw_table):
+    X, Y = raw_table[0], np.column_stack([raw_table[1], 1e4 * raw_table[1] ** 2])
+    kept = lazy(X)[:, 0] > 35
+    model = WeightedBatchRegressor(random_state=0).fit(lazy(X)[kept], lazy(Y)[kept])
+    assert_optimal(model, X[X[:, 0] > 35], Y[X[:, 0] > 35])
+    assert_allclose(model.predict(lazy(X)[kept]).compute(), model.predict(X[X[:, 0] > 35]))
+
+
+def test_a_data_frame_with_text_labels_and_lazy_predictions(raw_table):
+    frame = pd.DataFrame(raw_table[0], columns=list("abcdefghi"))
+    labels = pd.Series(np.where(raw_table[1] > np.quantile(raw_table[1], 0.8), "high", "low"))
+    X, y = dd.from_pandas(frame, npartitions=3), dd.from_pandas(labels, npartitions=2)
+    model = WeightedBatchSVC(class_weight="balanced", random_state=0).fit(X, y)
+    assert_optimal(model, frame, labels, 1500 / labels.map(labels.value_counts()))
+    assert model.feature_names_in_.tolist() == list("abcdefghi")
+    assert_array_equal(model.predict(X).compute(), model.predict(frame))
+    assert_allclose(model.decision_function(X).compute(), model.decision_function(frame))
+    assert b"dask" not in pickle.dumps(model)
+
+
+@pytest.mark.parametrize("loss", THREE_LOSSES)
+def test_a_stream_continues_a_fit(raw_table, loss):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    model = model_for(loss, batch_size=9).fit(lazy(X[:2900], 1000), y[:2900])
+    assert model.batch_size_ == 9
+    assert is_within(0.01, model.partial_fit(X[2900:], y[2900:]), X, y)
+
+
+def test_predictions_compute_nothing_until_asked(table):
+    model = WeightedBatchRegressor().fit(*table)
+    broken = da.from_delayed(dask.delayed(divmod)(1, 0), (5, 3), float)
+    predictions = model.predict(broken)
+    assert predictions.shape == (5,)
+    with pytest.raises(ZeroDivisionError):
+        predictions.compute()
+
+
+@pytest.mark.parametrize("loss", THREE_LOSSES)
+def test_x_stays_on_the_workers(rng, monkeypatch, loss):
+    X = rng.normal(size=(200_000, 10))
+    y, fetched, real = (
+        target_for(loss, X.sum(axis=1) + 3 * rng.normal(size=len(X))),
+        [],
+        chunks.fetch,
+    )
+    monkeypatch.setattr(chunks, "fetch", lambda tasks: fetched.append(real(tasks)) or fetched[-1])
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "100MB"}):
+        model = model_for(loss).fit(lazy(X, 50_000), lazy(y, 50_000))
+    assert len(pickle.dumps(fetched)) < 0.1 * X.nbytes
+    assert_allclose(model.objective_, model_for(loss).fit(X, y).objective_, rtol=model.tol)
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "hinge"])
+def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, raw_table, monkeypatch, loss):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    client.wait_for_workers(2)
+    undisturbed, calls, real = model_for(loss).fit(lazy(X), lazy(y)), [], chunks.fetch
+    workers = set(client.nthreads())
+
+    def fetch_and_kill(tasks):
+        calls.append(real(tasks))
+        if len(calls) == 4:  # after the first round of steps
+            fullest = max(workers, key=lambda worker: len(client.has_what()[worker]))
+            os.kill(client.run(os.getpid)[fullest], 9)
+        return calls[-1]
+
+    monkeypatch.setattr(chunks, "fetch", fetch_and_kill)
+    model = model_for(loss).fit(lazy(X), lazy(y))
+    assert not workers <= set(client.nthreads())
+    assert_optimal(model, X, y)
+    assert_array_equal(model.coef_, undisturbed.coef_)
+
+
+def test_a_short_fit_warns_and_a_warm_one_carries_on(raw_table):
+    X, y = raw_table[0], target_for("hinge", raw_table[1])
+    model = model_for("hinge", max_iter=1, warm_start=True)
+    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+        model.fit(lazy(X), y)
+    assert_optimal(model.set_params(max_iter=100).fit(lazy(X), y), X, y)
+
+
+def test_bad_input_is_named(labelled):
+    X, y = lazy(labelled[0], 50), labelled[1]
+    faults = {
+        "NaN": (X * np.nan, y),
+        "y has 199": (X, y[1:]),
+        "1 class": (X, 0 * y),
+        "Negative": (X, y, -1.0),
+        "weights are zero": (X, y, 0.0),
+        "no rows": (X[:0], y[:0]),
+        "working_memory": (da.zeros((200, 10**6)), y),
+    }
+    for message, arguments in faults.items():
+        with pytest.raises(ValueError, match=message):
+            WeightedBatchSVC().fit(*arguments)
+    with pytest.raises(ValueError, match="solver='primal_dual'"):
+        WeightedBatchSVC(solver="sgd").fit(X, y)
+    with pytest.raises(ValueError, match="2 features"):
+        WeightedBatchSVC().fit(*labelled).predict(X[:, :2])
+
+
+def test_searches_and_norms_on_joblibs_dask_backend(client, table):
+    search = GridSearchCV(
+        WeightedBatchRegressor(), {"alpha": [1e3, 1]}, n_jobs=2, error_score="raise"
+    )
+    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
+        plan = plan_batches(table[0], 8, n_jobs=2, random_state=0)
+        assert search.fit(*table).best_params_ == {"alpha": 1}
+    assert_array_equal(plan.lipschitz, plan_batches(table[0], 8, random_state=0).lipschitz)
+    assert any("measure_chunk" in str(task["key"]) for task in stream.data)
+
+
+@pytest.fixture(params=["cluster", "no client"])
+def scheduler(request):
+    local = {"scheduler": "threads", "dataframe.shuffle.method": "disk"}
+    with dask.config.set(local if request.param == "no client" else {}):
+        yield
+
+
+def planted_frame():
+    a = np.random.default_rng(0).normal(size=4000)
+    columns = {"a": a, "k": np.arange(4000) % 200, "y": 3 * a, "good": 1.0 * (a > 0)}
+    return dd.from_pandas(pd.DataFrame(columns), 8)
+
+
+SHUFFLES = {
+    "set_index": lambda f: f.set_index("k"),
+    "shuffle": lambda f: f.shuffle("k"),
+    "sort_values": lambda f: f.sort_values("k"),
+    "merge": lambda f: f.merge(dd.from_pandas(pd.DataFrame({"k": range(200)}), 4), broadcast=False),
+}
+
+
+@pytest.mark.parametrize("name", SHUFFLES)
+def test_rows_of_a_shuffled_frame_stay_with_their_targets_and_weights(scheduler, name):
+    f = SHUFFLES[name](planted_frame())
+    y = f.y + 100 * (1 - f.good)  # only the weights hide the spoiled rows
+    model = WeightedBatchRegressor(0).fit(f[["a"]], y, sample_weight=f.good)
+    assert_allclose(model.coef_, 3)
+    assert model.score(f[["a"]], y, sample_weight=f.good) == pytest.approx(1)
+    assert_allclose(model.fit(f[["a"]], f.y.repartition(npartitions=3)).coef_, 3)
+
+
+def test_arrays_from_separate_shuffles_warn():
+    with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
+        f = planted_frame().shuffle("k")
+        with pytest.warns(UserWarning, match="separate runs of a Dask shuffle"):
+            WeightedBatchRegressor().fit(f[["a"]].to_dask_array(), f.y.to_dask_array())
+        f = f.persist()
+        model = WeightedBatchRegressor(0).fit(f[["a"]].to_dask_array(), f.y.to_dask_array())
+    assert_allclose(model.coef_, 3)
+
+
+@pytest.mark.parametrize("method", ["p2p", "tasks"])
+@pytest.mark.parametrize("fetches", [1, 3])
+def test_a_worker_that_dies_after_a_shuffle(client, monkeypatch, method, fetches):
+    client.wait_for_workers(2)
+    workers, calls, real = set(client.nthreads()), [], dask.compute
+
+    def compute_and_kill(*tasks, **options):
+        results = real(*tasks, **options)
+        calls.append(None)
+        if len(calls) == fetches:
+            fullest = max(workers, key=lambda worker: len(client.has_what()[worker]))
+            os.kill(client.run(os.getpid)[fullest], 9)
+        return results
+
+    f = planted_frame().shuffle("k", shuffle_method=method)
+    monkeypatch.setattr(dask, "compute", compute_and_kill)
+    assert_allclose(WeightedBatchRegressor(0).fit(f[["a"]], f.y).coef_, 3)
+    assert not workers <= set(client.nthreads())
+
+
+def test_parquet_is_read_only_in_the_columns_in_use(tmp_path, monkeypatch):
+    from dask.dataframe.io.parquet.arrow import ArrowDatasetEngine
+
+    planted_frame().to_parquet(tmp_path)
+    read, real = set(), ArrowDatasetEngine.read_partition.__func__
+
+    def spy(cls, *arguments, **options):
+        part = real(cls, *arguments, **options)
+        read.update(part.columns)
+        return part
+
+    monkeypatch.setattr(ArrowDatasetEngine, "read_partition", classmethod(spy))
+    with dask.config.set(scheduler="threads"):
+        f = dd.read_parquet(tmp_path)
+        model = WeightedBatchRegressor(0).fit(f[["a"]], f.y)
+        assert model.score(f[["a"]], f.y) == pytest.approx(1)
+        assert len(model.predict(f[["a"]]).compute()) == 4000
+    assert read == {"a", "y"}
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "hinge"])
+@pytest.mark.parametrize("kind", ["frame", "unknown length"])
+def test_scores_are_those_in_memory(raw_table, rng, loss, kind):
+    X, y, weight = raw_table[0], target_for(loss, raw_table[1]), rng.random(3000)
+    if kind == "frame":
+        X = pd.DataFrame(X, columns=list("abcdefghi"))
+        rows, targets = dd.from_pandas(X, 3), dd.from_pandas(pd.Series(y), 2)
+    else:
+        rows, targets = (lazy(each)[lazy(np.ones(3000, bool))] for each in (X, y))
+    model = model_for(loss).fit(X, y)
+    assert_allclose(model.score(rows, targets, weight), model.score(X, y, weight))
+
+    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(
+        scoring=(name := "accuracy" if loss == "hinge" else "r2")
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        model.set_callbacks(monitor).fit(rows, targets)
+    logged = [row[name] for row in monitor.get_logs().data if row["task_name"] == "round"]
+    assert_allclose(logged[-1], model.score(X, y))
+
+
+def test_r2_of_several_targets_one_of_them_constant(table):
+    X, Y = table[0], np.column_stack([table[1], np.ones(200)])
+    model = WeightedBatchRegressor().fit(X, Y)
+    assert_allclose(model.score(lazy(X, 60), Y), model.score(X, Y))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_many_classes_do_not_look_like_regression(rng):
+    y = np.arange(520) % 26
+    X = np.eye(26)[y] + 0.1 * rng.normal(size=(520, 26))
+    with dask.config.set(scheduler="synchronous"):
+        model = WeightedBatchSVC(loss="squared_hinge", tol=0.1).fit(lazy(X, 260), y)
+    assert model.score(X, y) == 1
+
+
+def test_the_current_client_holds_in_the_threads_of_a_fit(client, table):
+    X, Y = lazy(table[0], 100), np.column_stack([table[1], -table[1]])
+    with Client(client.scheduler.address, set_as_default=False) as other, other.as_current():
+        with threads(2):
+            assert parallel_map(lambda _: Client.current(), [0, 1]) == [other, other]
+        assert_optimal(WeightedBatchRegressor(n_jobs=2).fit(X, Y), table[0], Y)
+
+
+def test_threads_are_counted_on_this_machine_under_the_dask_backend():
+    with joblib.parallel_config(backend="dask"), threads(3):
+        assert thread_count() == 3
+
+
+def test_a_chunk_is_pickled_with_one_copy_of_its_rows(rng):
+    X = rng.normal(size=(2000, 100))
+    for stored, size in (X, X.nbytes), (sparse.csr_matrix(X), 12 * X.size):
+        assert len(pickle.dumps(prepare(stored, np.ones(2000), np.ones(2000), True))) < 1.1 * size
+
+
+def test_flat_models_and_thresholds_are_handled_as_in_memory(rare_class):
+    X, y = rare_class
+    with pytest.warns(UserWarning, match="balanced"):
+        model = WeightedBatchSVC().fit(lazy(X, 2500), y)
+    assert_optimal(model, X, y)
+    assert roc_auc_score(y, model.decision_function(X)) > 0.7
+    prices = 1e5 * (X[:, 0] + X[:, 1] ** 2 / 3)
+    with pytest.warns(UserWarning, match="penalty, not the data"):
+        WeightedBatchRegressor(loss="quantile").fit(lazy(X, 2500), prices)
+    huber = WeightedBatchRegressor(loss="huber", epsilon="auto")
+    assert_allclose(huber.fit(lazy(X, 4500), prices).epsilon_, huber.fit(X, prices).epsilon_, 5e-3)
+
+
+def test_nothing_else_needs_dask():
+    code = """
+import sys
+sys.modules["dask"] = sys.modules["distributed"] = None
+from sklearn_wbsgd import WeightedBatchRegressor
+print(WeightedBatchRegressor(0).fit([[0], [1]], [0, 2]).predict([[2]]).round(6))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[4.]"

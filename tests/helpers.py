@@ -1,0 +1,64 @@
+"""Models, tables and measurements that several test files share."""
+
+import tracemalloc
+
+import numpy as np
+from scipy import sparse
+from sklearn import datasets
+
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+
+MARGIN_LOSSES = ["hinge", "squared_hinge"]
+ROBUST_LOSSES = ["absolute_error", "quantile", "huber", "epsilon_insensitive"]
+EVERY_LOSS = ["squared_error", *ROBUST_LOSSES, *MARGIN_LOSSES]
+THREE_LOSSES = ["squared_error", *MARGIN_LOSSES]
+
+
+def model_for(loss, **parameters):
+    kind = WeightedBatchSVC if loss in MARGIN_LOSSES else WeightedBatchRegressor
+    return kind(loss=loss, **{"random_state": 0} | parameters)
+
+
+def target_for(loss, y):
+    return y > np.median(y) if loss in MARGIN_LOSSES else y
+
+
+def awkward(name):
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    rng = np.random.default_rng(0)
+    if name == "digit_eight":
+        X, y = datasets.load_digits(return_X_y=True)
+        return X, y == 8
+    if name == "one_in_a_hundred":
+        y = np.arange(2020) < 20
+        return rng.normal(size=(2020, 5)) + 0.5 * y[:, None], y
+    if name == "very_wide":
+        X = rng.normal(size=(60, 5)) @ rng.normal(size=(5, 3000)) + 5
+        return X + 0.1 * rng.normal(size=X.shape), rng.integers(2, size=60)
+    return {
+        "cancer": (X, y),
+        "iris": datasets.load_iris(return_X_y=True),  # one class is separable
+        "wine": datasets.load_wine(return_X_y=True),
+        "duplicate_rows": (np.tile(X[:100], (3, 1)), np.tile(y[:100], 3)),
+        "collinear": (np.column_stack([X, np.full(len(X), 7.0), X[:, 0] + X[:, 3], X[:, 1]]), y),
+        "wide": (X[::30], y[::30]),
+    }[name]
+
+
+def zipf_counts(rng, n_rows, n_words, length):
+    words = (rng.zipf(1.15, size=(n_rows, length)) % n_words).ravel()
+    X = sparse.csr_matrix(
+        (np.ones(words.size), words, length * np.arange(n_rows + 1)), (n_rows, n_words)
+    )
+    X.sum_duplicates()
+    return X
+
+
+def peak_bytes(function):
+    function()  # compile first
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,109 @@
+"""Lower bounds against Clarabel's optimum, at points that no solver would have chosen."""
+
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from sklearn_wbsgd import WeightedBatchRegressor
+from sklearn_wbsgd._preconditioners.row_span import RowSpan
+from sklearn_wbsgd._solver.certifier import bound_gap
+from sklearn_wbsgd._threads import threads
+from sklearn_wbsgd._training import Objective
+from sklearn_wbsgd._workspace import Workspace
+
+from ..helpers import EVERY_LOSS, model_for, target_for
+from ..problems import problems
+from ..reference import objectives, optima
+
+TOOLS = {
+    "diagonal": lambda space: space.diagonal,
+    "some columns": lambda space: space._block("some", space.design.n_columns // 2),
+    "full": lambda space: space.full,
+    "sample": lambda space: space._block("few", 10**6, sample_size=space.design.n_rows / 3),
+    "row span": lambda space: RowSpan(
+        space.design.rows.chunk, space._block("beside", space.design.n_columns // 4)
+    ),
+}
+
+
+def lower_bounds(model, X, y, weight, tool, rng):
+    """Return bounds from points at every distance from the optimum, and the objective at 0."""
+    with warnings.catch_warnings(action="ignore"):
+        fitted = clone(model).set_params(tol=1e-9).fit(X, y, sample_weight=weight)
+    (penalty, factor), bounds = model._penalty(), []
+    with threads(1):
+        design, encoding, _ = clone(model)._load(X, y, weight)
+        problem = model._training(design)._problem(Objective(encoding, penalty), np.zeros(1, int))
+        prover = TOOLS[tool](Workspace(problem, model._settings(), 0))
+        best = design.from_user(
+            fitted._current_coef() - np.eye(X.shape[1] + 1)[-1] * encoding.offsets
+        )
+        unit = problem.size / np.sqrt(design.squares / design.mass + penalty + 1e-300)
+        unit[design.squares == 0], unit[-1] = 0.0, unit[-1] * design.fit_intercept
+        for distance in 1, 1e-2, 1e-4, 1e-7:
+            coef = best + distance * unit * rng.normal(size=best.shape)
+            width = 10 ** rng.uniform(-2, 1) * distance / problem.natural_step
+            noise = rng.normal(size=(1, len(y))) * problem.spread * problem.natural_step
+            for duals in (None, 0.0), (None, width), (distance * noise, width):
+                point = problem.evaluate(coef, None, *duals)
+                allowed = point.fenchel_gap + point.objective * 10 ** rng.uniform(-7, 0)
+                lower = point.objective - bound_gap(problem, prover, point, allowed)
+                bounds.append(factor * (lower - 1e-12 * point.objective)[0])  # for the subtraction
+    return np.array(bounds), factor * problem.origin_objective[0]
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+@settings(max_examples=40)
+@given(problems(), st.integers(0, 2**32 - 1))
+def test_no_bound_is_above_the_optimum(tool, problem, seed):
+    model, X, y, weight = problem
+    if tool == "row span":
+        X, y, weight = X[:60], y[:60], weight[:60]
+    bounds, scale = lower_bounds(model, X, y, weight, tool, np.random.default_rng(seed))
+    assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
+
+
+@pytest.mark.parametrize("tool", TOOLS)
+@pytest.mark.parametrize("loss", EVERY_LOSS)
+def test_bounds_are_not_empty(rng, loss, tool):
+    X = rng.normal(size=(90, 6))
+    y, model = target_for(loss, X[:, 0] + rng.normal(size=90)), model_for(loss)
+    best = max(lower_bounds(model, X, y, np.ones(90), tool, rng)[0].max() for _ in range(4))
+    assert 0.5 < best / optima(model, X, y)[0] <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("passes", [1, 2, 4, 8])
+@pytest.mark.parametrize("options", [{}, {"batch_size": 8}, {"solver": "sgd"}], ids=str)
+@pytest.mark.parametrize("loss", ["squared_error", "huber", "quantile", "hinge"])
+def test_the_gap_of_an_unfinished_fit_is_no_understatement(raw_table, loss, options, passes):
+    X, y = raw_table[0][:600], target_for(loss, raw_table[1][:600])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = model_for(loss, max_iter=passes, **options).fit(X, y)
+    error = objectives(model, X, y)[0] / optima(model, X, y)[0] - 1
+    assert model.gap_ >= error - 1e-12
+    messages = [str(each.message) for each in caught if each.category is ConvergenceWarning]
+    assert len(messages) == (not model.converged_)
+    for message in messages:
+        stated = message.partition("at most ")[2].partition(",")[0]
+        assert float(stated) >= error if stated else "no bound" in message
+
+
+@pytest.mark.parametrize("apart", [1e-3, 1e-5, 1e-6])
+def test_an_attack_on_the_assumed_curvature(rng, apart):
+    """Without a penalty or room for a full matrix, y lies in the difference of two rare columns."""
+    ids = sparse.csr_matrix((np.ones(3000), (np.arange(3000), rng.integers(300, size=3000))))
+    column, difference = np.zeros((2, 3000))
+    column[:5], difference[:5] = rng.normal(size=(2, 5))
+    X = sparse.hstack([ids, np.c_[column, column + apart * difference] / 10], format="csr")
+    y = 30 * difference + rng.normal(size=3000)
+    model = WeightedBatchRegressor(0, random_state=0)
+    with config_context(working_memory=1), warnings.catch_warnings(action="ignore"):
+        model.fit(X, y)
+    assert objectives(model, X, y)[0] <= (1 + model.gap_ + 1e-9) * optima(model, X, y)[0]

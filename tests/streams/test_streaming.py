@@ -1,0 +1,158 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.base import is_classifier
+from sklearn.linear_model import Ridge
+
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+
+from ..helpers import EVERY_LOSS, model_for, target_for, zipf_counts
+from ..reference import objectives, optima
+
+
+def stream(model, X, y, size, start=0):
+    extra = {"classes": np.unique(y)} if is_classifier(model) else {}
+    for first in range(start, len(y), size):
+        model.partial_fit(X[first : first + size], y[first : first + size], **extra)
+    return model
+
+
+def excess(model, X, y):
+    return (objectives(model, X, y) / optima(model, X, y)).max() - 1
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("alpha", [0, 10])
+def test_a_ridge_stream_is_exact_in_any_order(raw_table, container, fit_intercept, alpha):
+    X, y = raw_table
+    order = np.lexsort([y, X[:, -1]])  # sorted by target, and one column appears only at the end
+    model = WeightedBatchRegressor(alpha, fit_intercept=fit_intercept, random_state=0)
+    stream(model, container(X[order]), y[order], 400)
+    assert excess(model, X, y) < 1e-6
+    assert_allclose(model.objective_, objectives(model, X, y)[0], rtol=1e-5)
+    assert not model.converged_
+
+
+@pytest.mark.parametrize("loss", EVERY_LOSS)
+@pytest.mark.parametrize("size", [30, 500])
+def test_one_shuffled_pass_comes_near(raw_table, loss, size):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    assert excess(stream(model_for(loss), X, y, size), X, y) < 0.03
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "absolute_error", "hinge"])
+def test_single_rows(labelled, table, loss):
+    X, y = labelled if loss == "hinge" else table
+    assert excess(stream(model_for(loss), X, y, 1), X, y) < (
+        1e-6 if loss == "squared_error" else 0.3
+    )
+
+
+@pytest.mark.parametrize("loss", EVERY_LOSS)
+def test_a_stream_continues_a_fit(raw_table, loss):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    model = stream(model_for(loss).fit(X[:2000], y[:2000]), X, y, 100, start=2000)
+    assert excess(model, X, y) < 0.01
+    assert_array_equal(model.fit(X, y).coef_, model_for(loss).fit(X, y).coef_)
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "hinge"])
+def test_state_survives_pickling_and_does_not_grow(raw_table, loss):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    stored = pickle.dumps(stream(model_for(loss), X[:600], y[:600], 300))
+    resumed = stream(pickle.loads(stored), X, y, 300, start=600)
+    assert_array_equal(resumed.coef_, stream(model_for(loss), X, y, 300).coef_)
+    assert len(pickle.dumps(resumed)) < 1.1 * len(stored)
+    assert all(type(value) is np.ndarray for value in resumed._streams.values())
+
+
+def test_the_penalty_may_change_between_chunks(table):
+    X, y = table
+    model = WeightedBatchRegressor(1).partial_fit(X[:100], y[:100])
+    model.set_params(alpha=50).partial_fit(X[100:], y[100:])
+    assert_allclose(model.coef_, Ridge(50).fit(X, y).coef_, rtol=1e-6)
+
+
+def test_several_targets_and_classes(raw_table):
+    X, y = raw_table
+    Y, labels = (
+        np.column_stack([y, y**2]),
+        np.array(["a", "b", "c"])[np.digitize(y, np.quantile(y, [0.3, 0.7]))],
+    )
+    assert excess(stream(WeightedBatchRegressor(), X, Y, 500), X, Y) < 1e-6
+    assert excess(stream(WeightedBatchSVC(random_state=0), X, labels, 500), X, labels) < 0.03
+
+
+def test_a_wide_stream_predicts_almost_as_well_as_a_fit(rng):
+    X = zipf_counts(rng, 5000, 2**18, 30).sign() / 5
+    scores = X @ rng.normal(size=2**18)
+    y = scores > np.median(scores)
+    streamed = stream(WeightedBatchSVC(random_state=0), X[:4000], y[:4000], 500)
+    fitted = WeightedBatchSVC(random_state=0).fit(X[:4000], y[:4000])
+    assert streamed.score(X[4000:], y[4000:]) > fitted.score(X[4000:], y[4000:]) - 0.03
+
+
+def test_a_chunk_of_one_class_is_accepted(labelled):
+    X, y = labelled
+    model = WeightedBatchSVC().partial_fit(X[y == 1][:20], y[y == 1][:20], classes=[0, 1])
+    assert_array_equal(model.predict(X), 1)
+    assert model.partial_fit(X, y).score(X, y) > 0.8
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "hinge"])
+def test_weights_of_zero_change_nothing(labelled, loss):
+    X, y = labelled
+    extra = {"classes": [0, 1]} if loss == "hinge" else {}
+    for model in model_for(loss), model_for(loss).fit(X, y):
+        before = pickle.dumps(model)
+        assert pickle.dumps(model.partial_fit(X, y, sample_weight=0.0, **extra)) == before
+
+
+def test_a_bad_chunk_changes_nothing(labelled):
+    X, y = labelled
+    model = WeightedBatchSVC().partial_fit(X, y, classes=[0, 1])
+    before = pickle.dumps(model)
+    faults = {
+        r"labels \[2\]": (X, y + 1),
+        "differs": (X, y, [0, 1, 2]),
+        "features": (X[:, :2], y),
+        "NaN": (X * np.nan, y),
+    }
+    for message, arguments in faults.items():
+        with pytest.raises(ValueError, match=message):
+            model.partial_fit(*arguments)
+    assert pickle.dumps(model) == before
+    with pytest.raises(ValueError, match="needs classes"):
+        WeightedBatchSVC().partial_fit(X, y)
+    with pytest.raises(ValueError, match="balanced"):
+        WeightedBatchSVC(class_weight="balanced").partial_fit(X, y, classes=[0, 1])
+    with pytest.raises(ValueError, match="2 target"):
+        WeightedBatchRegressor().fit(X, y).partial_fit(X, X[:, :2])
+
+
+def test_a_pickle_holds_one_triangle_of_the_summary_or_none(rng):
+    X, y = rng.normal(size=(600, 500)), rng.normal(size=600)
+    model = WeightedBatchRegressor().fit(X, y)
+    assert len(pickle.dumps(model)) < 1.05e6
+    several = WeightedBatchRegressor(random_state=0).partial_fit(X, X[:, :3])
+    assert len(pickle.dumps(several)) < 1.05e6
+    resumed = pickle.loads(pickle.dumps(several)).partial_fit(X[::-1], X[:, :3])
+    assert_array_equal(resumed.coef_, several.partial_fit(X[::-1], X[:, :3]).coef_)
+
+    before, shared = model.predict(X), pickle.dumps(model.drop_summary())
+    assert len(shared) < 1e4
+    assert_array_equal(pickle.loads(shared).predict(X), before)
+    with pytest.raises(ValueError, match="drop_summary"):
+        model.partial_fit(X, y)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_classifier_that_gets_one_row_at_a_time(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(500, 5))
+    y = X @ rng.normal(size=5) + rng.normal(size=500) > 0
+    assert excess(stream(model_for("hinge"), X, y, 1), X, y) < 0.1
