@@ -10,9 +10,8 @@ from .cases import Case
 from .data import load
 
 DATA = {
-    "ridge": "diamonds diamonds_raw flights flights_raw fashion imdb",
-    "hinge": "adult adult_raw flights_late flights_late_raw fashion_shirt imdb",
-    "squared_hinge": "adult adult_raw flights_late fashion_shirt",
+    "hinge": "adult adult_raw flights_late fashion_shirt imdb",
+    "quantile": "diamonds_raw",
 }
 
 

@@ -9,6 +9,7 @@ from traceback import walk_tb
 from typing import Any, ParamSpec, TypeVar, cast
 
 from numba import config, njit
+from numba.extending import register_jitable
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -34,8 +35,7 @@ def _fingerprint() -> str:
 
 def device(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a helper that only kernels call."""
-    compiled = njit(forceinline=True, **OPTIONS)(function)
-    return cast("Callable[P, R]", compiled)
+    return register_jitable(forceinline=True, **OPTIONS)(function)
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:

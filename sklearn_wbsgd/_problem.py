@@ -36,7 +36,7 @@ class Point(NamedTuple):
     """Coefficients w and dual values a, with all that one evaluation tells about them."""
 
     coef: Floats
-    #: The `RowValues` of each chunk.
+    #: The `RowValues` of each chunk. A point that is sure to end its fit may have None.
     values: State
     #: The dual residual Aᵀ S a - ∇penalty(w), for row weights S. It is zero at the optimum,
     #: and where the dual values are the slopes it is minus the gradient.
@@ -153,12 +153,16 @@ class Problem:
 _NUMBERS = "positive", "negative", "size", "origin_objective"
 
 
-def over_rows(kernel: Callable[..., Floats], loss: Loss, target: Floats, *arrays: Any) -> Floats:
-    """Return the sum of a loss's kernel over pieces of a chunk, which threads share."""
+def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: Any) -> Floats:
+    """Return the totals of a loss's kernel over pieces of a chunk, which threads share."""
     parts = pieces(target.shape[1], target.size * TUNING.row_arithmetic)
-    return add_up(
-        parallel_map(lambda part: kernel(loss, target, *arrays, part.start, part.stop), parts)
-    )
+    return add_up(parallel_map(lambda part: _totals(kernel, part, loss, target, *arrays), parts))
+
+
+def _totals(kernel: Callable[..., None], part: slice, loss: Loss, *arrays: Any) -> Floats:
+    totals = np.empty((4 if kernel is losses.target_sizes else 2, len(arrays[0])))
+    kernel(loss, *arrays, part.start, part.stop, totals)
+    return totals
 
 
 def take_rows(_: Chunk, array: Floats, *, chosen: Sequence[int]) -> Floats:
@@ -187,7 +191,9 @@ def _targets(
 def _mobilities(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
 ) -> tuple[Floats, Floats]:
-    return losses.mobilities(loss, target, chunk.weight, values.dual, most, spare)
+    out = np.empty(target.shape), np.empty(len(target))
+    losses.mobilities(loss, target, chunk.weight, values.dual, most, spare, *out)
+    return out
 
 
 def _origin(_: Chunk, target: Floats) -> RowValues:
@@ -204,10 +210,16 @@ def _evaluate(
     coef: Floats,
     width: Floats,
 ) -> tuple[RowValues, tuple[Floats, Floats]]:
-    if residual is None:
-        residual = chunk.table.times(coef)
-        np.subtract(target, residual, out=residual)
     dual, weighted = np.empty(target.shape), np.empty(target.shape)
-    arrays = chunk.weight, residual, NO_ANCHOR if anchor is None else anchor, width, dual, weighted
-    totals = over_rows(losses.survey, loss, target, *arrays)
-    return RowValues(residual, dual), (totals, chunk.table.transposed_times(weighted))
+    values = RowValues(np.empty(target.shape) if residual is None else residual, dual)
+    anchor = NO_ANCHOR if anchor is None else anchor
+    arrays = target, chunk.weight, values.residual, anchor, width, dual, weighted
+
+    def survey(part: slice) -> Floats:
+        np.subtract(target[:, part], values.residual[:, part], out=values.residual[:, part])
+        return _totals(losses.survey, part, loss, *arrays)
+
+    if residual is not None:
+        totals = over_rows(losses.survey, loss, *arrays)
+        return values, (totals, chunk.table.transposed_times(weighted))
+    return values, chunk.table.there_and_back(coef, values.residual, survey, weighted)

@@ -9,10 +9,8 @@ from numpy.typing import ArrayLike
 from . import _validation as check
 from ._batching.sampling import SAMPLINGS, IndependentDraws, smooth_rule
 from ._threads import split
+from ._tuning import TUNING
 from ._types import Floats
-
-#: A run has diverged if a gradient is this many times the largest at the start.
-_DIVERGED = 1e6
 
 
 def weighted_sgd(
@@ -97,9 +95,11 @@ def weighted_sgd(
         for step, batch in enumerate(draws.take(part.stop - part.start).tolist(), part.start):
             gradient = gradient_at(x, batch)
             size = float(np.abs(gradient).max())
-            limit = limit or _DIVERGED * size
+            limit = limit or TUNING.diverged_gradient * size
             if not size <= limit:  # the first batch may have been nearly solved at the start
-                limit = _DIVERGED * max(np.abs(gradient_at(start, k)).max() for k in range(count))
+                limit = TUNING.diverged_gradient * max(
+                    np.abs(gradient_at(start, k)).max() for k in range(count)
+                )
             if not size <= limit < np.inf:
                 raise ValueError(
                     f"The steps diverged with step_size={step_size!r}. Lower it, and check "

@@ -42,6 +42,8 @@ class Tuning:
     #: A block of this many values stays in the cache. A temporary array has at most the next.
     block_values: int = 2**17
     largest_temporary: int = 2**21
+    #: Rows that cost this much are still in the last cache when they are read again.
+    cached_values: int = 2**19
     #: The fewest rows read together for all classes, and the most in one matrix product.
     least_tile: int = 32
     tallest_block: int = 2048
@@ -147,6 +149,8 @@ class Tuning:
     kinked_iterations: float = 8
     #: A first round takes at most this many iterations in a step.
     first_iterations: int = 30
+    #: An exact step goes unchecked if this many times its rounding error is within ``tol``.
+    foresight_margin: float = 1000
     #: A step is solved until the energy of its residual has shrunk by this factor.
     forcing: float = 0.01
     #: A preconditioner is rebuilt when it costs less than its debt and so many iterations.
@@ -189,6 +193,8 @@ class Tuning:
     small_damping: float = 1e-13
     small_narrowing: float = 6
     small_aim: float = 1e-18
+    #: It has one try, so it seeks this share of the aim.
+    small_share: float = 0.05
 
     # Weighted batches.
     #: A step's own overhead, a row's arithmetic in it, and a stored value's cost in it.
@@ -270,6 +276,8 @@ class Tuning:
     suspect: float = 2
     #: The constants of the batches are then multiplied by this.
     retreat: float = 4
+    #: A run on given gradients has diverged if one is this many times the largest at the start.
+    diverged_gradient: float = 1e6
     #: ``solver="sgd"`` checks its gap when its steps have grown by this share.
     check_growth: float = 0.2
 

@@ -7,6 +7,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
 
+#: The most columns for which a full matrix fits in the default ``working_memory``.
+WIDEST_FULL = 4729
+
 
 def dense(X):
     return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=float)
@@ -67,20 +70,25 @@ def optima(model, X, y, weight=None):
     if model.fit_intercept:
         full = (X != 0).mean(axis=0) > 0.5  # the others stay sparse
         X = X - full * np.average(X, axis=0, weights=weight)
-    if X.shape[1] > len(X):  # the optimum lies in the span of the rows
-        X = np.linalg.qr(X.T, mode="r").T
     solve = _least_squares if model.loss == "squared_error" else _conic
-    targets = [target[keep] for target in _targets(model, y)]
-    return np.array([_value(model, X, t, weight, *solve(model, X, t, weight)) for t in targets])
+    span = sparse.identity(X.shape[1])
+    if X.shape[1] > len(X) and _penalty(model):  # the optimum lies in the span of the rows
+        span = np.linalg.qr(X.T)[0]
+    values = []
+    for target in _targets(model, y):
+        coef, intercept = solve(model, X @ span, target[keep], weight)
+        values.append(_value(model, X, target[keep], weight, span @ coef, intercept))
+    return np.array(values)
 
 
 def _least_squares(model, X, y, weight):
     mean, root = np.average(y, weights=weight) * model.fit_intercept, np.sqrt(weight)
     shift = np.average(X, axis=0, weights=weight) * model.fit_intercept
-    stacked = np.vstack([root[:, None] * (X - shift), np.sqrt(model.alpha) * np.eye(X.shape[1])])
+    ridge = np.sqrt(model.alpha) * np.eye(X.shape[1] if model.alpha else 0, X.shape[1])
+    stacked = np.vstack([root[:, None] * (X - shift), ridge])
     scale = np.linalg.norm(stacked, axis=0)
     scale[scale < 1e-13 * scale.max() + 1e-300] = np.inf
-    right = np.append(root * (y - mean), np.zeros(X.shape[1]))
+    right = np.append(root * (y - mean), np.zeros(len(ridge)))
     coef = np.linalg.lstsq(stacked / scale, right, rcond=1e-12)[0] / scale
     return coef, mean - shift @ coef
 
@@ -121,10 +129,12 @@ def _conic(model, X, y, weight):
 
 
 def is_within(tol, model, X, y, weight=None, best=None):
-    """Whether the objective is within ``tol`` of the optimum, or of 0 but for rounding."""
+    """Whether the objective is within ``tol`` of the optimum, or is what counts as 0."""
+    is_unbounded = getattr(model, "alpha", None) == 0 and X.shape[1] > WIDEST_FULL
+    share = min(model.tol, 1e-6) if is_unbounded else 1e-11
     exact = SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
     mass = _weights(weight, y)
-    floor = [mass @ row_losses(exact, t, t * (1 - 1e-11)) for t in _targets(model, y)]
+    floor = [mass @ row_losses(exact, t, t * (1 - share)) for t in _targets(model, y)]
     floor = 0.0 if is_classifier(model) else np.array(floor)
     best = optima(model, X, y, weight) if best is None else best
     return tol == np.inf or np.all(objectives(model, X, y, weight) <= best * (1 + tol) + floor)

@@ -1,6 +1,7 @@
 import io
 import sys
 
+import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
@@ -90,3 +91,10 @@ def test_a_callback_can_stop_a_fit(data, callback):
         model = WeightedBatchSVC(tol=1e-9, batch_size=8).set_callbacks(stopper).fit(*data)
     assert (model.converged_, len(model.history_["gap"]), stopper.torn_down) == (False, 1, True)
     assert objectives(model, *data)[0] == pytest.approx(model.objective_)
+
+
+def test_the_history_counts_classes_that_are_still_waiting(rng):
+    y = np.arange(600) % 20
+    X = np.eye(20)[y] + 0.3 * rng.normal(size=(600, 20))
+    objective = WeightedBatchSVC(batch_size=30, tol=0.01).fit(X, y).history_["objective"]
+    assert (np.diff(objective) <= 1e-9 * objective[0]).all()

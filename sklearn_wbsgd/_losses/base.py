@@ -5,7 +5,8 @@ A loss is a named tuple of numbers. It is a convex function ℓ of a row's resid
     ℓ(r) = max over dual values a of  a r - ℓ*(a),
 
 where ℓ* is its conjugate. Its *row methods* take single numbers, and are compiled into
-whichever kernel calls them. Arrays below have one row for each class or target.
+whichever kernel calls them. Arrays below have one row for each class or target. Kernels are
+given the arrays for their results, because an allocation takes long to compile.
 """
 
 from collections.abc import Callable
@@ -102,12 +103,12 @@ def survey(
     weighted: Floats,
     start: int,
     stop: int,
-) -> Floats:
+    totals: Floats,
+) -> None:
     """Set each dual value to a `dual_step` from its anchor, and ``weighted`` to it times weight.
 
-    An infinite width keeps the anchor. Returns the total losses and Fenchel-Young gaps.
+    An infinite width keeps the anchor. ``totals`` gets the losses and Fenchel-Young gaps.
     """
-    totals = np.zeros((2, len(target)))
     for k in range(len(target)):
         total = excess = 0.0
         for i in range(np.uint64(start), np.uint64(stop)):
@@ -121,7 +122,6 @@ def survey(
             total += weight[i] * gap(loss, y, r, 0.0, slope)
             dual[k, i], weighted[k, i] = a, weight[i] * a
         totals[0, k], totals[1, k] = total, excess
-    return totals
 
 
 @kernel
@@ -135,9 +135,9 @@ def along_line(
     length: Floats,
     start: int,
     stop: int,
-) -> Floats:
-    """Return the slopes and curvatures of the loss along ``residual - length * change``."""
-    totals = np.zeros((2, len(target)))
+    totals: Floats,
+) -> None:
+    """Total the slopes and curvatures of the loss along ``residual - length * change``."""
     for k in range(len(target)):
         slope = curvature = 0.0
         for i in range(np.uint64(start), np.uint64(stop)):
@@ -146,18 +146,23 @@ def along_line(
             slope -= weight[i] * a * change[k, i]
             curvature += weight[i] * change[k, i] ** 2 * (room(loss, y, a) > 0.0)
         totals[0, k], totals[1, k] = slope, curvature / (loss.smoothing + width[k])
-    return totals
 
 
 @kernel
 def mobilities(
-    loss: Loss, target: Floats, weight: Floats, dual: Floats, most: Floats, spare: Floats
-) -> tuple[Floats, Floats]:
-    """Return each row's weight times min(most, weight·room²/spare), and how many are positive.
+    loss: Loss,
+    target: Floats,
+    weight: Floats,
+    dual: Floats,
+    most: Floats,
+    spare: Floats,
+    out: Floats,
+    counts: Floats,
+) -> None:
+    """Find each row's weight times min(most, weight·room²/spare), and how many are positive.
 
     With nothing to ``spare``, every row with room gets the ``most``, as its curvature does.
     """
-    out, counts = np.empty(target.shape), np.zeros(len(target))
     for k in range(len(target)):
         count = 0
         for i in range(target.shape[1]):
@@ -166,33 +171,34 @@ def mobilities(
             out[k, i] = weight[i] * limit if free > 0.0 and weight[i] > 0.0 else 0.0
             count += out[k, i] > 0.0
         counts[k] = count
-    return out, counts
 
 
 @kernel
 def surplus_energy(
-    loss: Loss, target: Floats, residual: Floats, dual: Floats, factor: Floats
-) -> Floats:
-    """Return the sum of ``factor`` times the squared `surplus`."""
-    totals = np.zeros(len(target))
+    loss: Loss, target: Floats, residual: Floats, dual: Floats, factor: Floats, totals: Floats
+) -> None:
+    """Total ``factor`` times the squared `surplus`."""
     for k in range(len(target)):
         total = 0.0
         for i in range(target.shape[1]):
             total += factor[k, i] * surplus(loss, target[k, i], residual[k, i], dual[k, i]) ** 2
         totals[k] = total
-    return totals
 
 
 @kernel
 def clearances(
-    loss: Loss, target: Floats, weight: Floats, residual: Floats, dual: Floats, leverage: Floats
-) -> Floats:
-    """Return how far the model can move, in the norm of ``leverage``, before each dual must."""
-    out = np.empty(len(target))
+    loss: Loss,
+    target: Floats,
+    weight: Floats,
+    residual: Floats,
+    dual: Floats,
+    leverage: Floats,
+    out: Floats,
+) -> None:
+    """Find how far the model can move, in the norm of ``leverage``, before each dual must."""
     for i in range(len(out)):
         free = clearance(loss, target[i], residual[i], dual[i])
         out[i] = free / np.sqrt(leverage[i] + 1e-300) if weight[i] > 0.0 else np.inf
-    return out
 
 
 @kernel
@@ -205,7 +211,7 @@ def travel(
     old_dual: Floats,
     residual: Floats,
     dual: Floats,
-) -> Floats:
+) -> tuple[float, float, float]:
     """Return the squared moves of dual values and residuals ``inside``, and the others' gap."""
     duals = residuals = outside = 0.0
     for i in range(len(target)):
@@ -214,15 +220,14 @@ def travel(
         duals += own * (dual[i] - old_dual[i]) ** 2
         residuals += own * (residual[i] - old_residual[i]) ** 2
         outside += (weight[i] - own) * gap(loss, target[i], residual[i], dual[i], slope)
-    totals = np.empty(3)
-    totals[0], totals[1], totals[2] = duals, residuals, outside
-    return totals
+    return duals, residuals, outside
 
 
 @kernel
-def target_sizes(loss: Loss, target: Floats, weight: Floats, start: int, stop: int) -> Floats:
-    """Return the weighted sums of the positive and negative targets, squares and losses."""
-    totals = np.zeros((4, len(target)))
+def target_sizes(
+    loss: Loss, target: Floats, weight: Floats, start: int, stop: int, totals: Floats
+) -> None:
+    """Total the weighted positive and negative targets, squares and losses."""
     for k in range(len(target)):
         positive = negative = squares = total = 0.0
         for i in range(np.uint64(start), np.uint64(stop)):
@@ -232,4 +237,3 @@ def target_sizes(loss: Loss, target: Floats, weight: Floats, start: int, stop: i
             squares += weight[i] * y * y
             total += weight[i] * gap(loss, y, y, 0.0, dual_step(loss, y, y, 0.0, 0.0))
         totals[0, k], totals[1, k], totals[2, k], totals[3, k] = positive, negative, squares, total
-    return totals

@@ -333,4 +333,6 @@ def _travel(
     inside = np.zeros(chunk.table.n_rows, bool)
     if batches is not None:
         inside[batches.partition.order] = True
-    return travel(loss, target[0], chunk.weight, inside, *(array[0] for array in (*before, *after)))
+    return np.array(
+        travel(loss, target[0], chunk.weight, inside, *(array[0] for array in (*before, *after)))
+    )

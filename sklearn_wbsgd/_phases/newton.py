@@ -75,6 +75,7 @@ class Newton:
         iterations *= 1 if problem.loss.smoothing else TUNING.kinked_iterations
         price = tool.setup_cost * count / standing.workspace.n_classes
         price += builds * tool.build_cost(active) + (steps + iterations) * count * tool.solve_cost
+        price -= design.pass_cost(count) * (steps == 1 and tool.is_precise)  # see `_foreseen`
         price += _step_cost(problem) * steps + design.pass_cost(count, share) * iterations
         if not tool.can_prove and design.n_rows > design.n_columns:  # no exact fit is in sight
             price += standing.workspace.prover(tool).setup_cost
@@ -192,6 +193,10 @@ class Newton:
         state.cost += _step_cost(problem) + 2 * count * tool.solve_cost
         state.passes, state.steps, state.moves = state.passes + 1, state.steps + 1, state.moves + 1
 
+        is_final = quadratic and fresh and not standing.workspace.settings.asks_for_batches
+        if is_final and (last := _foreseen(standing, point, direction, inverse)):
+            state.point = last
+            return last.fenchel_gap
         if quadratic:
             state.point = problem.evaluate(point.coef + direction)
             gradient = state.point.dual_residual
@@ -230,9 +235,25 @@ class Newton:
 
         gradient = state.point.dual_residual
         objective = state.point.objective
+        if (state.point.fenchel_gap > standing.aim).all():
+            return state.point.fenchel_gap
         if (2 * objective < point.objective).all():  # the inverse says nothing of so far a point
             return objective
         return state.point.fenchel_gap + inverse.estimate(gradient, inverse.solve(gradient)) / 2
+
+
+def _foreseen(standing: Standing, point: Point, step: Floats, inverse: Inverse) -> Point | None:
+    """Return the end of an exact step on a quadratic without reading X, if that ends the fit.
+
+    Its objective is known to within the doubt of the step's gain, which stands in for its gap.
+    """
+    gain = dots(point.dual_residual, step) / 2
+    objective = point.objective - gain
+    error = TUNING.foresight_margin * (inverse.doubt * gain + EPS * point.objective)
+    share = np.minimum(standing.aim / point.objective, standing.workspace.settings.tol)
+    if not (2 * error < share * objective).all():
+        return None
+    return Point(point.coef + step, None, np.zeros(step.shape), objective, error)
 
 
 def _step_cost(problem: Problem) -> float:

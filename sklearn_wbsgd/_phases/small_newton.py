@@ -69,7 +69,7 @@ class SmallNewton:
         )
         order = _Order(problem.penalty.curvature, design.fit_intercept, damping, most, *numbers)
         coef, widths = point.coef.copy(), starting_width(standing)
-        estimate = np.maximum(standing.aim / point.objective, TUNING.small_aim)
+        estimate = np.maximum(TUNING.small_share * standing.aim / point.objective, TUNING.small_aim)
 
         def solve(chunk: Chunk, targets: Floats) -> list[int]:
             lines = np.empty((2, chunk.table.n_rows)), np.empty((2, coef.shape[1]))

@@ -55,9 +55,8 @@ def _rank(
     loss: Loss,
     stride: int,
 ) -> tuple[Floats, tuple[int, list[Floats]]]:
-    out = losses.clearances(
-        loss, target[0], chunk.weight, values.residual[0], values.dual[0], norms
-    )
+    out = np.empty(len(norms))
+    losses.clearances(loss, target[0], chunk.weight, values.residual[0], values.dual[0], norms, out)
     if earlier is not None:
         np.minimum(out, earlier, out=out)
     return out, (int(np.count_nonzero(out <= 0)), [out[chunk.index[::stride]]])

@@ -28,6 +28,10 @@ class Inverse(Protocol):
     def is_exact(self) -> bool:
         """Whether M is H, but for rounding."""
 
+    @property
+    def doubt(self) -> float:
+        """By what share M may differ from H in some direction. It may be infinite."""
+
     def solve(self, vectors: Floats) -> Floats:
         """Return M⁻¹ g."""
 
@@ -45,6 +49,10 @@ class Preconditioner(Protocol):
     @property
     def is_complete(self) -> bool:
         """Whether it accounts for every pair of columns."""
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether `Inverse.doubt` can be at rounding level."""
 
     @property
     def can_prove(self) -> bool:

@@ -68,6 +68,7 @@ class Block:
         self.seed, self.memo, self.sample_size, self._hasty = seed, memo, sample_size, hasty
         self.n_heavy = min(n_heavy, design.n_columns)
         self.is_complete = self.n_heavy == design.n_columns
+        self.is_precise = self.is_complete and not hasty
 
     @cached_property
     def heavy(self) -> Indices:
@@ -312,6 +313,11 @@ class BlockInverse:
         exact = max(self.slacks) < 1 + TUNING.least_damping or self.curvature.rows is not None
         exact &= self.curvature.counts.max() <= self.block.sample_size
         return self.block.is_complete and exact and all(f.error < SINGLE_EPS for f in self.factors)
+
+    @property
+    def doubt(self) -> float:
+        is_plain = self.is_exact and not self.block.reference.is_changed
+        return max(each.doubt for each in self.factors) if is_plain else np.inf
 
     @cached_property
     def diagonal(self) -> Diagonal:

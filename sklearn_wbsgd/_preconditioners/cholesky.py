@@ -36,12 +36,16 @@ class Factor:
         return 1 / reciprocal if reciprocal > 0 else np.inf
 
     @property
-    def overstatement(self) -> float:
-        """By what factor rounding may have made M too large in some direction."""
+    def doubt(self) -> float:
+        """By what share rounding may have changed M in some direction."""
         if self.error == np.inf:
             return np.inf
-        doubt = TUNING.rounding_margin * self.error * len(self.scale) ** 0.5 * self.inverse_norm
-        return 1 / (1 - doubt) if doubt < TUNING.most_doubt else np.inf
+        return TUNING.rounding_margin * self.error * len(self.scale) ** 0.5 * self.inverse_norm
+
+    @property
+    def overstatement(self) -> float:
+        """By what factor it may have made M too large."""
+        return 1 / (1 - self.doubt) if self.doubt < TUNING.most_doubt else np.inf
 
     def solve(self, vectors: Floats) -> Floats:
         """Return M⁻¹ times each row."""

@@ -39,7 +39,7 @@ def drowning_columns(design: Design) -> int:
 class RowSpan:
     """Builds inverses for the rows of one chunk in memory."""
 
-    name, is_complete, light_load = "row span", True, 0.0
+    name, is_complete, is_precise, light_load = "row span", True, False, 0.0
 
     def __init__(self, chunk: Chunk, block: Block) -> None:
         self.chunk, self.block, self.design = chunk, block, block.design
@@ -151,6 +151,7 @@ class SpanInverse:
     span: RowSpan
     curvature: Curvature
     systems: list[_System]
+    doubt = np.inf
 
     @property
     def is_exact(self) -> bool:

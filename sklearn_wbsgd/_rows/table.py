@@ -1,5 +1,6 @@
 """A matrix as the kernels see it, and the passes that read all of it."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,38 +112,73 @@ class Table:
         """Return Aᵀ diag(factors) A times each vector. One row of factors may serve them all."""
         return self._sweep(np.ascontiguousarray(vectors), factors, _NONE)
 
+    def there_and_back(
+        self, vectors: Floats, products: Floats, between: Callable[[slice], Floats], factors: Floats
+    ) -> tuple[Floats, Floats]:
+        """Set ``products`` to `times`, and return `transposed_times`, in one read of memory.
+
+        ``between`` sets the factors of some rows from their products. Its sum comes first.
+        """
+        vectors, count = np.ascontiguousarray(vectors), len(vectors)
+        cost = count * self.n_rows * self.row_cost
+
+        def run(part: slice) -> tuple[Floats, Floats]:
+            out, totals = np.zeros((count, self.n_columns + 1)), []
+            for own, block in self._stretches(part, count, TUNING.cached_values):
+                self._sweep_part(own, block, vectors, _NONE, products, _NONE)
+                totals.append(between(own))
+                self._sweep_part(own, block, _NONE, factors, _NONE, out)
+            return add_up(totals), out
+
+        totals, images = zip(
+            *parallel_map(run, pieces(self.n_rows, cost, vectors.size)), strict=True
+        )
+        return add_up(list(totals)), add_up(list(images))
+
     def _sweep(self, vectors: Floats, factors: Floats, products: Floats) -> Floats:
         count = len(vectors) or len(factors)
         shape = count if len(factors) else 0, self.n_columns + 1
         cost = count * self.n_rows * self.row_cost
-        by_blocks = count >= TUNING.fewest_for_matrix_product and not self.is_sparse
-        tile = max(TUNING.least_tile, int(TUNING.block_values / 4 / self.row_cost))
 
         def run(part: slice) -> Floats:
             out = np.zeros(shape)
-            if by_blocks and cost > TUNING.least_piece:
-                self._multiply(part, vectors, factors, products, out)
-            else:
-                work = np.empty(tile, np.int64), np.empty(4)
-                arrays = vectors, factors, products, out
-                kernels.sweep(self.rows, part.start, part.stop, *arrays, *work)
+            for own, block in self._stretches(part, count, np.inf):
+                self._sweep_part(own, block, vectors, factors, products, out)
             return out
 
         return add_up(parallel_map(run, pieces(self.n_rows, cost, shape[0] * shape[1])))
 
-    def _multiply(
-        self, part: slice, vectors: Floats, factors: Floats, products: Floats, out: Floats
+    def _stretches(self, part: slice, count: int, most: float) -> Iterator[tuple[slice, Matrix]]:
+        """Cut rows into stretches of at ``most`` some cost. For many classes, make each a block."""
+        length = part.stop - part.start
+        by_blocks = count >= TUNING.fewest_for_matrix_product and not self.is_sparse
+        by_blocks &= count * length * self.row_cost > TUNING.least_piece
+        cuts = split(length, int(length * self.row_cost / most))
+        for within in self.blocks(length, TUNING.least_tile) if by_blocks else cuts:
+            start, stop = part.start + within.start, part.start + within.stop
+            block = self.block(np.arange(start, stop), np.ones(stop - start)) if by_blocks else None
+            yield slice(start, stop), block
+
+    def _sweep_part(
+        self,
+        part: slice,
+        block: Matrix,
+        vectors: Floats,
+        factors: Floats,
+        products: Floats,
+        out: Floats,
     ) -> None:
-        """Do what `kernels.sweep` does, by matrix products."""
-        for within in self.blocks(part.stop - part.start, TUNING.least_tile):
-            own = slice(part.start + within.start, part.start + within.stop)
-            block = self.block(np.arange(own.start, own.stop), np.ones(own.stop - own.start))
-            if not len(factors):
-                np.matmul(vectors, block.T, out=products[:, own])
-            elif len(vectors):
-                out += (vectors @ block.T * factors[:, own]) @ block
-            else:
-                out += factors[:, own] @ block
+        """Call `kernels.sweep`, or do the same by matrix products with a ``block`` of the rows."""
+        if block is None:
+            tile = max(TUNING.least_tile, int(TUNING.block_values / 4 / self.row_cost))
+            work = np.empty(tile, np.int64), np.empty(4)
+            kernels.sweep(self.rows, part.start, part.stop, vectors, factors, products, out, *work)
+        elif not len(factors):
+            np.matmul(vectors, block.T, out=products[:, part])
+        elif len(vectors):
+            out += (vectors @ block.T * factors[:, part]) @ block
+        else:
+            out += factors[:, part] @ block
 
     def moments(self, weight: Floats) -> Floats:
         """Return each column's weighted sum, and below it the weighted sum of its squares."""

@@ -117,4 +117,6 @@ def _moved(chunk: Chunk, values: RowValues, mobilities: Floats, *, step: Floats)
 def _surplus(
     _: Chunk, target: Floats, values: RowValues, mobilities: Floats, *, loss: Loss
 ) -> tuple[Floats, Floats]:
-    return losses.surplus_energy(loss, target, *values, mobilities), mobilities.sum(axis=1)
+    totals = np.empty(len(target))
+    losses.surplus_energy(loss, target, *values, mobilities, totals)
+    return totals, mobilities.sum(axis=1)

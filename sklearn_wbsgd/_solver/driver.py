@@ -46,11 +46,14 @@ class Driver:
         first = problem_of(groups[0])
         self.workspace = Workspace(first, settings, seed, sum(map(len, groups)))
         self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first), *groups[1:]])
-        unstarted = np.zeros(first.design.n_features + 1), np.nan, np.inf, np.inf, 0.0, 0, 0
-        #: The latest round of each class or target.
-        self.rounds = dict.fromkeys(
-            sorted(np.concatenate(groups).tolist()), Round(*unstarted, Status.RUNNING)
-        )
+        self._latest: dict[int, Round] = {}
+        for group in groups[1:]:
+            self._record(self._begin(group, problem_of(group)))
+
+    @property
+    def rounds(self) -> dict[int, Round]:
+        """The latest round of each class or target, in their order."""
+        return dict(sorted(self._latest.items()))
 
     @property
     def unfinished(self) -> bool:
@@ -82,6 +85,7 @@ class Driver:
             if place is None or count == 1 or fit.tracks[place].fresh.shares_passes:
                 turn.append((fit, place))
             else:
+                self._record(fit)
                 self._waiting.extendleft(fit.take(np.array([k])) for k in reversed(range(count)))
         worth_threads = self.workspace.design.pass_cost() > TUNING.worth_threads
         rests = (parallel_map if worth_threads else serial_map)(
@@ -93,14 +97,18 @@ class Driver:
         """Return what is left to fit after one round."""
         if place is not None:
             fit.advance(place)
-        rounds = fit.report(self._offsets[fit.numbers])
-        self.rounds.update(zip(fit.numbers.tolist(), rounds, strict=True))
+        rounds = self._record(fit)
         running = [k for k, each in enumerate(rounds) if each.status is Status.RUNNING]
         if len(running) == len(rounds):
             return fit
         ended = np.delete(np.arange(len(rounds)), running) if running else None
         self._on_end(fit if ended is None else fit.take(ended))
         return fit.take(np.array(running)) if running else None
+
+    def _record(self, fit: Fit) -> list[Round]:
+        rounds = fit.report(self._offsets[fit.numbers])
+        self._latest.update(zip(fit.numbers.tolist(), rounds, strict=True))
+        return rounds
 
     def stop(self) -> None:
         """End every fit where it stands."""

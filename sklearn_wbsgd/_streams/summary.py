@@ -62,7 +62,9 @@ def curvatures(
 ) -> Floats:
     """Return each row's weighted curvature, averaged over two widths about its residual."""
     shape = TUNING.far_share, float(TUNING.far_width)
-    return _spread(loss, target, weight, residual, np.atleast_1d(width), *shape)
+    out = np.zeros(len(target))
+    _spread(loss, target, weight, residual, np.atleast_1d(width), *shape, out)
+    return out
 
 
 @kernel
@@ -74,14 +76,13 @@ def _spread(
     widths: Floats,
     far_share: float,
     far_width: float,
-) -> Floats:
-    out = np.zeros(len(target))
+    out: Floats,
+) -> None:
     for i in range(len(out)):
         y, r, width = target[i], residual[i], widths[min(i, len(widths) - 1)]
         for share, reach in (1 - far_share, width), (far_share, far_width * width):
             rise = dual_step(loss, y, r + reach, 0.0, 0.0) - dual_step(loss, y, r - reach, 0.0, 0.0)
             out[i] += share * weight[i] * rise / (2 * reach) if reach > 0.0 else 0.0
-    return out
 
 
 def summarise(fit: Fit) -> list[tuple[Summary, float]]:

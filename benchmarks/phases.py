@@ -1,0 +1,128 @@
+"""python -m benchmarks.phases: what each phase and preconditioner is worth. Unix only."""
+
+import re
+import signal
+import warnings
+from collections import defaultdict
+from functools import partial
+from unittest import mock
+
+from sklearn_wbsgd import WeightedBatchRegressor
+from sklearn_wbsgd._solver import loop, policy
+
+from . import publish
+from .data import load
+from .everyday import KINDS, TEXT, Kind, hinge, ids, squared_hinge, timed
+
+#: What can be switched off, and the names of the phases that go with it.
+PARTS = {
+    "weighted batches": "^batches",
+    "their dual ascent": "ascent",
+    "Newton": "^newton",
+    "small Newton": "^small newton",
+    "interior point": "^interior",
+    "rows at the kink": "kink",
+    "diagonal": "diagonal",
+    "small block": "small block",
+    "middle block": "middle block",
+    "estimated Hessian": "estimated",
+    "full Hessian": "full",
+    "row span": "row span",
+}
+#: A fit without some part is stopped at this multiple of its usual time, plus a second.
+PATIENCE = 4
+_QUANTILE = WeightedBatchRegressor(0, loss="quantile", quantile=0.9)
+CASES = [
+    *(kind for kind in KINDS if not kind.chunk),
+    hinge("`adult`", partial(load, "adult")),
+    hinge("`counts`", partial(load, "counts")),
+    hinge("text", TEXT),
+    squared_hinge("`fashion_shirt`", partial(load, "fashion_shirt")),
+    Kind("quantile, `diamonds`", partial(load, "diamonds_raw"), _QUANTILE, None),
+    Kind("quantile, ids", partial(ids, 4000, (900, 500)), _QUANTILE, None),
+]
+
+
+class OutOfTime(BaseException):
+    pass
+
+
+def _interrupt(*_):
+    raise OutOfTime
+
+
+def phases_used(model, X, y):
+    """Return the names of the phases that a fit runs, in the order of their first rounds."""
+    names, real = {}, loop.Fit.advance
+
+    def advance(fit, place):
+        names[fit.tracks[place].fresh.name] = None
+        real(fit, place)
+
+    with mock.patch.object(loop.Fit, "advance", advance):
+        timed(model, X, y)
+    return list(names)
+
+
+def slowdown(model, X, y, seconds, **change):
+    """Return how many times as long a changed fit takes, or None if it does not end in time."""
+    real, pattern = policy.candidates, change.pop("without", "^$")
+
+    def candidates(*arguments):
+        return [phase for phase in real(*arguments) if not re.search(pattern, phase.name)]
+
+    model = type(model)(**model.get_params() | change)
+    with (
+        mock.patch.object(policy, "candidates", candidates),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        signal.setitimer(signal.ITIMER_REAL, PATIENCE * seconds + 1)
+        try:
+            fitted, changed = timed(model, X, y, most_seconds=0.3)
+        except OutOfTime:
+            return None
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    return changed / seconds if fitted.converged_ else None
+
+
+def study(kind):
+    """Only a part that the fit uses is switched off, since no other can change it."""
+    X, y = kind.build()
+    used = phases_used(kind.ours, X, y)
+    vary = partial(slowdown, kind.ours, X, y, timed(kind.ours, X, y)[1])
+    parts = {part: name for part, name in PARTS.items() if any(re.search(name, n) for n in used)}
+    found = {"used": used, "without": {part: vary(without=name) for part, name in parts.items()}}
+    if "weighted batches" not in parts:
+        found["batches"] = vary(partition="sequential")  # another name for the default order
+    print(kind.name, found, flush=True)
+    return found
+
+
+def _times(ratio):
+    return "no end" if ratio is None else f"{ratio:.1f}x"
+
+
+def publish_tables(results):
+    rows, best = [], defaultdict(list)
+    for name, found in results.items():
+        without = dict(found["without"])
+        for part, ratio in without.items():
+            best[part].append((ratio or float("inf"), name, ratio))
+        if "batches" in found:
+            verdict = f"one batch; batches: {_times(found['batches'])}"
+        else:
+            verdict = f"**batches**; without: {_times(without.pop('weighted batches'))}"
+        others = "; ".join(f"{part}: {_times(ratio)}" for part, ratio in without.items())
+        rows.append([name, verdict, others])
+    header = ["fit", "its route, and the time of the other", "time without each other part"]
+    publish.put_table("benchmarks.md", "phases", header, rows)
+    for part in PARTS:
+        print(part, max(best[part], default="is never used"))
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGALRM, _interrupt)
+    results = {kind.name: study(kind) for kind in CASES}
+    publish.write("phases", {"machine": publish.machine()} | results)
+    publish_tables(results)

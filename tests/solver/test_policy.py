@@ -1,0 +1,80 @@
+"""Which phases a fit runs."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_wbsgd._batching import lipschitz
+from sklearn_wbsgd._phases.base import Result
+from sklearn_wbsgd._solver import policy
+
+from ..helpers import THREE_LOSSES, model_for, target_for
+from ..reference import assert_optimal, objectives
+
+
+@pytest.mark.parametrize("loss", THREE_LOSSES)
+@pytest.mark.parametrize(
+    "option",
+    [{"batch_size": 7}, {"partition": "random"}, {"lipschitz": "power"}, {"sampling": "uniform"}],
+    ids=str,
+)
+def test_a_batch_parameter_runs_batches_measured_by_joblib(table, monkeypatch, loss, option):
+    calls, real = [], lipschitz.Parallel
+    monkeypatch.setattr(lipschitz, "Parallel", lambda **given: calls.append(given) or real(**given))
+    model = assert_optimal(model_for(loss, **option), table[0], target_for(loss, table[1]))
+    assert calls
+    assert (
+        model.batch_size_ == option.get("batch_size", model.batch_size_) < 200 < 4 * model.n_steps_
+    )
+
+
+def test_ridge_takes_one_batch_and_knows_its_objective(raw_table):
+    model = assert_optimal(model_for("squared_error"), *raw_table)
+    assert (model.batch_size_, model.n_iter_) == (3000, 1)
+    assert_allclose(model.objective_, objectives(model, *raw_table), rtol=1e-12)
+
+
+@pytest.mark.parametrize("noise", [1, 1e-3, 1e-6, 1e-9])
+def test_the_objective_of_a_close_fit_is_not_lost_in_cancellation(rng, noise):
+    X = rng.normal(size=(20_000, 40))
+    y = X.sum(axis=1) + noise * rng.normal(size=len(X))
+    model = assert_optimal(model_for("squared_error", alpha=0), X, y)
+    assert_allclose(model.objective_, objectives(model, X, y), rtol=1e-6)
+
+
+class Idle:
+    """A phase that promises to cost next to nothing, and never gains."""
+
+    name, shares_passes, draws_batches = "idle", True, False
+
+    def __init__(self):
+        self.rounds = 0
+
+    def price(self, standing):
+        return 1.0
+
+    def run(self, standing):
+        self.rounds += 1
+        unchanged = standing.point, standing.estimate, standing.workspace.diagonal
+        return Result(*unchanged, cost=1e6, passes=1, steps=1, successor=self)
+
+
+@pytest.mark.parametrize("loss", THREE_LOSSES)
+def test_a_phase_that_does_not_pay_is_left(raw_table, monkeypatch, loss):
+    idle, real = Idle(), policy.candidates
+    monkeypatch.setattr(policy, "candidates", lambda *given: [*real(*given), idle])
+    assert_optimal(model_for(loss), raw_table[0], target_for(loss, raw_table[1]))
+    assert 0 < idle.rounds < 30
+
+
+@pytest.mark.parametrize("method", ["batches", "newton", "small newton", "interior point"])
+@pytest.mark.parametrize("loss", ["huber", "squared_hinge"])
+def test_each_method_reaches_the_optimum_alone(raw_table, monkeypatch, loss, method):
+    real, (X, y) = policy.candidates, raw_table
+
+    def alone(*given):
+        return [phase for phase in real(*given) if phase.name.startswith(method)]
+
+    monkeypatch.setattr(policy, "candidates", alone)
+    options = {"batch_size": 16} if method == "batches" else {}
+    assert_optimal(model_for(loss, **options), X / np.std(X, axis=0), target_for(loss, y))
