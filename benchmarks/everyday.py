@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from sklearn import datasets
 from sklearn.base import clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge, SGDClassifier
 from sklearn.svm import LinearSVC
 
@@ -70,7 +71,7 @@ def svm(loss, name, data, C=1.0):
 
 def _classes(count):
     X, scores = bands(20_000, 60, count)
-    return X, scores.argmax(axis=1)
+    return X, (scores / scores.std(axis=0)).argmax(axis=1)
 
 
 hinge, squared_hinge = partial(svm, "hinge"), partial(svm, "squared_hinge")
@@ -142,7 +143,8 @@ def race(kind):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("error")
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("error", ConvergenceWarning)
     results = {kind.name: race(kind) for kind in KINDS}
     publish.write("everyday", {"machine": publish.machine()} | results)
     rows = [

@@ -4,11 +4,15 @@ import re
 import signal
 import warnings
 from collections import defaultdict
+from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
+from sklearn.base import clone
+
 from sklearn_wbsgd import WeightedBatchRegressor
 from sklearn_wbsgd._solver import loop, policy
+from sklearn_wbsgd._workspace import Workspace
 
 from . import publish
 from .data import load
@@ -64,21 +68,27 @@ def phases_used(model, X, y):
     return list(names)
 
 
-def slowdown(model, X, y, seconds, **change):
-    """Return how many times as long a changed fit takes, or None if it does not end in time."""
-    real, pattern = policy.candidates, change.pop("without", "^$")
+@contextmanager
+def switched_off(pattern):
+    """Hide phases and blocks by name. The phases of a hidden block get the next one instead."""
+    phases, blocks = policy.candidates, Workspace.partial_blocks.func
 
-    def candidates(*arguments):
-        return [phase for phase in real(*arguments) if not re.search(pattern, phase.name)]
+    def shown(items):
+        return [each for each in items if not re.search(pattern, each.name)]
 
-    model = type(model)(**model.get_params() | change)
     with (
-        mock.patch.object(policy, "candidates", candidates),
-        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(policy, "candidates", lambda *given: shown(phases(*given))),
+        mock.patch.object(Workspace, "partial_blocks", property(lambda own: shown(blocks(own)))),
     ):
+        yield
+
+
+def slowdown(model, X, y, seconds, without="^$", **change):
+    """Return how many times as long a changed fit takes, or None if it does not end in time."""
+    with switched_off(without), warnings.catch_warnings(action="ignore"):
         signal.setitimer(signal.ITIMER_REAL, PATIENCE * seconds + 1)
         try:
-            fitted, changed = timed(model, X, y, most_seconds=0.3)
+            fitted, changed = timed(clone(model).set_params(**change), X, y, most_seconds=0.3)
         except OutOfTime:
             return None
         finally:
@@ -92,6 +102,9 @@ def study(kind):
     used = phases_used(kind.ours, X, y)
     vary = partial(slowdown, kind.ours, X, y, timed(kind.ours, X, y)[1])
     parts = {part: name for part, name in PARTS.items() if any(re.search(name, n) for n in used)}
+    if kind.ours.loss == "squared_error":  # its only other route is the batches, timed below
+        parts.pop("Newton", None)
+    clone(kind.ours).set_params(batch_size=8, tol=0.1).fit(X[:200, :50], y[:200])  # to compile
     found = {"used": used, "without": {part: vary(without=name) for part, name in parts.items()}}
     if "weighted batches" not in parts:
         found["batches"] = vary(partition="sequential")  # another name for the default order
@@ -122,6 +135,7 @@ def publish_tables(results):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, _interrupt)
     results = {kind.name: study(kind) for kind in CASES}
     publish.write("phases", {"machine": publish.machine()} | results)

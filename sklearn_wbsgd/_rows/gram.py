@@ -40,6 +40,9 @@ def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
 
 def _by_blocks(table: Table, weight: Floats, scale: Floats | None) -> Floats:
     width, index = table.n_columns + 1, np.flatnonzero(weight)
+    if scale is None and len(index) * width <= TUNING.block_values and width <= TUNING.tile:
+        block = table.block(index, np.sqrt(weight[index]))
+        return block.T @ block
     unit = 1.0 if scale is None or not len(index) else float(weight.max())
 
     def add_block(total: Floats, rows: Indices) -> None:
