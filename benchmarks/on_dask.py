@@ -102,13 +102,9 @@ def run(case):
             for count in counts:
                 lazy = on_workers(client, X, count), on_workers(client, y, count)
                 model = case.ours()
-                elapsed = seconds(model.fit, *lazy)
-                yield record(
-                    f"{workers} worker(s), {count} chunks",
-                    model,
-                    elapsed,
-                    **traffic(client, model, *lazy),
-                )
+                moved = traffic(client, model, *lazy)  # this also loads the workers' kernels
+                elapsed = seconds(model.fit, *lazy, repeats=1)
+                yield record(f"{workers} worker(s), {count} chunks", model, elapsed, **moved)
                 if (workers, count) == (2, 8):
                     with warnings.catch_warnings(action="ignore"):
                         yield record(*dask_ml(case, *lazy))

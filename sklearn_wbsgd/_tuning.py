@@ -222,6 +222,8 @@ class Tuning:
     diagonal_rounds: float = 1.5
     #: What a full matrix multiplies them by on a square table.
     crowded_rounds: float = 25
+    #: What averaging the models of chunks adds to that, each time their number doubles.
+    averaging_rounds: float = 5
     #: The hardness of ascent on a square table, however weak the penalty.
     wide_hardness: float = 30
     #: A round's passes cost this share of its overhead.

@@ -101,6 +101,7 @@ class WeightedBatches:
         else:
             slowness = TUNING.diagonal_rounds * math.log10(design.row_cost)
             slowness *= 1 + design.n_columns / design.n_rows
+        slowness *= 1 + TUNING.averaging_rounds * math.log2(design.rows.n_chunks)
         size = max(
             TUNING.working_share * design.n_rows, min(2 * design.n_columns, design.n_rows / 2)
         )
