@@ -44,6 +44,8 @@ class Point(NamedTuple):
     objective: Floats
     #: The Fenchel-Young gap, which is zero where the dual values are the slopes.
     fenchel_gap: Floats
+    #: How many rows are on a curved part of the loss, so that their dual values can move.
+    n_curved: Floats
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,9 @@ class Problem:
     def origin(self) -> Point:
         """Return the point at which every coefficient and dual value is zero."""
         zeros, objective = np.zeros((self.count, self.design.n_columns + 1)), self.origin_objective
-        return Point(
-            zeros, self.design.rows.keep(_origin, self.targets), zeros, objective, objective
-        )
+        values = self.design.rows.keep(_origin, self.targets)
+        curved = np.full(self.count, self.design.n_rows * (self.loss.room(1.0, 0.0) > 0), float)
+        return Point(zeros, values, zeros, objective, objective, curved)
 
     def evaluate(
         self,
@@ -129,18 +131,13 @@ class Problem:
         values, (totals, image) = self.design.rows.update(
             _evaluate, self.targets, residual, anchor, **order
         )
-        return Point(
-            coef,
-            values,
-            self.dual_residual(coef, image),
-            totals[0] + self.penalty.value(coef),
-            totals[1],
-        )
+        objective = totals[0] + self.penalty.value(coef)
+        return Point(coef, values, self.dual_residual(coef, image), objective, *totals[1:3])
 
-    def mobilities(self, point: Point, most: Floats, spare: Floats) -> tuple[State, Floats]:
+    def mobilities(self, point: Point, most: Floats, spare: Floats) -> State:
         """Return what `losses.mobilities` does, for all chunks."""
         order = {"loss": self.loss, "most": most, "spare": spare}
-        return self.design.rows.update(_mobilities, self.targets, point.values, **order)
+        return self.design.rows.keep(_mobilities, self.targets, point.values, **order)
 
     def dual_residual(self, coef: Floats, image: Floats) -> Floats:
         """Return the dual residual, given the dual image Aᵀ S a."""
@@ -160,7 +157,7 @@ def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: 
 
 
 def _totals(kernel: Callable[..., None], part: slice, loss: Loss, *arrays: Any) -> Floats:
-    totals = np.empty((4 if kernel is losses.target_sizes else 2, len(arrays[0])))
+    totals = np.zeros((losses.MOST_TOTALS, len(arrays[0])))
     kernel(loss, *arrays, part.start, part.stop, totals)
     return totals
 
@@ -190,9 +187,9 @@ def _targets(
 
 def _mobilities(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
-) -> tuple[Floats, Floats]:
-    out = np.empty(target.shape), np.empty(len(target))
-    losses.mobilities(loss, target, chunk.weight, values.dual, most, spare, *out)
+) -> Floats:
+    out = np.empty(target.shape)
+    losses.mobilities(loss, target, chunk.weight, values.dual, most, spare, out)
     return out
 
 

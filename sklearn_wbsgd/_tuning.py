@@ -17,7 +17,10 @@ class Tuning:
     row_arithmetic: float = 8
     column_arithmetic: float = 12
     #: The share of a pass that each further class adds, since dense rows are read once.
-    further_class: float = 0.2
+    further_class: float = 0.6
+    #: A pass by matrix products costs so many passes, and each class adds that share.
+    matrix_pass: float = 3
+    matrix_class: float = 0.25
     #: Operations in the time of one value, for a matrix product and for a Cholesky factor.
     flops_per_value: float = 32
     factor_flops_per_value: float = 16
@@ -137,6 +140,8 @@ class Tuning:
     # Newton's method.
     #: The tasks of a step, beside its passes.
     newton_tasks: int = 8
+    #: The exchanges of a step, beside those of its passes.
+    newton_exchanges: int = 1
     #: The expected steps, and those that narrowing a kink adds.
     smooth_steps: float = 6
     narrowing_steps: float = 3
@@ -183,6 +188,9 @@ class Tuning:
     level_slope: float = 0.02
     most_trials: int = 30
     extrapolation: float = 8
+    #: One exchange tries at most so many lengths, which are this factor apart.
+    trials_at_once: int = 16
+    trial_spacing: float = 1.4
 
     # Newton's method on small tables.
     #: A row's arithmetic in a step, the expected steps with a kink, and the most steps.
@@ -312,12 +320,16 @@ class Tuning:
     kink_margin: float = 1.5
     kink_crossing: float = 1.0
     #: What a value costs to fetch from a worker.
-    gathering: float = 200
-    #: How many attempts it is expected to take.
-    kink_attempts: float = 2
-    #: That grows by this factor after a failure, up to that share of all rows.
+    gathering: float = 150
+    #: At least this times the root of rows times columns are fetched from workers.
+    remote_rows: float = 4
+    #: The expected steps of an attempt, and how many attempts it is expected to take.
+    kink_steps: float = 14
+    kink_attempts: float = 1.3
+    #: An attempt is solved to this share of the aim, since another step costs little.
+    kink_share: float = 0.05
+    #: The rows grow by this factor after a failure.
     kink_growth: float = 1.6
-    most_gathered: float = 0.5
 
     # Proofs.
     #: How often dual values are repaired in one proof.

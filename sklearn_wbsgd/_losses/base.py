@@ -89,6 +89,8 @@ dual_step, gap, room, surplus, clearance = map(
     _row_method, ("dual_step", "gap", "room", "surplus", "clearance")
 )
 NO_ANCHOR = np.empty((0, 0))
+#: No kernel below fills more rows of its ``totals``.
+MOST_TOTALS = 4
 
 
 @kernel
@@ -107,10 +109,11 @@ def survey(
 ) -> None:
     """Set each dual value to a `dual_step` from its anchor, and ``weighted`` to it times weight.
 
-    An infinite width keeps the anchor. ``totals`` gets the losses and Fenchel-Young gaps.
+    An infinite width keeps the anchor. ``totals`` gets the losses, the Fenchel-Young gaps and
+    the numbers of dual values with `room`.
     """
     for k in range(len(target)):
-        total = excess = 0.0
+        total = excess = curved = 0.0
         for i in range(np.uint64(start), np.uint64(stop)):
             y, r = target[k, i], residual[k, i]
             a = slope = dual_step(loss, y, r, 0.0, 0.0)
@@ -120,8 +123,9 @@ def survey(
                     a = dual_step(loss, y, r, a, width[k])
                 excess += weight[i] * gap(loss, y, r, a, slope)
             total += weight[i] * gap(loss, y, r, 0.0, slope)
+            curved += min(weight[i], room(loss, y, a)) > 0.0
             dual[k, i], weighted[k, i] = a, weight[i] * a
-        totals[0, k], totals[1, k] = total, excess
+        totals[0, k], totals[1, k], totals[2, k] = total, excess, curved
 
 
 @kernel
@@ -157,20 +161,16 @@ def mobilities(
     most: Floats,
     spare: Floats,
     out: Floats,
-    counts: Floats,
 ) -> None:
-    """Find each row's weight times min(most, weight·room²/spare), and how many are positive.
+    """Find each row's weight times min(most, weight·room²/spare).
 
     With nothing to ``spare``, every row with room gets the ``most``, as its curvature does.
     """
     for k in range(len(target)):
-        count = 0
         for i in range(target.shape[1]):
             free = room(loss, target[k, i], dual[k, i])
             limit = min(most[k], weight[i] * free * free / spare[k]) if spare[k] else most[k]
             out[k, i] = weight[i] * limit if free > 0.0 and weight[i] > 0.0 else 0.0
-            count += out[k, i] > 0.0
-        counts[k] = count
 
 
 @kernel

@@ -72,8 +72,9 @@ class InteriorPoint:
     """The method on all rows."""
 
     preconditioner: Preconditioner
-    #: Whether to start at the best point. A poor one can hold the steps short for long.
-    is_warm: bool = False
+    #: Rows above this weight are known to be on a straight part of the loss. The method then
+    #: starts at the best point. Without that, a poor one can hold the steps short for long.
+    heaviest: float = np.inf
     last: _Iterate | None = None
     shares_passes = draws_batches = False
 
@@ -92,9 +93,8 @@ class InteriorPoint:
     def run(self, standing: Standing) -> Result:
         problem, tool = standing.problem, self.preconditioner
         rows, smoothing = problem.design.rows, problem.loss.smoothing
-        state = best = self.last or _start(
-            problem, standing.point if self.is_warm else problem.origin()
-        )
+        start = standing.point if self.heaviest < np.inf else problem.origin()
+        state = best = self.last or _start(problem, start, self.heaviest)
         relative = float(standing.aim[0] / standing.point.objective[0])
         least_estimate = least_total = lowest = np.inf
         steps = idle = 0
@@ -179,32 +179,28 @@ def _solve(problem: Problem, curvature: Curvature, inverse: Inverse, right: Floa
     return conjugate_gradients(product, inverse, right, *limits).step
 
 
-def _start(problem: Problem, point: Point) -> _Iterate:
-    design = problem.design
-    sizes, duals, shares = design.rows.total(
-        _sizes, point.values, floor=design.mass / design.n_rows
-    )
+def _start(problem: Problem, point: Point, heaviest: float) -> _Iterate:
+    rows = problem.design.rows
+    mass, sizes, duals = rows.total(_sizes, point.values, heaviest=heaviest)
+    limits = TUNING.least_barrier * mass / problem.design.n_rows, heaviest
     # Where classes are separable, the duals are as slight as the objective.
-    typical = duals / design.mass or float(point.objective[0]) / design.mass
-    order = {
-        "loss": problem.loss,
-        "inset": TUNING.barrier_inset * typical or 1.0,
-        "spread": sizes / design.mass or 1.0,
-        "floor": design.mass / design.n_rows,
-        "total": shares,
-    }
-    rows, largest = design.rows.update(_centred, problem.targets, point.values, **order)
-    return _Iterate(point.coef, rows, _least(problem, max(largest)))
+    typical = duals / mass or float(point.objective[0]) / mass
+    order = {"inset": TUNING.barrier_inset * typical or 1.0, "spread": sizes / mass or 1.0}
+    barriers, largest = rows.update(
+        _centred,
+        problem.targets,
+        point.values,
+        loss=problem.loss,
+        limits=limits,
+        mass=mass,
+        **order,
+    )
+    return _Iterate(point.coef, barriers, _least(problem, max(largest)))
 
 
-def _shares(chunk: Chunk, floor: float) -> Floats:
-    """Barriers follow the weights, but very unequal ones would make the steps short."""
-    return np.maximum(chunk.weight[chunk.index], TUNING.least_barrier * floor)
-
-
-def _sizes(chunk: Chunk, values: RowValues, *, floor: float) -> Floats:
-    sizes = [np.abs(array[0]) @ chunk.weight for array in values]
-    return np.array([*sizes, _shares(chunk, floor).sum()])
+def _sizes(chunk: Chunk, values: RowValues, *, heaviest: float) -> Floats:
+    weight = np.minimum(chunk.weight, heaviest)
+    return np.array([weight.sum(), *(np.abs(array[0]) @ weight for array in values)])
 
 
 def _centred(
@@ -215,20 +211,22 @@ def _centred(
     loss: Loss,
     inset: float,
     spread: float,
-    floor: float,
-    total: float,
+    limits: tuple[float, float],
+    mass: float,
 ) -> tuple[_Barrier, list[float]]:
+    """Barriers follow the weights within ``limits``, as very unequal ones make steps short."""
     index = chunk.index
     lower, upper, offset = loss.pieces(target[0, index])
-    residual = values.residual[0, index]
-    bounds = np.array([lower, upper])
+    residual, weight = values.residual[0, index], chunk.weight[index]
+    bounds, share = np.array([lower, upper]), np.clip(weight, *limits) / weight
     bounded, insets = 1.0 * np.isfinite(bounds), np.minimum(inset, (upper - lower) / 2)
-    dual = np.clip(0.0, lower + insets, upper - insets) + 0 * residual
+    insets = insets * np.minimum(share, 1.0)
+    dual = np.clip(values.dual[0, index] * (share < 1), lower + insets, upper - insets)
     slack = np.where(bounded, _SIDES * (dual - bounds), 1.0)
     multiplier = (
         bounded * (np.maximum(-_SIDES * (residual - offset), 0.0) + spread) * insets / slack
     )
-    share = _shares(chunk, floor) / (chunk.weight[index] * total * bounded[..., 0].sum())
+    share /= mass * bounded[..., 0].sum()
     barrier = _Barrier(residual, dual, slack, multiplier, bounded, bounded * share, offset)
     return barrier, [float(insets.max())]
 
@@ -261,7 +259,7 @@ def _linearise(
     residual, dual = _spread_out(chunk, rows.residual[None]), _duals(chunk, rows, target, loss=loss)
     scratch = np.empty(target.shape)
     arrays = chunk.weight, residual, dual, np.array([np.inf]), scratch, scratch
-    value, gap = over_rows(losses.survey, loss, target, *arrays)[:, 0]
+    value, gap = over_rows(losses.survey, loss, target, *arrays)[:2, 0]
     totals = np.array([_weighted_sum(chunk, rows.slack * rows.multiplier), value, gap])
     return _Linearised(surplus, mobility, ratio), (images, totals)
 

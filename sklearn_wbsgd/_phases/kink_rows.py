@@ -14,7 +14,7 @@ from scipy import sparse
 from .._preconditioners.base import Preconditioner
 from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk, InMemory, State
-from .._rows.design import as_chunk, measure, working_memory
+from .._rows.design import Design, as_chunk, measure, working_memory
 from .._rows.gram import row_costs
 from .._rows.table import stacked
 from .._tuning import TUNING
@@ -35,28 +35,24 @@ class _Gathered(NamedTuple):
     dual: Floats
 
 
-class _Places(NamedTuple):
-    """Which of a chunk's rows were gathered, and into which group the others went."""
-
-    near: Indices
-    group: Indices
-
-
 class _Reduced(NamedTuple):
     """The small problem, and how its rows stand for those of the whole."""
 
     problem: Problem
     start: Point
-    places: State
-    #: Where the rows of each chunk begin in it, and which row each group became.
+    #: Which rows of each chunk were gathered, and where they begin in it.
+    near: State
     offsets: dict[int, int]
-    groups: Indices
+    #: The greatest weight of a row that was not merged.
+    heaviest: float
 
 
 @dataclass(frozen=True)
 class KinkRows:
     #: What proves the result.
     preconditioner: Preconditioner
+    #: How many times as many rows as expected were unsettled when they were last counted.
+    crowding: float = 1.0
     #: After a failure, the fewest rows to take, and clearances of 0 for the rows to blame.
     fewest: float = 0.0
     blamed: State = None
@@ -64,42 +60,43 @@ class KinkRows:
     shares_passes = draws_batches = False
 
     def _size(self, standing: Standing, unsettled: float) -> float:
-        """Return how many rows might cross the kink on the way to the optimum."""
+        """Return how many rows to take, if so many are unsettled."""
         design, point = standing.problem.design, standing.point
         crossing = design.n_rows * float(np.max(standing.estimate / point.objective)) ** 0.5
         size = TUNING.kink_margin * (unsettled + design.n_columns) + TUNING.kink_crossing * crossing
-        # Where moving every row costs less than a round of communication, that settles it.
-        few = design.n_rows * design.row_cost * TUNING.gathering < design.rows.latency
-        return design.n_rows if few else max(size, self.fewest)
+        if design.n_rows * design.row_cost * TUNING.gathering < design.rows.latency:
+            return design.n_rows  # moving every row costs less than one exchange
+        if design.rows.latency:  # a second attempt costs more than some rows too many
+            fixed, each = _costs(design)
+            few = TUNING.remote_rows * (design.n_rows * design.n_columns) ** 0.5
+            size = max(size, min(few, fixed / each))
+        return min(max(size, self.fewest), design.n_rows)
 
     def price(self, standing: Standing) -> float:
         problem, design = standing.problem, standing.problem.design
-        size, width = self._size(standing, design.n_columns), design.n_columns + 1
-        most = min(TUNING.most_gathered * design.n_rows, working_memory() / (32 * design.row_cost))
-        most = max(most, design.rows.latency / (design.row_cost * TUNING.gathering))
-        if size > most or standing.passes_left < 2:
+        size = min(self.crowding * self._size(standing, design.n_columns), design.n_rows)
+        if size > working_memory() / (32 * design.row_cost) or standing.passes_left < 2:
             return np.inf
-        gram = min(row_costs(width, (design.row_cost / TUNING.sparse_value) ** 2))
-        step = size * (gram + 6 * design.row_cost + TUNING.barrier_arithmetic)
-        step += width**3 / 3 / TUNING.factor_flops_per_value + TUNING.matrix_arithmetic * width**2
-        steps = TUNING.barrier_steps * size**TUNING.barrier_growth
-        cost = steps * (step + 2 * TUNING.barrier_tasks * TUNING.call_cost) + 8 * design.pass_cost()
-        return TUNING.kink_attempts * problem.count * cost
+        fixed, each = _costs(design)
+        # Without a point to start from, the steps are as many as on all rows.
+        cold = 1 + size / design.n_rows
+        return TUNING.kink_attempts * problem.count * (fixed + size * each * cold)
 
     def run(self, standing: Standing) -> Result:
         problem, point = standing.problem, standing.point
         design, rows = problem.design, problem.design.rows
         ranking = rank_rows(standing, point, self.blamed)
         size = self._size(standing, ranking.unsettled)
-        if size > TUNING.kink_growth * self._size(standing, design.n_columns):
+        crowding = size / self._size(standing, design.n_columns)
+        if crowding > TUNING.kink_growth * self.crowding:
             # So many rows are unsettled that the price was too low. The policy thinks again.
             unchanged = point, standing.estimate, self.preconditioner, 0.0, 0.0, 0
-            return Result(*unchanged, replace(self, fewest=size / TUNING.kink_margin))
+            return Result(*unchanged, replace(self, crowding=crowding))
 
         cut = ranking.cut(size / design.n_rows)
         small = _reduce(standing, ranking.clearances, cut)
         workspace = Workspace(small.problem, standing.workspace.settings, standing.workspace.seed)
-        aim = standing.aim * TUNING.inner_share
+        aim = standing.aim * TUNING.kink_share
         inner = standing._replace(
             problem=small.problem,
             workspace=workspace,
@@ -107,27 +104,38 @@ class KinkRows:
             aim=aim,
             passes_left=np.inf,
         )
-        phases = [InteriorPoint(tool, is_warm=True) for tool in workspace.exact]
+        phases = [InteriorPoint(tool, small.heaviest) for tool in workspace.exact]
         result = min(phases, key=lambda phase: phase.price(inner)).run(inner)
 
-        duals = result.point.values.dual[0]
-        order = {"duals": duals, "offsets": small.offsets, "merged": duals[small.groups]}
-        duals = rows.keep(_scatter, small.places, **order)
+        order = {"duals": result.point.values.dual[0], "offsets": small.offsets}
+        duals = rows.keep(_scatter, point.values, small.near, **order)
         found = problem.evaluate(result.point.coef, None, duals, np.inf)
         estimate = found.fenchel_gap + np.maximum(result.estimate - result.point.fenchel_gap, 0.0)
-        successor = replace(self, fewest=TUNING.kink_growth * size)
+        successor = replace(self, crowding=1.0, fewest=TUNING.kink_growth * size)
         if estimate[0] > standing.aim[0]:
             blamed = blame(standing, found, ranking.clearances, cut, self.blamed)
             successor = replace(successor, blamed=blamed)
         passes = min(1 + result.passes * size / design.n_rows, standing.passes_left)
         cost = result.cost + 6 * design.pass_cost()
-        return Result(found, estimate, self.preconditioner, cost, passes, 1, successor)
+        further = successor if size < design.n_rows else None
+        return Result(found, estimate, self.preconditioner, cost, passes, 1, further)
+
+
+def _costs(design: Design) -> tuple[float, float]:
+    """Return what an attempt costs in any case, and what each of its rows adds."""
+    width = design.n_columns + 1
+    step = width**3 / 3 / TUNING.factor_flops_per_value + TUNING.matrix_arithmetic * width**2
+    step += 2 * TUNING.barrier_tasks * TUNING.call_cost
+    gram = min(row_costs(width, (design.row_cost / TUNING.sparse_value) ** 2))
+    each = TUNING.kink_steps * (gram + 6 * design.row_cost + TUNING.barrier_arithmetic)
+    each += design.row_cost * TUNING.gathering * (design.rows.latency > 0)
+    return TUNING.kink_steps * step + 8 * design.pass_cost(), each
 
 
 def _reduce(standing: Standing, clearances: State, cut: float) -> _Reduced:
     problem, point, design = standing.problem, standing.point, standing.problem.design
     states = problem.targets, point.values, clearances
-    places, (parts, sums) = design.rows.update(_gather, *states, cut=cut)
+    near, (parts, sums) = design.rows.update(_gather, *states, cut=cut)
     # The columns of ``sums`` are those of A, and then the target and the dual value.
     masses = sums[:, -3]
     means = sums[masses > 0] / masses[masses > 0, None]
@@ -141,12 +149,12 @@ def _reduce(standing: Standing, clearances: State, cut: float) -> _Reduced:
     small = replace(small, fit_intercept=design.fit_intercept)
     reduced = Problem.of(small, np.asarray, problem.loss, problem.penalty)
     start = reduced.evaluate(point.coef, None, dual[None], np.inf)
-    return _Reduced(reduced, start, places, offsets, starts[-1] + np.cumsum(masses > 0) - 1)
+    return _Reduced(reduced, start, near, offsets, weight[: starts[-1] or None].max())
 
 
 def _gather(
     chunk: Chunk, target: Floats, values: RowValues, clearances: Floats, *, cut: float
-) -> tuple[_Places, tuple[list[tuple[int, _Gathered]], Floats]]:
+) -> tuple[Indices, tuple[list[tuple[int, _Gathered]], Floats]]:
     table, near, dual = chunk.table, nearest(clearances, chunk, cut), values.dual[0]
     group = (2 * np.sign(dual) + 2 + (target[0] > 0)).astype(np.int64)
     rest = chunk.weight.copy()
@@ -158,12 +166,13 @@ def _gather(
     else:
         X = table.block(near, np.ones(len(near)))[:, :-1]
     part = _Gathered(X, chunk.weight[near], target[0, near], dual[near])
-    return _Places(near, group), ([(chunk.number, part)], sums)
+    return near, ([(chunk.number, part)], sums)
 
 
 def _scatter(
-    chunk: Chunk, places: _Places, *, duals: Floats, offsets: dict[int, int], merged: Floats
+    chunk: Chunk, before: RowValues, near: Indices, *, duals: Floats, offsets: dict[int, int]
 ) -> Floats:
-    out = merged[places.group] * (chunk.weight > 0)
-    out[places.near] = duals[offsets[chunk.number] :][: len(places.near)]
-    return out[None]
+    """Merged rows keep their dual values. A barrier would leave them all off their bounds."""
+    out = before.dual.copy()
+    out[0, near] = duals[offsets[chunk.number] :][: len(near)]
+    return out

@@ -8,15 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._losses import base as losses
-from .._losses.base import Loss
 from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_product
-from .._problem import Point, Problem, RowValues, over_rows, residuals_of
-from .._rows.base import Chunk, State
+from .._problem import Point, Problem, residuals_of
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .base import Result, Standing, dots
 from .conjugate_gradients import Search, conjugate_gradients
+from .line_search import line_search
 
 
 @dataclass
@@ -145,9 +143,10 @@ class Newton:
         if constant:
             return Curvature(None, everywhere, np.array([constant]))
         most = 1 / (problem.loss.smoothing + state.width)
-        rows, counts = problem.mobilities(state.point, most, np.zeros(problem.count))
+        counts = state.point.n_curved
         if counts.min() == design.n_rows and most.min() == most.max():
             return Curvature(None, everywhere, most[:1])
+        rows = problem.mobilities(state.point, most, np.zeros(problem.count))
         share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
         return Curvature(rows, counts, most * share * np.where(counts > 0, state.damping, 1.0))
 
@@ -203,19 +202,14 @@ class Newton:
             state.point = problem.evaluate(point.coef + direction)
             gradient = state.point.dual_residual
             return inverse.estimate(gradient, inverse.solve(gradient)) / 2
-        return self._move(standing, state, direction, inverse, curvature.counts)
+        return self._move(standing, state, direction, inverse)
 
     def _move(
-        self,
-        standing: Standing,
-        state: _Iterate,
-        direction: Floats,
-        inverse: Inverse,
-        counts: Floats,
+        self, standing: Standing, state: _Iterate, direction: Floats, inverse: Inverse
     ) -> Floats:
         """Go to the best point along a direction, and adjust the damping and the width."""
         problem, point, width = standing.problem, state.point, state.width
-        length, residual = _line_search(problem, state, direction)
+        length, residual = line_search(problem, point, width, direction)
         is_short, is_long = length < TUNING.short_step, length > TUNING.long_step
         raised = np.clip(TUNING.damping_step * state.damping, TUNING.first_damping, 1.0)
         lowered = np.maximum(state.damping / TUNING.damping_step, TUNING.least_damping)
@@ -223,11 +217,10 @@ class Newton:
         coef = point.coef + length[:, None] * direction
         state.point = problem.evaluate(coef, residual, None, width)
         if width.any():
-            change = np.abs(self._curvature(problem, state).counts - counts)
-            calm = change <= TUNING.calm_share * counts
-            state.narrowing = np.where(
-                calm, TUNING.calm_narrowing * state.narrowing, TUNING.narrowing
-            )
+            change = np.abs(state.point.n_curved - point.n_curved)
+            calm = change <= TUNING.calm_share * point.n_curved
+            bolder = TUNING.calm_narrowing * state.narrowing
+            state.narrowing = np.where(calm & is_long, bolder, TUNING.narrowing)
             excess = state.point.fenchel_gap / (TUNING.inner_share * standing.aim)
             factor = np.minimum(state.narrowing, TUNING.narrowing * excess)
             width = np.where(is_long & (excess > 1), width / factor, width)
@@ -255,13 +248,19 @@ def _foreseen(standing: Standing, point: Point, step: Floats, inverse: Inverse) 
     share = np.minimum(standing.aim / point.objective, standing.workspace.settings.tol)
     if not (2 * error < share * objective).all():
         return None
-    return Point(point.coef + step, None, np.zeros(step.shape), objective, error)
+    return Point(point.coef + step, None, np.zeros(step.shape), objective, error, point.n_curved)
 
 
 def _step_cost(problem: Problem) -> float:
     """Return the cost of a step, apart from finding its direction."""
-    tasks = 0 if problem.loss.constant_curvature else TUNING.newton_tasks
-    return 3 * problem.design.pass_cost(problem.count) + tasks * problem.design.task_cost
+    design, passes = problem.design, 3 * problem.design.pass_cost(problem.count)
+    if problem.loss.constant_curvature:
+        return passes
+    return (
+        passes
+        + TUNING.newton_tasks * TUNING.call_cost
+        + TUNING.newton_exchanges * design.rows.latency
+    )
 
 
 def starting_width(standing: Standing) -> Floats:
@@ -300,62 +299,4 @@ def _hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> F
         out += floor[:, None] * design.squares * vectors
     if not design.fit_intercept:
         out[:, -1] = 0.0
-    return out
-
-
-def _line_search(problem: Problem, state: _Iterate, direction: Floats) -> tuple[Floats, State]:
-    """Return the lengths at which the objective levels out, and the residuals there.
-
-    This is Newton's method on the slope, kept between lengths at which it has either sign.
-    """
-    rows, point = problem.design.rows, state.point
-    change = rows.keep(_times, vectors=direction)
-    first = -dots(point.dual_residual, direction)
-    own_slope = dots(problem.penalty.gradient(point.coef), direction)
-    own_curvature = dots(problem.penalty.gradient(direction), direction)
-    length, low, high = np.ones(len(first)), np.zeros(len(first)), np.full(len(first), np.inf)
-    low_slope, high_slope = first, low
-    states = problem.targets, point.values, change
-    for _ in range(TUNING.most_trials):
-        order = {"loss": problem.loss, "width": state.width, "length": length}
-        slope, curvature = rows.total(_along_line, *states, **order)
-        slope += own_slope + length * own_curvature
-        level = (np.abs(slope) <= -TUNING.level_slope * first) | (first >= 0)
-        if level.all():
-            break
-        short = slope < 0
-        low, low_slope = np.where(short, length, low), np.where(short, slope, low_slope)
-        high, high_slope = np.where(short, high, length), np.where(short, high_slope, slope)
-        trial = length - slope / (curvature + own_curvature)
-        secant = low + (high - low) * np.clip(low_slope / (low_slope - high_slope), 1e-3, 0.5)
-        fallback = np.where(high < np.inf, secant, TUNING.extrapolation * length)
-        inside = (low < trial) & (trial < np.minimum(high, TUNING.extrapolation * length))
-        length = np.where(level, length, np.where(inside, trial, fallback))
-    else:
-        length = np.where(level, length, low)
-    length = np.where(first < 0, length, 0.0)
-    return length, rows.keep(_residuals_at, point.values, change, length=length)
-
-
-def _times(chunk: Chunk, *, vectors: Floats) -> Floats:
-    return chunk.table.times(vectors)
-
-
-def _along_line(
-    chunk: Chunk,
-    target: Floats,
-    values: RowValues,
-    change: Floats,
-    *,
-    loss: Loss,
-    width: Floats,
-    length: Floats,
-) -> Floats:
-    line = values.residual, change, width, length
-    return over_rows(losses.along_line, loss, target, chunk.weight, *line)
-
-
-def _residuals_at(_: Chunk, values: RowValues, change: Floats, *, length: Floats) -> Floats:
-    out = change * -length[:, None]
-    out += values.residual
     return out

@@ -52,8 +52,11 @@ class Design:
 
     def pass_cost(self, count: int = 1, share: float = 1.0) -> float:
         """Return the cost of reading a share of the rows for ``count`` classes or targets."""
-        shared = 1 + (count - 1) * (1.0 if self.counts is not None else TUNING.further_class)
-        own = self.n_rows * (share * self.row_cost * shared + count * TUNING.row_arithmetic)
+        reads = share * count
+        if self.counts is None:  # dense rows are read once, by the kernel or by matrix products
+            reads = share * (1 + (count - 1) * TUNING.further_class)
+            reads = min(reads, TUNING.matrix_pass + count * TUNING.matrix_class)
+        own = self.n_rows * (reads * self.row_cost + count * TUNING.row_arithmetic)
         return own + count * TUNING.column_arithmetic * self.n_columns + self.task_cost
 
     @property

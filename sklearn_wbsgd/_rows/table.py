@@ -138,17 +138,19 @@ class Table:
     def _sweep(self, vectors: Floats, factors: Floats, products: Floats) -> Floats:
         count = len(vectors) or len(factors)
         shape = count if len(factors) else 0, self.n_columns + 1
-        cost = count * self.n_rows * self.row_cost
+        cost, busy = count * self.n_rows * self.row_cost, float(count)
+        if len(factors) > 1 and not self.is_sparse:  # only the kernel skips factors of zero
+            busy = np.count_nonzero(factors) / self.n_rows
 
         def run(part: slice) -> Floats:
             out = np.zeros(shape)
-            for own, block in self._stretches(part, count, np.inf):
+            for own, block in self._stretches(part, busy, np.inf):
                 self._sweep_part(own, block, vectors, factors, products, out)
             return out
 
         return add_up(parallel_map(run, pieces(self.n_rows, cost, shape[0] * shape[1])))
 
-    def _stretches(self, part: slice, count: int, most: float) -> Iterator[tuple[slice, Matrix]]:
+    def _stretches(self, part: slice, count: float, most: float) -> Iterator[tuple[slice, Matrix]]:
         """Cut rows into stretches of at ``most`` some cost. For many classes, make each a block."""
         length = part.stop - part.start
         by_blocks = count >= TUNING.fewest_for_matrix_product and not self.is_sparse

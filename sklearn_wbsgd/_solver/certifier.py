@@ -43,7 +43,7 @@ def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats
         if ((best <= allowed) | (known >= allowed)).all():
             break
         spare = np.where(known < allowed, allowed - known, allowed)
-        rows, counts = problem.mobilities(point, most, 2 * spare)
+        rows, counts = problem.mobilities(point, most, 2 * spare), point.n_curved
         inverse = tool.build(Curvature(rows, counts, 2 * TUNING.flat_share * spare / distance**2))
         energy = inverse.energy(point.dual_residual)
         surplus, mobility = problem.design.rows.total(

@@ -85,11 +85,12 @@ class Fit:
             self._keep(result, track.caution)
             track = self._prove(result, track, standing.aim)
             setback, cost = self.tracks[place].caution / track.caution, result.cost
-            gain = self._gain_since(standing) - math.log10(setback)
+            gain = self._gain_since(standing, track.lowest) - math.log10(setback)
             if setback > 1:  # the estimate was too hopeful
                 cost += self._proof_cost()
                 self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
-            track = track._replace(rounds=(*track.rounds, (cost, gain)))
+            lowest = min(setback * track.lowest, float(np.max(self.estimate)))
+            track = track._replace(rounds=(*track.rounds, (cost, gain)), lowest=lowest)
         self.tracks[place] = track
 
         if self.incumbent.is_proved.all():
@@ -113,10 +114,14 @@ class Fit:
             self.point, self.estimate = self.problem.origin(), self.problem.origin_objective
             self.idle_rounds = 0
 
-    def _gain_since(self, before: Standing) -> float:
-        """Return the decades by which the worst gap has fallen, by its estimate or by descent."""
+    def _gain_since(self, before: Standing, lowest: float) -> float:
+        """Return the decades by which the worst gap has fallen, by its estimate or by descent.
+
+        An estimate that swings gains nothing by coming back to its ``lowest``.
+        """
         k = int(np.argmax(self.estimate / self.incumbent.scale))
-        gap, descent = before.estimate[k], before.point.objective[k] - self.point.objective[k]
+        gap = min(before.estimate[k], lowest)
+        descent = before.point.objective[k] - self.point.objective[k]
         left = min(self.estimate[k], max(gap - descent, gap / 2))
         return math.log10(gap / left) if 0 < left < gap else 0.0
 
@@ -149,10 +154,7 @@ class Fit:
         if not self.settings.tol or 2 * ready.sum() < len(ready) or incumbent.is_proved.all():
             return track
         self.tool = self.workspace.prover(result.preconditioner)
-        bound = bound_gap(self.problem, self.tool, point, allowed)
-        if self.tool.is_complete and self.workspace.penalty and (bound > point.objective).any():
-            # The factor may be too ill-conditioned to trust. The penalty alone needs none.
-            bound = np.fmin(bound, bound_gap(self.problem, self.workspace.diagonal, point, allowed))
+        bound = self._bound(point, allowed, np.flatnonzero(ready))
         self.incumbent = incumbent.bounded(point.objective - bound)
         failed = ready & ~self.incumbent.is_proved
         if not failed.any():
@@ -161,6 +163,21 @@ class Fit:
         steepest = max(TUNING.first_caution * track.caution, TUNING.steepest_caution)
         cut = max(float(np.min((allowed / bound)[failed])) / 2, steepest)
         return track._replace(caution=max(min(track.caution, reached) * cut, 1e-30))
+
+    def _bound(self, point: Point, allowed: Floats, chosen: Indices) -> Floats:
+        """Return bounds on the gaps, of some classes only if each needs a matrix of its own."""
+        problem, out = self.problem, np.full(len(allowed), np.inf)
+        if problem.loss.constant_curvature or len(chosen) == problem.count:
+            chosen = np.arange(problem.count)
+        else:
+            problem, point = problem.take(chosen), problem.take_point(point, chosen)
+        bound = bound_gap(problem, self.tool, point, allowed[chosen])
+        if self.tool.is_complete and self.workspace.penalty and (bound > point.objective).any():
+            # The factor may be too ill-conditioned to trust. The penalty alone needs none.
+            plain = bound_gap(problem, self.workspace.diagonal, point, allowed[chosen])
+            bound = np.fmin(bound, plain)
+        out[chosen] = bound
+        return out
 
     def _proof_cost(self) -> float:
         design, count = self.problem.design, self.problem.count

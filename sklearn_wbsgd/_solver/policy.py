@@ -30,6 +30,8 @@ class Track(NamedTuple):
     caution: float = 1.0
     #: Its price when it was first chosen.
     promise: float = 0.0
+    #: The lowest that the greatest estimate has been after one of its rounds.
+    lowest: float = np.inf
 
     def take(self, problem: Problem, chosen: Indices, share: float) -> "Track":
         """Return the track of some classes, which are a ``share`` of the problem's."""

@@ -1,0 +1,82 @@
+"""The length of a step at which the objective levels out."""
+
+import numpy as np
+
+from .._losses import base as losses
+from .._losses.base import Loss
+from .._problem import Point, Problem, RowValues, over_rows
+from .._rows.base import Chunk, State
+from .._tuning import TUNING
+from .._types import Floats
+from .base import dots
+
+
+def line_search(
+    problem: Problem, point: Point, width: Floats, direction: Floats
+) -> tuple[Floats, State]:
+    """Return a length for each class, and the residuals there.
+
+    This is Newton's method on the slope, kept between lengths at which it has either sign.
+    An exchange with the chunks tries as many lengths as take no longer than the exchange.
+    """
+    rows, columns = problem.design.rows, np.arange(problem.count)
+    change = rows.keep(_times, vectors=direction)
+    first = -dots(point.dual_residual, direction)
+    own_slope = dots(problem.penalty.gradient(point.coef), direction)
+    own_curvature = dots(problem.penalty.gradient(direction), direction)
+    count = rows.latency / (problem.count * problem.design.n_rows * TUNING.row_arithmetic)
+    count = int(min(1 + count, TUNING.trials_at_once))
+    spread = TUNING.trial_spacing ** (np.arange(count)[:, None] - 3 * count // 4)
+    length, low, high = np.ones(len(first)), np.zeros(len(first)), np.full(len(first), np.inf)
+    low_slope, high_slope, level = first, low, first >= 0
+    states, order = (problem.targets, point.values, change), {"loss": problem.loss, "width": width}
+    for _ in range(TUNING.most_trials):
+        lengths = spread * length
+        totals = rows.total(_along_line, *states, lengths=lengths, **order)
+        slopes = totals[:, 0] + own_slope + lengths * own_curvature
+        for tried, slope in zip(lengths, slopes, strict=True):
+            short, long = (slope < 0) & (tried > low), ~(slope < 0) & (tried < high)
+            low, low_slope = np.where(short, tried, low), np.where(short, slope, low_slope)
+            high, high_slope = np.where(long, tried, high), np.where(long, slope, high_slope)
+        best = np.abs(slopes).argmin(axis=0), columns
+        length, slope = np.where(level, length, lengths[best]), slopes[best]
+        level |= np.abs(slope) <= -TUNING.level_slope * first
+        if level.all():
+            break
+        trial = length - slope / (totals[:, 1][best] + own_curvature)
+        secant = low + (high - low) * np.clip(low_slope / (low_slope - high_slope), 1e-3, 0.5)
+        fallback = np.where(high < np.inf, secant, TUNING.extrapolation * low)
+        inside = (low < trial) & (trial < np.minimum(high, TUNING.extrapolation * length))
+        # Between lengths less than twofold apart, the secant's root is sure to be downhill.
+        close = (high <= 1.001 * TUNING.trial_spacing * low) & (count > 1)
+        length = np.where(level, length, np.where(inside & ~close, trial, fallback))
+        if (level := level | close).all():
+            break
+    else:
+        length = np.where(level, length, low)
+    length = np.where(first < 0, length, 0.0)
+    return length, rows.keep(_residuals_at, point.values, change, length=length)
+
+
+def _times(chunk: Chunk, *, vectors: Floats) -> Floats:
+    return chunk.table.times(vectors)
+
+
+def _along_line(
+    chunk: Chunk,
+    target: Floats,
+    values: RowValues,
+    change: Floats,
+    *,
+    loss: Loss,
+    width: Floats,
+    lengths: Floats,
+) -> Floats:
+    line = target, chunk.weight, values.residual, change, width
+    return np.array([over_rows(losses.along_line, loss, *line, length) for length in lengths])
+
+
+def _residuals_at(_: Chunk, values: RowValues, change: Floats, *, length: Floats) -> Floats:
+    out = change * -length[:, None]
+    out += values.residual
+    return out

@@ -1,0 +1,63 @@
+"""The interior-point method on the rows near a kink."""
+
+import numpy as np
+import pytest
+
+from sklearn_wbsgd._phases import interior_point, kink_rows
+from sklearn_wbsgd._solver import policy
+
+from ..helpers import model_for, target_for
+from ..reference import assert_optimal
+
+
+@pytest.fixture
+def attempts(monkeypatch):
+    """Leave the end of a fit to this phase, and record the rows and steps of each attempt."""
+    real_candidates, real_run, seen = policy.candidates, interior_point.InteriorPoint.run, []
+
+    def candidates(*given):
+        return [
+            each
+            for each in real_candidates(*given)
+            if "batches" in each.name or "kink" in each.name
+        ]
+
+    def price(phase, standing):
+        return 0.0 if standing.estimate[0] < 0.01 * standing.point.objective[0] else np.inf
+
+    def run(phase, standing):
+        result = real_run(phase, standing)
+        seen.append((standing.problem.design.n_rows, result.steps))
+        return result
+
+    monkeypatch.setattr(policy, "candidates", candidates)
+    monkeypatch.setattr(kink_rows.KinkRows, "price", price)
+    monkeypatch.setattr(interior_point.InteriorPoint, "run", run)
+    return seen
+
+
+@pytest.mark.parametrize("loss", ["hinge", "absolute_error"])
+def test_merged_rows_do_not_slow_the_steps(rng, attempts, loss):
+    X = rng.normal(size=(20_000, 8))
+    y = target_for(loss, X.sum(axis=1) + rng.normal(size=len(X)))
+    assert_optimal(model_for(loss, tol=1e-7), X, y)
+    rows, steps = np.max(attempts, axis=0)
+    assert rows < len(X) / 2 and steps <= 20
+
+
+def test_a_failed_attempt_leaves_far_rows_settled(rng, attempts, monkeypatch):
+    def too_few(phase, standing, unsettled):
+        return max(100.0, phase.fewest)
+
+    unsettled, real = [], kink_rows.blame
+
+    def blame(standing, point, *more):
+        unsettled.append(point.n_curved[0] - attempts[-1][0])
+        return real(standing, point, *more)
+
+    monkeypatch.setattr(kink_rows.KinkRows, "_size", too_few)
+    monkeypatch.setattr(kink_rows, "blame", blame)
+    X = rng.standard_t(2, size=(8000, 20))
+    y = target_for("hinge", X.sum(axis=1) + 3 * rng.normal(size=len(X)))
+    assert_optimal(model_for("hinge", tol=1e-7), X, y)
+    assert unsettled and max(unsettled) <= 0
