@@ -103,20 +103,26 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
 
     def _check_parameters(self) -> None:
-        check.check_parameters(type(self).__name__, vars(self), self._rules)
+        values, defaults = vars(self), _defaults(self)
+        given = {
+            name: rule
+            for name, rule in self._rules.items()
+            if name not in defaults or values[name] is not defaults[name]
+        }
+        check.check_parameters(type(self).__name__, values, given)
 
     def _check_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool
     ) -> tuple[Matrix, Any, Floats]:
-        known = getattr(self, "n_features_in_", None)
+        known, X = getattr(self, "n_features_in_", None), check.safe_sparse(X)
         plain = check.are_plain(X, y) and not hasattr(self, "feature_names_in_")
         if plain and (reset or X.shape[1] == known):  # scikit-learn's checks outlast a small fit
             self.n_features_in_ = X.shape[1]
-            return X, y, check.check_weights(sample_weight, len(X))
+            return X, y, check.check_weights(sample_weight, len(y))
         if is_classifier(self):
             check.check_one_label(y)
         checks = check.ARRAY_CHECKS | self._target_checks
-        X, y = validate_data(self, check.safe_sparse(X), y, reset=reset, **checks)
+        X, y = validate_data(self, X, y, reset=reset, **checks)
         return X, y, check.check_weights(sample_weight, X.shape[0])
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -169,7 +169,7 @@ class Tuning:
     #: A loss is smoothed only if that lowers its curvature by this factor.
     worth_widening: float = 3
     #: The factor by which a width narrows. It grows by the next factor while the number of
-    #: curved rows changes by no more than that share.
+    #: curved rows changes by no more than that share. Conjugate gradients then also carry on.
     narrowing: float = 2
     calm_narrowing: float = 4
     calm_share: float = 0.02
@@ -329,7 +329,9 @@ class Tuning:
     #: An attempt is solved to this share of the aim, since another step costs little.
     kink_share: float = 0.05
     #: The rows grow by this factor after a failure.
-    kink_growth: float = 1.6
+    kink_growth: float = 2.5
+    #: An attempt is put off if it needs this many times the rows that were priced.
+    kink_surprise: float = 1.6
 
     # Proofs.
     #: How often dual values are repaired in one proof.

@@ -118,9 +118,9 @@ def check_one_label(y: Any) -> None:
 
 def are_plain(X: Any, y: Any) -> bool:
     """Whether X and y are arrays of numbers that validation would return as they are."""
-    if type(X) is not np.ndarray or type(y) is not np.ndarray:
+    if type(X) not in (np.ndarray, sparse.csr_matrix) or type(y) is not np.ndarray:
         return False
-    shaped = X.ndim == 2 and X.size > 0 and y.shape == X.shape[:1]
+    shaped = X.ndim == 2 and min(X.shape) > 0 and y.shape == X.shape[:1]
     whole = y.dtype.kind in "biu" or (y.dtype.kind == "f" and bool(np.isfinite(y).all()))
     return shaped and whole and X.dtype in ARRAY_CHECKS["dtype"]
 

@@ -90,7 +90,9 @@ class WeightedBatches:
 
     def price(self, standing: Standing) -> float:
         problem, block, design = standing.problem, self.block, standing.problem.design
-        rounds, slowness = TUNING.rounds_per_decade * standing.all_decades, 1.0
+        # Ascent may have to start afresh. Other steps carry on from the best point.
+        decades = standing.all_decades if self.ascends else standing.decades
+        rounds, slowness = TUNING.rounds_per_decade * decades, 1.0
         if self.ascends:  # it is slow where many rows pull on each weakly penalised column
             tallness = design.n_rows / design.n_columns
             hardness = self.block.light_load * float(problem.natural_step.max()) * tallness

@@ -77,6 +77,8 @@ class KinkRows:
         size = min(self.crowding * self._size(standing, design.n_columns), design.n_rows)
         if size > working_memory() / (32 * design.row_cost) or standing.passes_left < 2:
             return np.inf
+        if size == design.n_rows and not design.rows.latency:  # `InteriorPoint` needs no copy
+            return np.inf
         fixed, each = _costs(design)
         # Without a point to start from, the steps are as many as on all rows.
         cold = 1 + size / design.n_rows
@@ -88,7 +90,7 @@ class KinkRows:
         ranking = rank_rows(standing, point, self.blamed)
         size = self._size(standing, ranking.unsettled)
         crowding = size / self._size(standing, design.n_columns)
-        if crowding > TUNING.kink_growth * self.crowding:
+        if crowding > TUNING.kink_surprise * self.crowding:
             # So many rows are unsettled that the price was too low. The policy thinks again.
             unchanged = point, standing.estimate, self.preconditioner, 0.0, 0.0, 0
             return Result(*unchanged, replace(self, crowding=crowding))

@@ -185,7 +185,7 @@ class Newton:
                 lambda vectors: _hessian_times(problem, curvature, vectors),
                 *(inverse, point.dual_residual, aim, forcing, int(min(limit, room)), state.search),
             )
-            state.search = search if quadratic else None
+            state.search = search
             state.iterations += iterations
             state.debt += iterations * product_cost
             state.cost += iterations * product_cost
@@ -216,9 +216,11 @@ class Newton:
         state.damping = np.where(is_short, raised, np.where(is_long, lowered, state.damping))
         coef = point.coef + length[:, None] * direction
         state.point = problem.evaluate(coef, residual, None, width)
+        change = np.abs(state.point.n_curved - point.n_curved)
+        calm = change <= TUNING.calm_share * point.n_curved
+        if width.any() or not (calm & is_long).all():  # the matrix has changed
+            state.search = None
         if width.any():
-            change = np.abs(state.point.n_curved - point.n_curved)
-            calm = change <= TUNING.calm_share * point.n_curved
             bolder = TUNING.calm_narrowing * state.narrowing
             state.narrowing = np.where(calm & is_long, bolder, TUNING.narrowing)
             excess = state.point.fenchel_gap / (TUNING.inner_share * standing.aim)

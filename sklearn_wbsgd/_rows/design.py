@@ -2,6 +2,7 @@
 
 import mmap
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,11 @@ class Design:
     sums: Floats
     squares: Floats
 
-    @property
+    @cached_property
     def n_columns(self) -> int:
         return len(self.kept)
 
-    @property
+    @cached_property
     def mass(self) -> float:
         """The total weight."""
         return float(self.sums[-1])

@@ -40,13 +40,17 @@ def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
 
 def _by_blocks(table: Table, weight: Floats, scale: Floats | None) -> Floats:
     width, index = table.n_columns + 1, np.flatnonzero(weight)
-    if scale is None and len(index) * width <= TUNING.block_values and width <= TUNING.tile:
+    unit = 1.0 if scale is None or not len(index) else float(weight.max())
+    is_narrow = width <= TUNING.tile  # NumPy's product is then the quicker, but fills both halves
+    if is_narrow and scale is None and len(index) * width <= TUNING.block_values:
         block = table.block(index, np.sqrt(weight[index]))
         return block.T @ block
-    unit = 1.0 if scale is None or not len(index) else float(weight.max())
 
     def add_block(total: Floats, rows: Indices) -> None:
         block = table.block(rows, np.sqrt(weight[rows] / unit), scale)
+        if is_narrow:
+            total += block.T @ block
+            return
         # Long sums stay in double precision.
         own = total if scale is None else np.zeros(total.shape, block.dtype)
         add_square(own, block, False)
@@ -65,7 +69,7 @@ def _by_blocks(table: Table, weight: Floats, scale: Floats | None) -> Floats:
     if scale is not None:
         total *= unit / scale
         total /= scale[:, None]
-    return mirror(total)
+    return total if is_narrow else mirror(total)
 
 
 def products(table: Table, weight: Floats, vectors: Floats) -> tuple[Floats, Floats]:

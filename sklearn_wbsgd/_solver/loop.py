@@ -84,6 +84,8 @@ class Fit:
         if result.passes:
             self._keep(result, track.caution)
             track = self._prove(result, track, standing.aim)
+            if self.incumbent.is_proved.all():
+                return
             setback, cost = self.tracks[place].caution / track.caution, result.cost
             gain = self._gain_since(standing, track.lowest) - math.log10(setback)
             if setback > 1:  # the estimate was too hopeful
@@ -93,8 +95,6 @@ class Fit:
             track = track._replace(rounds=(*track.rounds, (cost, gain)), lowest=lowest)
         self.tracks[place] = track
 
-        if self.incumbent.is_proved.all():
-            return
         if self.settings.max_iter - self.passes < 1 and not (
             self.settings.solver == "sgd" and track.phase
         ):

@@ -89,7 +89,7 @@ def expected_cost(track: Track, standing: Standing, total: float) -> float:
         left = min(left, track.promise - spent)
     if left > (most := TUNING.most_trust * total):  # such phases share the time, the slow less
         return most + spent * math.log(left / most)
-    return max(left, TUNING.least_trust * spent)
+    return max(left, track.rounds[-1][0] if spent < track.promise else TUNING.least_trust * spent)
 
 
 def choose(tracks: list[Track], standing: Standing) -> int | None:

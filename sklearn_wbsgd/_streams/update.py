@@ -79,7 +79,8 @@ def absorb(stream: Stream, X: Matrix, losses: Losses, request: Request) -> tuple
         space = Coordinates(table, summary, floor, request.fit_intercept, True)
         solved = _newton_step(table, space, losses, before)
     else:
-        solved, norms, status = _solve(table, space, losses, before, request)
+        is_loose = request.fit_intercept and not summary.mass
+        solved, norms, status = _solve(table, space, losses, before, request, is_loose)
         width, widths = _widths(stream, losses, before, solved.after, norms, table.n_columns + 1)
         summary = summary_of(curvatures(loss, target, weight, solved.after, widths))
     coef += solved.change
@@ -111,7 +112,12 @@ def _newton_step(table: Table, space: Coordinates, losses: Losses, before: Float
 
 
 def _solve(
-    table: Table, space: Coordinates, losses: Losses, before: Floats, request: Request
+    table: Table,
+    space: Coordinates,
+    losses: Losses,
+    before: Floats,
+    request: Request,
+    is_loose: bool,
 ) -> tuple[Solved, Floats, Status]:
     """Return the solution, the squared norms of the rows in terms of v, and how it ended."""
     settings = replace(request.settings, solver="primal_dual", precondition="auto")
@@ -120,7 +126,8 @@ def _solve(
     if rows is not None:
         table, gain = Table.of(rows), np.append(np.ones(len(gain)), 0.0)
     norms = table.squared_norms(np.arange(table.n_rows), gain)
-    most = 0 if settings.asks_for_batches else settings.max_iter
+    # Ascent hardly moves while nothing holds the intercept.
+    most = 0 if settings.asks_for_batches or is_loose else settings.max_iter
     if solved := ascend(table, losses, before, gain, norms, settings.tol, most):
         change = solved.change if rows is None else space.change(solved.change[:-1])
         return solved._replace(change=change), norms, Status.CONVERGED

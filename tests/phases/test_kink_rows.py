@@ -42,7 +42,8 @@ def test_merged_rows_do_not_slow_the_steps(rng, attempts, loss):
     y = target_for(loss, X.sum(axis=1) + rng.normal(size=len(X)))
     assert_optimal(model_for(loss, tol=1e-7), X, y)
     rows, steps = np.max(attempts, axis=0)
-    assert rows < len(X) / 2 and steps <= 20
+    assert rows < len(X) / 2
+    assert steps <= 20
 
 
 def test_a_failed_attempt_leaves_far_rows_settled(rng, attempts, monkeypatch):
@@ -60,4 +61,5 @@ def test_a_failed_attempt_leaves_far_rows_settled(rng, attempts, monkeypatch):
     X = rng.standard_t(2, size=(8000, 20))
     y = target_for("hinge", X.sum(axis=1) + 3 * rng.normal(size=len(X)))
     assert_optimal(model_for("hinge", tol=1e-7), X, y)
-    assert unsettled and max(unsettled) <= 0
+    assert unsettled
+    assert max(unsettled) <= 0
