@@ -145,6 +145,8 @@ class Tuning:
     #: The expected steps, and those that narrowing a kink adds.
     smooth_steps: float = 6
     narrowing_steps: float = 3
+    #: On a sharp kink, they grow once there are more rows than this for each column.
+    kinked_share: float = 0.5
     #: How the steps grow with the load of the light columns, where classes may be separable.
     crowded_steps: float = 0.3
     #: The expected share of rows with curvature.

@@ -66,7 +66,7 @@ class Newton:
             # Few rows stay on a kink, so the last steps are slow. Several chunks have no better
             # way to start, and leave those steps to the rows at the kink.
             if not problem.loss.smoothing and design.rows.n_chunks == 1:
-                steps *= max(1.0, design.n_rows / design.n_columns) ** 2
+                steps *= max(1.0, design.n_rows / design.n_columns / TUNING.kinked_share) ** 2
             crowding = min(1.0, design.n_columns / design.n_rows) ** 2
             steps *= (1 + TUNING.crowded_steps * crowding * tool.light_load * tool.step) ** 0.5
             share, builds = TUNING.curved_share, count * (steps - 1)

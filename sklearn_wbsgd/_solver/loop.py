@@ -122,7 +122,8 @@ class Fit:
         k = int(np.argmax(self.estimate / self.incumbent.scale))
         gap = min(before.estimate[k], lowest)
         descent = before.point.objective[k] - self.point.objective[k]
-        left = min(self.estimate[k], max(gap - descent, gap / 2))
+        # A descent by more than the estimate shows only that the estimate was wrong.
+        left = min(self.estimate[k], max(gap - descent, gap / 2) if descent <= gap else gap)
         return math.log10(gap / left) if 0 < left < gap else 0.0
 
     def _keep(self, result: Result, caution: float) -> None:
