@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from . import _validation as check
 from ._losses.base import Loss
 from ._losses.piecewise import named
+from ._threads import split
+from ._tuning import TUNING
 from ._types import Codes, Floats, Indices
 
 
@@ -41,7 +43,10 @@ class Targets:
     offsets: Floats
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
-        codes = np.subtract(np.asarray(y, np.float64).reshape(len(y), -1), self.offsets, order="F")
+        columns = np.asarray(y, np.float64).reshape(len(y), -1)
+        codes = np.empty(columns.shape, order="F")
+        for part in _blocks(columns):
+            codes[part] = columns[part] - self.offsets
         if not weight.all():
             codes[weight == 0] = 0.0
         return codes, weight
@@ -68,7 +73,13 @@ def as_columns(y: NDArray[Any], weight: Floats) -> Floats:
 def weighted_means(columns: Floats, weight: Floats) -> Floats:
     """Return each column's mean, measured from one row so that a constant's is exact."""
     anchor = columns[np.argmax(weight)]
-    return anchor + weight @ (columns - anchor) / (weight.sum() or 1.0)
+    total = sum(weight[part] @ (columns[part] - anchor) for part in _blocks(columns))
+    return anchor + total / (weight.sum() or 1.0)
+
+
+def _blocks(columns: Floats) -> list[slice]:
+    """Cut the rows into blocks that stay in the cache."""
+    return split(len(columns), 4 * columns.size // TUNING.block_values)
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,8 @@ class Tuning:
     far_from_zero: float = 100
 
     # Preconditioners.
+    #: What a table without zeros adds to the slowness of a diagonal, as a share.
+    dense_coupling: float = 1.5
     #: How many p x p matrices must fit in ``working_memory``.
     matrices_held: int = 6
     #: The small block has this many entries for each unit of a row's cost.
@@ -123,6 +125,8 @@ class Tuning:
     #: It is believed from this multiple of what the phase has spent, to that of what all have.
     least_trust: float = 0.5
     most_trust: float = 2
+    #: Each decade by which its pace is worse than that adds this share of what it has spent.
+    slowness_weight: float = 0.7
     #: No gain at all is counted as so many decades.
     least_gain: float = 1e-4
     #: Where batches were asked for, another phase must be this many times cheaper.
@@ -171,7 +175,7 @@ class Tuning:
     #: A loss is smoothed only if that lowers its curvature by this factor.
     worth_widening: float = 3
     #: The factor by which a width narrows. It grows by the next factor while the number of
-    #: curved rows changes by no more than that share. Conjugate gradients then also carry on.
+    #: curved rows changes by no more than that share.
     narrowing: float = 2
     calm_narrowing: float = 4
     calm_share: float = 0.02
@@ -227,7 +231,7 @@ class Tuning:
     #: The expected rounds for each decade, and the share of the rows in their working sets.
     rounds_per_decade: float = 1
     working_share: float = 0.15
-    #: What ascent and a diagonal multiply those rounds by, for each decade of a row's cost.
+    #: What ascent and a diagonal multiply those rounds by, for each unit of `Design.coupling`.
     ascent_rounds: float = 0.5
     diagonal_rounds: float = 1.5
     #: What a full matrix multiplies them by on a square table.

@@ -97,11 +97,11 @@ class WeightedBatches:
             tallness = design.n_rows / design.n_columns
             hardness = self.block.light_load * float(problem.natural_step.max()) * tallness
             slowness = (1 + min(hardness, TUNING.wide_hardness * tallness**2)) ** 0.5
-            slowness *= TUNING.ascent_rounds * math.log10(design.row_cost)
+            slowness *= TUNING.ascent_rounds * design.coupling
         elif block.is_complete:  # with few rows for each column, nearly all are at the kink
             slowness += TUNING.crowded_rounds * design.n_columns / design.n_rows
         else:
-            slowness = TUNING.diagonal_rounds * math.log10(design.row_cost)
+            slowness = TUNING.diagonal_rounds * design.coupling
             slowness *= 1 + design.n_columns / design.n_rows
         slowness *= 1 + TUNING.averaging_rounds * math.log2(design.rows.n_chunks)
         size = max(

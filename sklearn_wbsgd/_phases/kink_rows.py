@@ -63,23 +63,28 @@ class KinkRows:
         """Return how many rows to take, if so many are unsettled."""
         design, point = standing.problem.design, standing.point
         crossing = design.n_rows * float(np.max(standing.estimate / point.objective)) ** 0.5
-        size = TUNING.kink_margin * (unsettled + design.n_columns) + TUNING.kink_crossing * crossing
+        # The penalty holds the directions that no unsettled row does.
+        pinned = min(unsettled or design.n_columns, design.n_columns)
+        size = TUNING.kink_margin * (unsettled + pinned) + TUNING.kink_crossing * crossing
         if design.n_rows * design.row_cost * TUNING.gathering < design.rows.latency:
             return design.n_rows  # moving every row costs less than one exchange
         if design.rows.latency:  # a second attempt costs more than some rows too many
-            fixed, each = _costs(design)
+            fixed, each = _costs(design, design.n_columns + 1)
             few = TUNING.remote_rows * (design.n_rows * design.n_columns) ** 0.5
             size = max(size, min(few, fixed / each))
         return min(max(size, self.fewest), design.n_rows)
 
+    def _expected(self, standing: Standing) -> float:
+        return self._size(standing, float(standing.point.n_curved.max()))
+
     def price(self, standing: Standing) -> float:
         problem, design = standing.problem, standing.problem.design
-        size = min(self.crowding * self._size(standing, design.n_columns), design.n_rows)
+        size = min(self.crowding * self._expected(standing), design.n_rows)
         if size > working_memory() / (32 * design.row_cost) or standing.passes_left < 2:
             return np.inf
         if size == design.n_rows and not design.rows.latency:  # `InteriorPoint` needs no copy
             return np.inf
-        fixed, each = _costs(design)
+        fixed, each = _costs(design, min(size, design.n_columns) + 1)
         # Without a point to start from, the steps are as many as on all rows.
         cold = 1 + size / design.n_rows
         return TUNING.kink_attempts * problem.count * (fixed + size * each * cold)
@@ -89,7 +94,7 @@ class KinkRows:
         design, rows = problem.design, problem.design.rows
         ranking = rank_rows(standing, point, self.blamed)
         size = self._size(standing, ranking.unsettled)
-        crowding = size / self._size(standing, design.n_columns)
+        crowding = size / self._expected(standing)
         if crowding > TUNING.kink_surprise * self.crowding:
             # So many rows are unsettled that the price was too low. The policy thinks again.
             unchanged = point, standing.estimate, self.preconditioner, 0.0, 0.0, 0
@@ -123,13 +128,14 @@ class KinkRows:
         return Result(found, estimate, self.preconditioner, cost, passes, 1, further)
 
 
-def _costs(design: Design) -> tuple[float, float]:
-    """Return what an attempt costs in any case, and what each of its rows adds."""
-    width = design.n_columns + 1
+def _costs(design: Design, width: float) -> tuple[float, float]:
+    """Return what an attempt with factors of some width costs, and what each row adds."""
     step = width**3 / 3 / TUNING.factor_flops_per_value + TUNING.matrix_arithmetic * width**2
     step += 2 * TUNING.barrier_tasks * TUNING.call_cost
-    gram = min(row_costs(width, (design.row_cost / TUNING.sparse_value) ** 2))
+    gram = min(row_costs(int(width), (design.row_cost / TUNING.sparse_value) ** 2))
     each = TUNING.kink_steps * (gram + 6 * design.row_cost + TUNING.barrier_arithmetic)
+    if width <= design.n_columns:  # the products of the rows with each other
+        each += width * design.row_cost / TUNING.flops_per_value
     each += design.row_cost * TUNING.gathering * (design.rows.latency > 0)
     return TUNING.kink_steps * step + 8 * design.pass_cost(), each
 

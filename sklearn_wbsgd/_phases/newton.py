@@ -218,7 +218,8 @@ class Newton:
         state.point = problem.evaluate(coef, residual, None, width)
         change = np.abs(state.point.n_curved - point.n_curved)
         calm = change <= TUNING.calm_share * point.n_curved
-        if width.any() or not (calm & is_long).all():  # the matrix has changed
+        # Long runs of conjugate gradients carry on for as long as the matrix hardly changes.
+        if width.any() or self.preconditioner.is_complete or not (calm & is_long).all():
             state.search = None
         if width.any():
             bolder = TUNING.calm_narrowing * state.narrowing

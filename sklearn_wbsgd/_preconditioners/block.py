@@ -133,8 +133,7 @@ class Block:
 
     def iterations(self, n_active: float, decades: float) -> float:
         if not self.is_complete:
-            # Columns that meet in many rows tend to be correlated.
-            return TUNING.diagonal_iterations * math.log10(self.design.row_cost) * decades
+            return TUNING.diagonal_iterations * self.design.coupling * decades
         if n_active <= self.sample_size:
             return 0.0
         slack = math.log10(sampling.overstatement(self.sample_size / n_active))

@@ -1,5 +1,6 @@
 """The user's X made ready for a fit, and coefficients mapped to it and back."""
 
+import math
 import mmap
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -50,6 +51,12 @@ class Design:
     def mass(self) -> float:
         """The total weight."""
         return float(self.sums[-1])
+
+    @cached_property
+    def coupling(self) -> float:
+        """A guess at how much a diagonal leaves out. Columns that often meet tend to correlate."""
+        stored = 1.0 if self.counts is None else self.counts.mean() / self.n_rows
+        return math.log10(self.row_cost) * (1 + TUNING.dense_coupling * min(float(stored), 1.0))
 
     def pass_cost(self, count: int = 1, share: float = 1.0) -> float:
         """Return the cost of reading a share of the rows for ``count`` classes or targets."""

@@ -87,11 +87,13 @@ class Fit:
             if self.incumbent.is_proved.all():
                 return
             setback, cost = self.tracks[place].caution / track.caution, result.cost
-            gain = self._gain_since(standing, track.lowest) - math.log10(setback)
+            descent = float(np.max(standing.point.objective - self.point.objective))
+            lowest = track.lowest if descent <= track.lowest else np.inf  # else it was wrong
+            gain = self._gain_since(standing, lowest) - math.log10(setback)
             if setback > 1:  # the estimate was too hopeful
                 cost += self._proof_cost()
                 self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
-            lowest = min(setback * track.lowest, float(np.max(self.estimate)))
+            lowest = min(setback * lowest, float(np.max(self.estimate)))
             track = track._replace(rounds=(*track.rounds, (cost, gain)), lowest=lowest)
         self.tracks[place] = track
 

@@ -88,7 +88,7 @@ def expected_cost(track: Track, standing: Standing, total: float) -> float:
     if spent < track.promise:
         left = min(left, track.promise - spent)
     if left > (most := TUNING.most_trust * total):  # such phases share the time, the slow less
-        return most + spent * math.log(left / most)
+        return most + TUNING.slowness_weight * spent * math.log10(left / most)
     return max(left, track.rounds[-1][0] if spent < track.promise else TUNING.least_trust * spent)
 
 
