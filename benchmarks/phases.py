@@ -104,7 +104,8 @@ def study(kind):
     parts = {part: name for part, name in PARTS.items() if any(re.search(name, n) for n in used)}
     if kind.ours.loss == "squared_error":  # its only other route is the batches, timed below
         parts.pop("Newton", None)
-    clone(kind.ours).set_params(batch_size=8, tol=0.1).fit(X[:200, :50], y[:200])  # to compile
+    few = slice(None, None, 1 + len(y) // 200)
+    clone(kind.ours).set_params(batch_size=8, tol=0.1).fit(X[few, :50], y[few])  # to compile
     found = {"used": used, "without": {part: vary(without=name) for part, name in parts.items()}}
     if "weighted batches" not in parts:
         found["batches"] = vary(partition="sequential")  # another name for the default order

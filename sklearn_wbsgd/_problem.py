@@ -46,6 +46,8 @@ class Point(NamedTuple):
     fenchel_gap: Floats
     #: How many rows are on a curved part of the loss, so that their dual values can move.
     n_curved: Floats
+    #: The width by which the loss was smoothed to give the dual values, if they are its slopes.
+    width: Floats
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class Problem:
         zeros, objective = np.zeros((self.count, self.design.n_columns + 1)), self.origin_objective
         values = self.design.rows.keep(_origin, self.targets)
         curved = np.full(self.count, self.design.n_rows * (self.loss.room(1.0, 0.0) > 0), float)
-        return Point(zeros, values, zeros, objective, objective, curved)
+        return Point(zeros, values, zeros, objective, objective, curved, 0 * curved)
 
     def evaluate(
         self,
@@ -127,12 +129,14 @@ class Problem:
         By default they are the slopes, and at infinite width they are the anchor. Known
         residuals save half of the work.
         """
-        order = {"loss": self.loss, "coef": coef, "width": np.full(len(coef), width, float)}
+        width = np.full(len(coef), width, float)
+        order = {"loss": self.loss, "coef": coef, "width": width}
         values, (totals, image) = self.design.rows.update(
             _evaluate, self.targets, residual, anchor, **order
         )
         objective = totals[0] + self.penalty.value(coef)
-        return Point(coef, values, self.dual_residual(coef, image), objective, *totals[1:3])
+        numbers = objective, totals[1], totals[2], width if anchor is None else np.zeros(len(coef))
+        return Point(coef, values, self.dual_residual(coef, image), *numbers)
 
     def mobilities(self, point: Point, most: Floats, spare: Floats) -> State:
         """Return what `losses.mobilities` does, for all chunks."""

@@ -39,7 +39,7 @@ class Tuning:
     round_cost: float = 1.5e6
     #: One round of communication on Dask, and what each chunk adds to it.
     dask_round: float = 7e7
-    dask_task: float = 5e6
+    dask_task: float = 1.5e7
 
     # Cutting work into pieces.
     #: A block of this many values stays in the cache. A temporary array has at most the next.
@@ -327,8 +327,15 @@ class Tuning:
     kink_crossing: float = 1.0
     #: What a value costs to fetch from a worker.
     gathering: float = 150
-    #: At least this times the root of rows times columns are fetched from workers.
+    #: A table of no greater cost than this is fetched whole.
+    fetched_whole: float = 1e5
+    #: Of any other, about this times the root of rows times columns are fetched.
     remote_rows: float = 4
+    #: Users expect X to stay on the workers. So more than this multiple of that root, or than
+    #: this share of the rows, is priced so many times higher.
+    most_remote_rows: float = 8
+    fetched_share: float = 0.25
+    reluctance: float = 4
     #: The expected steps of an attempt, and how many attempts it is expected to take.
     kink_steps: float = 14
     kink_attempts: float = 1.3

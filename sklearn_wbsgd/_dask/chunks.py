@@ -23,8 +23,8 @@ _SOURCE = "_sklearn_wbsgd_chunks"
 
 def each(function: Callable[..., Any], *columns: Sequence[Delayed], **shared: Any) -> list[Delayed]:
     """Return one task for each chunk. The ``shared`` arguments are sent only once."""
-    sent = dask.delayed(shared, traverse=False)
-    return [dask.delayed(_call)(function, sent, *row) for row in zip(*columns, strict=True)]
+    sent, call = dask.delayed(shared, traverse=False) if shared else {}, dask.delayed(_call)
+    return [call(function, sent, *row) for row in zip(*columns, strict=True)]
 
 
 def _call(function: Callable[..., T], shared: dict[str, Any], *own: Any) -> T:

@@ -59,6 +59,17 @@ class KinkRows:
     name = "rows at the kink"
     shares_passes = draws_batches = False
 
+    def _least(self, design: Design) -> float:
+        """Return how many rows to take however near the optimum is."""
+        if not design.rows.latency:
+            return self.fewest
+        if design.n_rows * design.row_cost <= TUNING.fetched_whole:
+            return design.n_rows
+        # A second attempt costs more than some rows too many.
+        fixed, each = _costs(design, design.n_columns + 1)
+        few = min(TUNING.remote_rows * (design.n_rows * design.n_columns) ** 0.5, fixed / each)
+        return min(max(few, 2 * TUNING.kink_margin * design.n_columns, self.fewest), design.n_rows)
+
     def _size(self, standing: Standing, unsettled: float) -> float:
         """Return how many rows to take, if so many are unsettled."""
         design, point = standing.problem.design, standing.point
@@ -66,13 +77,7 @@ class KinkRows:
         # The penalty holds the directions that no unsettled row does.
         pinned = min(unsettled or design.n_columns, design.n_columns)
         size = TUNING.kink_margin * (unsettled + pinned) + TUNING.kink_crossing * crossing
-        if design.n_rows * design.row_cost * TUNING.gathering < design.rows.latency:
-            return design.n_rows  # moving every row costs less than one exchange
-        if design.rows.latency:  # a second attempt costs more than some rows too many
-            fixed, each = _costs(design, design.n_columns + 1)
-            few = TUNING.remote_rows * (design.n_rows * design.n_columns) ** 0.5
-            size = max(size, min(few, fixed / each))
-        return min(max(size, self.fewest), design.n_rows)
+        return min(max(size, self._least(design)), design.n_rows)
 
     def _expected(self, standing: Standing) -> float:
         return self._size(standing, float(standing.point.n_curved.max()))
@@ -82,12 +87,15 @@ class KinkRows:
         size = min(self.crowding * self._expected(standing), design.n_rows)
         if size > working_memory() / (32 * design.row_cost) or standing.passes_left < 2:
             return np.inf
-        if size == design.n_rows and not design.rows.latency:  # `InteriorPoint` needs no copy
-            return np.inf
-        fixed, each = _costs(design, min(size, design.n_columns) + 1)
-        # Without a point to start from, the steps are as many as on all rows.
-        cold = 1 + size / design.n_rows
-        return TUNING.kink_attempts * problem.count * (fixed + size * each * cold)
+        if not design.rows.latency:  # on all rows, `InteriorPoint` needs no copy
+            return problem.count * _cost(design, size) if size < design.n_rows else np.inf
+        cost, least = _cost(design, size), self._least(design)
+        most = TUNING.most_remote_rows * (design.n_rows * design.n_columns) ** 0.5
+        if size > max(min(most, TUNING.fetched_share * design.n_rows), least):
+            cost *= TUNING.reluctance
+        elif not problem.loss.smoothing:  # every route ends here, so only the excess counts
+            cost -= _cost(design, least) - TUNING.round_cost
+        return problem.count * cost
 
     def run(self, standing: Standing) -> Result:
         problem, point = standing.problem, standing.point
@@ -126,6 +134,13 @@ class KinkRows:
         cost = result.cost + 6 * design.pass_cost()
         further = successor if size < design.n_rows else None
         return Result(found, estimate, self.preconditioner, cost, passes, 1, further)
+
+
+def _cost(design: Design, size: float) -> float:
+    """Return what attempts with so many rows are expected to cost."""
+    fixed, each = _costs(design, min(size, design.n_columns) + 1)
+    cold = 1 + size / design.n_rows  # the more rows, the worse the start
+    return TUNING.kink_attempts * (fixed + size * each * cold)
 
 
 def _costs(design: Design, width: float) -> tuple[float, float]:

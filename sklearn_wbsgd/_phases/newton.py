@@ -251,7 +251,7 @@ def _foreseen(standing: Standing, point: Point, step: Floats, inverse: Inverse) 
     share = np.minimum(standing.aim / point.objective, standing.workspace.settings.tol)
     if not (2 * error < share * objective).all():
         return None
-    return Point(point.coef + step, None, np.zeros(step.shape), objective, error, point.n_curved)
+    return Point(point.coef + step, None, np.zeros(step.shape), objective, error, *point[-2:])
 
 
 def _step_cost(problem: Problem) -> float:

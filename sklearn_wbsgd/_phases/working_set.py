@@ -40,7 +40,7 @@ def rank_rows(standing: Standing, point: Point, earlier: State = None) -> Rankin
     states = problem.targets, point.values, leverage(design, standing.workspace.memo), earlier
     stride = 1 + design.n_rows // TUNING.quantile_sample
     clearances, (unsettled, sample) = design.rows.update(
-        _rank, *states, loss=problem.loss, stride=stride
+        _rank, *states, loss=problem.loss, width=float(point.width[0]), stride=stride
     )
     return Ranking(clearances, unsettled, np.sort(np.concatenate(sample)))
 
@@ -53,10 +53,13 @@ def _rank(
     earlier: Floats | None,
     *,
     loss: Loss,
+    width: float,
     stride: int,
 ) -> tuple[Floats, tuple[int, list[Floats]]]:
-    out = np.empty(len(norms))
-    losses.clearances(loss, target[0], chunk.weight, values.residual[0], values.dual[0], norms, out)
+    out, residual, dual = np.empty(len(norms)), values.residual[0], values.dual[0]
+    if width:  # clearances count from both ends of the smoothed kink
+        residual = residual - width * dual
+    losses.clearances(loss, target[0], chunk.weight, residual, dual, norms, out)
     if earlier is not None:
         np.minimum(out, earlier, out=out)
     return out, (int(np.count_nonzero(out <= 0)), [out[chunk.index[::stride]]])

@@ -125,6 +125,19 @@ def test_x_stays_on_the_workers(rng, monkeypatch, loss):
     assert_allclose(model.objective_, model_for(loss).fit(X, y).objective_, rtol=model.tol)
 
 
+@pytest.mark.parametrize("loss", ["hinge", "absolute_error"])
+def test_a_kink_on_one_hot_columns_takes_few_exchanges(rng, monkeypatch, loss):
+    codes = rng.zipf(1.5, size=(20_000, 3)) % 20
+    X = np.column_stack([np.eye(20)[codes].reshape(len(codes), -1), rng.normal(size=len(codes))])
+    y = target_for(loss, X @ rng.normal(size=61) + rng.normal(size=len(X)))
+    calls, real = [], chunks.fetch
+    monkeypatch.setattr(chunks, "fetch", lambda tasks: calls.append(None) or real(tasks))
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "100MB"}):
+        model = model_for(loss).fit(lazy(X, 5000), lazy(y, 5000))
+    assert len(calls) < 70
+    assert_allclose(model.objective_, model_for(loss).fit(X, y).objective_, rtol=model.tol)
+
+
 @pytest.mark.parametrize("loss", ["squared_error", "hinge"])
 def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, raw_table, monkeypatch, loss):
     X, y = raw_table[0], target_for(loss, raw_table[1])

@@ -67,6 +67,21 @@ def test_a_phase_that_does_not_pay_is_left(raw_table, monkeypatch, loss):
     assert 0 < idle.rounds < 30
 
 
+class Swinging(Idle):
+    """A phase whose estimate falls a hundredfold in every other round, and rises in the rest."""
+
+    def run(self, standing):
+        estimate = standing.point.objective / (100 if self.rounds % 2 else 1)
+        return super().run(standing)._replace(estimate=estimate)
+
+
+def test_an_estimate_that_swings_is_no_gain(raw_table, monkeypatch):
+    swinging, real = Swinging(), policy.candidates
+    monkeypatch.setattr(policy, "candidates", lambda *given: [*real(*given), swinging])
+    assert_optimal(model_for("hinge"), raw_table[0], target_for("hinge", raw_table[1]))
+    assert 0 < swinging.rounds < 30
+
+
 @pytest.mark.parametrize("method", ["batches", "newton", "small newton", "interior point"])
 @pytest.mark.parametrize("loss", ["huber", "squared_hinge"])
 def test_each_method_reaches_the_optimum_alone(raw_table, monkeypatch, loss, method):
