@@ -41,8 +41,10 @@ CASES = [
     hinge("`adult`", partial(load, "adult")),
     hinge("`counts`", partial(load, "counts")),
     hinge("text", TEXT),
+    hinge("3,000 rows of `fashion`", lambda: tuple(array[:3000] for array in load("fashion"))),
     squared_hinge("`fashion_shirt`", partial(load, "fashion_shirt")),
     Kind("quantile, `diamonds`", partial(load, "diamonds_raw"), _QUANTILE, None),
+    Kind("quantile, `flights`", partial(load, "flights"), _QUANTILE, None),
     Kind("quantile, ids", partial(ids, 4000, (900, 500)), _QUANTILE, None),
 ]
 

@@ -75,12 +75,14 @@ class KinkRows:
         design, point = standing.problem.design, standing.point
         crossing = design.n_rows * float(np.max(standing.estimate / point.objective)) ** 0.5
         # The penalty holds the directions that no unsettled row does.
-        pinned = min(unsettled or design.n_columns, design.n_columns)
+        pinned = min(unsettled, design.n_columns)
         size = TUNING.kink_margin * (unsettled + pinned) + TUNING.kink_crossing * crossing
         return min(max(size, self._least(design)), design.n_rows)
 
     def _expected(self, standing: Standing) -> float:
-        return self._size(standing, float(standing.point.n_curved.max()))
+        """A point with no row on the kink, such as a warm start, says nothing of how many are."""
+        curved = float(standing.point.n_curved.max())
+        return self._size(standing, curved or standing.problem.design.n_rows)
 
     def price(self, standing: Standing) -> float:
         problem, design = standing.problem, standing.problem.design
