@@ -15,7 +15,7 @@ import numpy as np
 from .._losses import base as losses
 from .._losses.base import Loss
 from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_product
-from .._problem import Point, Problem, RowValues, over_rows
+from .._problem import Problem, RowValues, over_rows
 from .._rows.base import Chunk, State
 from .._tuning import TUNING
 from .._types import Floats
@@ -93,8 +93,7 @@ class InteriorPoint:
     def run(self, standing: Standing) -> Result:
         problem, tool = standing.problem, self.preconditioner
         rows, smoothing = problem.design.rows, problem.loss.smoothing
-        start = standing.point if self.heaviest < np.inf else problem.origin()
-        state = best = self.last or _start(problem, start, self.heaviest)
+        state = best = self.last or _start(standing, self.heaviest)
         relative = float(standing.aim[0] / standing.point.objective[0])
         least_estimate = least_total = lowest = np.inf
         steps = idle = 0
@@ -179,22 +178,21 @@ def _solve(problem: Problem, curvature: Curvature, inverse: Inverse, right: Floa
     return conjugate_gradients(product, inverse, right, *limits).step
 
 
-def _start(problem: Problem, point: Point, heaviest: float) -> _Iterate:
-    rows = problem.design.rows
+def _start(standing: Standing, heaviest: float) -> _Iterate:
+    problem, rows = standing.problem, standing.problem.design.rows
+    point = standing.point if heaviest < np.inf else problem.origin()
     mass, sizes, duals = rows.total(_sizes, point.values, heaviest=heaviest)
     limits = TUNING.least_barrier * mass / problem.design.n_rows, heaviest
     # Where classes are separable, the duals are as slight as the objective.
     typical = duals / mass or float(point.objective[0]) / mass
-    order = {"inset": TUNING.barrier_inset * typical or 1.0, "spread": sizes / mass or 1.0}
-    barriers, largest = rows.update(
-        _centred,
-        problem.targets,
-        point.values,
-        loss=problem.loss,
-        limits=limits,
-        mass=mass,
-        **order,
-    )
+    order = {
+        "loss": problem.loss,
+        "inset": TUNING.barrier_inset * typical or 1.0,
+        "spread": sizes / mass or 1.0,
+        "limits": limits,
+        "mass": mass,
+    }
+    barriers, largest = rows.update(_centred, problem.targets, point.values, **order)
     return _Iterate(point.coef, barriers, _least(problem, max(largest)))
 
 

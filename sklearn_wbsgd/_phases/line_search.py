@@ -11,9 +11,7 @@ from .._types import Floats
 from .base import dots
 
 
-def line_search(
-    problem: Problem, point: Point, width: Floats, direction: Floats
-) -> tuple[Floats, State]:
+def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floats, State]:
     """Return a length for each class, and the residuals there.
 
     This is Newton's method on the slope, kept between lengths at which it has either sign.
@@ -29,7 +27,8 @@ def line_search(
     spread = TUNING.trial_spacing ** (np.arange(count)[:, None] - 3 * count // 4)
     length, low, high = np.ones(len(first)), np.zeros(len(first)), np.full(len(first), np.inf)
     low_slope, high_slope, level = first, low, first >= 0
-    states, order = (problem.targets, point.values, change), {"loss": problem.loss, "width": width}
+    states = problem.targets, point.values, change
+    order = {"loss": problem.loss, "width": point.width}
     for _ in range(TUNING.most_trials):
         lengths = spread * length
         totals = rows.total(_along_line, *states, lengths=lengths, **order)

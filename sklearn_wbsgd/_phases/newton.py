@@ -22,8 +22,7 @@ class _Iterate:
     """What one step hands to the next. A round works on its own copy."""
 
     point: Point
-    #: The width at that point, for the next step, and what it last shrank by.
-    width: Floats
+    #: The width for the next step, and what it last shrank by.
     next_width: Floats
     narrowing: Floats
     #: The share of the Hessian of all rows that is added to that of the curved ones.
@@ -44,7 +43,7 @@ class _Iterate:
     moves: int = 0
 
 
-_FOR_EACH_CLASS = "width", "next_width", "narrowing", "damping", "may_widen"
+_FOR_EACH_CLASS = "next_width", "narrowing", "damping", "may_widen"
 
 
 @dataclass(frozen=True)
@@ -85,11 +84,11 @@ class Newton:
         problem, design = standing.problem, standing.problem.design
         state = self._resumed(standing)
         before = state.point.objective
-        smoothed = state.width.any()
+        smoothed = state.point.width.any()
         limit = max(TUNING.first_iterations, state.iterations // 2)
         while True:
             estimate = self._step(standing, state, limit)
-            smoothed |= state.width.any()
+            smoothed |= state.point.width.any()
             done = (np.minimum(estimate, state.point.objective) <= standing.aim).all()
             if done or standing.passes_left - state.passes < 2:
                 break
@@ -131,7 +130,7 @@ class Newton:
         cost = problem.design.pass_cost(problem.count)
         may_widen = problem.loss.is_margin & (standing.estimate > TUNING.warm_gap * best.objective)
         may_widen &= last is None or last.may_widen
-        state = _Iterate(point, width, width, 1 + 0 * width, damping, may_widen)
+        state = _Iterate(point, width, 1 + 0 * width, damping, may_widen)
         state.cost = cost
         if last is not None and problem.loss.constant_curvature:
             state.inverse = last.inverse
@@ -142,7 +141,7 @@ class Newton:
         everywhere = np.array([float(design.n_rows)])
         if constant:
             return Curvature(None, everywhere, np.array([constant]))
-        most = 1 / (problem.loss.smoothing + state.width)
+        most = 1 / (problem.loss.smoothing + state.point.width)
         counts = state.point.n_curved
         if counts.min() == design.n_rows and most.min() == most.max():
             return Curvature(None, everywhere, most[:1])
@@ -156,10 +155,10 @@ class Newton:
         design, count, quadratic = problem.design, problem.count, problem.loss.constant_curvature
         if state.may_widen.any():
             _widen(problem, state)
-        if state.next_width is not state.width and (state.next_width != state.width).any():
+        if (state.next_width != state.point.width).any():
             residuals = design.rows.keep(residuals_of, state.point.values)
-            state.width, state.inverse = state.next_width, None
-            state.point = problem.evaluate(state.point.coef, residuals, None, state.width)
+            state.point = problem.evaluate(state.point.coef, residuals, None, state.next_width)
+            state.inverse = None
             state.cost += design.pass_cost(count)
         point, curvature = state.point, self._curvature(problem, state)
         active = float(curvature.counts.max())
@@ -208,8 +207,8 @@ class Newton:
         self, standing: Standing, state: _Iterate, direction: Floats, inverse: Inverse
     ) -> Floats:
         """Go to the best point along a direction, and adjust the damping and the width."""
-        problem, point, width = standing.problem, state.point, state.width
-        length, residual = line_search(problem, point, width, direction)
+        problem, point, width = standing.problem, state.point, state.point.width
+        length, residual = line_search(problem, point, direction)
         is_short, is_long = length < TUNING.short_step, length > TUNING.long_step
         raised = np.clip(TUNING.damping_step * state.damping, TUNING.first_damping, 1.0)
         lowered = np.maximum(state.damping / TUNING.damping_step, TUNING.least_damping)
@@ -228,7 +227,7 @@ class Newton:
             factor = np.minimum(state.narrowing, TUNING.narrowing * excess)
             width = np.where(is_long & (excess > 1), width / factor, width)
             width = np.where(width > problem.loss.smoothing, width, 0.0)
-        if (width != state.width).any():
+        if (width != point.width).any():
             state.next_width = width
 
         gradient = state.point.dual_residual
