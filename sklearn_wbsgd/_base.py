@@ -103,13 +103,7 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
 
     def _check_parameters(self) -> None:
-        values, defaults = vars(self), _defaults(self)
-        given = {
-            name: rule
-            for name, rule in self._rules.items()
-            if name not in defaults or values[name] is not defaults[name]
-        }
-        check.check_parameters(type(self).__name__, values, given)
+        check.check_parameters(type(self).__name__, vars(self), self._rules)
 
     def _check_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool

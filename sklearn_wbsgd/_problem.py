@@ -113,7 +113,7 @@ class Problem:
     def origin(self) -> Point:
         """Return the point at which every coefficient and dual value is zero."""
         zeros, objective = np.zeros((self.count, self.design.n_columns + 1)), self.origin_objective
-        values = self.design.rows.keep(_origin, self.targets)
+        values = self.design.rows.defer(_origin, self.targets)
         curved = np.full(self.count, self.design.n_rows * (self.loss.room(1.0, 0.0) > 0), float)
         return Point(zeros, values, zeros, objective, objective, curved, 0 * curved)
 
@@ -141,7 +141,7 @@ class Problem:
     def mobilities(self, point: Point, most: Floats, spare: Floats) -> State:
         """Return what `losses.mobilities` does, for all chunks."""
         order = {"loss": self.loss, "most": most, "spare": spare}
-        return self.design.rows.keep(_mobilities, self.targets, point.values, **order)
+        return self.design.rows.defer(_mobilities, self.targets, point.values, **order)
 
     def dual_residual(self, coef: Floats, image: Floats) -> Floats:
         """Return the dual residual, given the dual image Aᵀ S a."""

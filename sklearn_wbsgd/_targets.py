@@ -79,7 +79,7 @@ def weighted_means(columns: Floats, weight: Floats) -> Floats:
 
 def _blocks(columns: Floats) -> list[slice]:
     """Cut the rows into blocks that stay in the cache."""
-    return split(len(columns), 4 * columns.size // TUNING.block_values)
+    return split(len(columns), columns.size // TUNING.least_block)
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,8 @@ class Tuning:
     #: A block of this many values stays in the cache. A temporary array has at most the next.
     block_values: int = 2**17
     largest_temporary: int = 2**21
+    #: A block of this many stays in the nearer cache, beside the results made from it.
+    least_block: int = 2**15
     #: Rows that cost this much are still in the last cache when they are read again.
     cached_values: int = 2**19
     #: The fewest rows read together for all classes, and the most in one matrix product.
@@ -87,7 +89,7 @@ class Tuning:
     #: Either is used only if its columns are on average this many times heavier than the rest.
     standing_out: float = 3
     #: A Hessian that costs this many passes is estimated, and from that many in float32.
-    worth_estimating: float = 6
+    worth_estimating: float = 4
     worth_single: float = 6
     #: A sample of rows may cost this many passes, within these numbers of rows for each column.
     sample_passes: float = 3
@@ -194,9 +196,11 @@ class Tuning:
     level_slope: float = 0.02
     most_trials: int = 30
     extrapolation: float = 8
-    #: One exchange tries at most so many lengths, which are this factor apart.
+    #: One exchange tries at most so many lengths, which are this factor apart. That share of
+    #: them is shorter than the guess.
     trials_at_once: int = 16
     trial_spacing: float = 1.4
+    shorter_trials: float = 0.75
 
     # Newton's method on small tables.
     #: A row's arithmetic in a step, the expected steps with a kink, and the most steps.

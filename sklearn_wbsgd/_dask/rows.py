@@ -1,7 +1,7 @@
 """Rows whose chunks lie on the workers of a Dask cluster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
@@ -27,8 +27,31 @@ class _Pair(NamedTuple):
     sent: Any
 
 
-def _run(task: Callable[..., T], *own: Any, **shared: Any) -> T:
-    return task(*(each.state if isinstance(each, _Pair) else each for each in own), **shared)
+@dataclass(frozen=True)
+class _Deferred:
+    """A state that is computed within each task that takes it."""
+
+    task: Callable[..., Any]
+    states: tuple[State, ...]
+    shared: dict[str, Any]
+
+
+def _flattened(state: State, columns: list[State]) -> Any:
+    """Return a state with a place in ``columns`` for each kept state that it needs."""
+    if isinstance(state, _Deferred):
+        return replace(state, states=tuple(_flattened(each, columns) for each in state.states))
+    if state is None:
+        return None
+    columns.append(state)
+    return len(columns) - 1
+
+
+def _run(*kept: Any, call: Any) -> Any:
+    if isinstance(call, _Deferred):
+        own = (_run(*kept, call=each) for each in call.states)
+        return call.task(kept[0], *own, **call.shared)
+    value = None if call is None else kept[call]
+    return value.state if isinstance(value, _Pair) else value
 
 
 def _paired(task: Callable[..., tuple[Any, Any]], *own: Any, **shared: Any) -> _Pair:
@@ -50,8 +73,12 @@ class OnDask:
         return TUNING.dask_round + TUNING.dask_task * len(self.parts)
 
     def _tasks(self, task: Any, states: tuple[State, ...], shared: dict[str, Any]) -> list[Delayed]:
-        columns = [[None] * len(self.parts) if state is None else state for state in states]
-        return chunks.each(partial(_run, task), self.parts, *columns, **shared)
+        columns = [self.parts]
+        call = _flattened(_Deferred(task, states, shared), columns)
+        return chunks.each(_run, *columns, call=call)
+
+    def defer(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
+        return _Deferred(task, states, shared)
 
     def keep(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
         return chunks.keep(self._tasks(task, states, shared))

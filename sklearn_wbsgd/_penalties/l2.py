@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats
+from .._vectors import dots
 
 
 class L2(NamedTuple):
@@ -13,7 +14,7 @@ class L2(NamedTuple):
     curvature: float
 
     def value(self, coef: Floats) -> Floats:
-        return 0.5 * self.curvature * np.einsum("ij,ij->i", coef[:, :-1], coef[:, :-1])
+        return 0.5 * self.curvature * dots(coef[:, :-1], coef[:, :-1])
 
     def gradient(self, coef: Floats) -> Floats:
         out = self.curvature * coef

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from .._preconditioners.base import Preconditioner
 from .._problem import Point, Problem
 from .._types import EPS, Floats
@@ -75,8 +73,3 @@ class Phase(Protocol):
 
     def run(self, standing: Standing) -> Result:
         """Run one round."""
-
-
-def dots(left: Floats, right: Floats) -> Floats:
-    """Return the product of each row with its like."""
-    return np.einsum("ij,ij->i", left, right)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._preconditioners.base import Inverse
 from .._types import Floats
-from .base import dots
+from .._vectors import dots
 
 
 class Search(NamedTuple):

@@ -103,7 +103,7 @@ class InteriorPoint:
                 _linearise, state.rows, problem.targets, **order
             )
             curvature = Curvature(
-                rows.keep(_curvature, linear), np.array([problem.design.n_rows]), np.zeros(1)
+                rows.defer(_curvature, linear), np.array([problem.design.n_rows]), np.zeros(1)
             )
             inverse = tool.build(curvature)
             right = problem.dual_residual(np.repeat(state.coef, 2, axis=0), images)
@@ -143,7 +143,7 @@ class InteriorPoint:
             least = _least(problem, max(largest))
             state = _Iterate(state.coef + length * step, moved, least)
 
-        duals = rows.keep(_duals, best.rows, problem.targets, loss=problem.loss)
+        duals = rows.defer(_duals, best.rows, problem.targets, loss=problem.loss)
         point = problem.evaluate(best.coef, None, duals, np.inf)
         if problem.loss.is_margin and point.fenchel_gap[0] > 2 * least_estimate:
             # Rounding may have put rows just inside a hard margin, at great cost.

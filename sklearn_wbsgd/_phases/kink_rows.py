@@ -125,7 +125,7 @@ class KinkRows:
         result = min(phases, key=lambda phase: phase.price(inner)).run(inner)
 
         order = {"duals": result.point.values.dual[0], "offsets": small.offsets}
-        duals = rows.keep(_scatter, point.values, small.near, **order)
+        duals = rows.defer(_scatter, point.values, small.near, **order)
         found = problem.evaluate(result.point.coef, None, duals, np.inf)
         estimate = found.fenchel_gap + np.maximum(result.estimate - result.point.fenchel_gap, 0.0)
         successor = replace(self, crowding=1.0, fewest=TUNING.kink_growth * size)

@@ -8,7 +8,7 @@ from .._problem import Point, Problem, RowValues, over_rows
 from .._rows.base import Chunk, State
 from .._tuning import TUNING
 from .._types import Floats
-from .base import dots
+from .._vectors import dots
 
 
 def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floats, State]:
@@ -24,7 +24,9 @@ def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floa
     own_curvature = dots(problem.penalty.gradient(direction), direction)
     count = rows.latency / (problem.count * problem.design.n_rows * TUNING.row_arithmetic)
     count = int(min(1 + count, TUNING.trials_at_once))
-    spread = TUNING.trial_spacing ** (np.arange(count)[:, None] - 3 * count // 4)
+    spread = TUNING.trial_spacing ** (
+        np.arange(count)[:, None] - int(TUNING.shorter_trials * count)
+    )
     length, low, high = np.ones(len(first)), np.zeros(len(first)), np.full(len(first), np.inf)
     low_slope, high_slope, level = first, low, first >= 0
     states = problem.targets, point.values, change
@@ -46,15 +48,15 @@ def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floa
         secant = low + (high - low) * np.clip(low_slope / (low_slope - high_slope), 1e-3, 0.5)
         fallback = np.where(high < np.inf, secant, TUNING.extrapolation * low)
         inside = (low < trial) & (trial < np.minimum(high, TUNING.extrapolation * length))
-        # Between lengths less than twofold apart, the secant's root is sure to be downhill.
-        close = (high <= 1.001 * TUNING.trial_spacing * low) & (count > 1)
+        # Between neighbouring lengths of one exchange, the secant's root is sure to be downhill.
+        close = (high < TUNING.trial_spacing**1.5 * low) & (count > 1)
         length = np.where(level, length, np.where(inside & ~close, trial, fallback))
         if (level := level | close).all():
             break
     else:
         length = np.where(level, length, low)
     length = np.where(first < 0, length, 0.0)
-    return length, rows.keep(_residuals_at, point.values, change, length=length)
+    return length, rows.defer(_residuals_at, point.values, change, length=length)
 
 
 def _times(chunk: Chunk, *, vectors: Floats) -> Floats:

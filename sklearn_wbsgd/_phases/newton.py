@@ -12,7 +12,8 @@ from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_p
 from .._problem import Point, Problem, residuals_of
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
-from .base import Result, Standing, dots
+from .._vectors import dots
+from .base import Result, Standing
 from .conjugate_gradients import Search, conjugate_gradients
 from .line_search import line_search
 
@@ -125,7 +126,7 @@ class Newton:
         ):
             return replace(last, cost=0.0, passes=0.0, steps=0, moves=0)
         rows, width = problem.design.rows, starting_width(standing)
-        point = problem.evaluate(best.coef, rows.keep(residuals_of, best.values), None, width)
+        point = problem.evaluate(best.coef, rows.defer(residuals_of, best.values), None, width)
         damping = np.where(width > 0, TUNING.first_damping, TUNING.least_damping)
         cost = problem.design.pass_cost(problem.count)
         may_widen = problem.loss.is_margin & (standing.estimate > TUNING.warm_gap * best.objective)
@@ -156,7 +157,7 @@ class Newton:
         if state.may_widen.any():
             _widen(problem, state)
         if (state.next_width != state.point.width).any():
-            residuals = design.rows.keep(residuals_of, state.point.values)
+            residuals = design.rows.defer(residuals_of, state.point.values)
             state.point = problem.evaluate(state.point.coef, residuals, None, state.next_width)
             state.inverse = None
             state.cost += design.pass_cost(count)

@@ -19,6 +19,7 @@ from .._rows.table import Table
 from .._threads import Memo
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
+from .._vectors import dots
 from . import sampling
 from .base import Curvature, moments_of, normal_product
 from .basis import Basis, find_basis
@@ -335,7 +336,7 @@ class BlockInverse:
         for array in center, inverse, compliance:
             array[:, block.heavy[:-1]] = array[:, idle] = 0.0
         inverse[inverse == np.inf] = 0.0
-        return Diagonal(center, inverse, compliance, np.einsum("ij,ij->i", squares, compliance))
+        return Diagonal(center, inverse, compliance, dots(squares, compliance))
 
     def _solve_heavy(self, vectors: Floats) -> Floats:
         basis = self.basis
@@ -354,15 +355,15 @@ class BlockInverse:
         light += vectors[:, :-1]
         light *= diagonal.inverse
         out[:, heavy] = self._solve_heavy(vectors[:, heavy])
-        out[:, -1] -= _dots(light, diagonal.center)
+        out[:, -1] -= dots(light, diagonal.center)
         return out
 
     def estimate(self, vectors: Floats, solved: Floats) -> Floats:
-        energy = np.abs(_dots(vectors, solved))
+        energy = np.abs(dots(vectors, solved))
         if self.block.is_complete or not self.block.can_prove:
             return energy * self.slacks
         light = vectors[:, :-1] - self.diagonal.center * vectors[:, -1:]
-        return np.maximum(energy, _dots(light, light * self.diagonal.compliance))
+        return np.maximum(energy, dots(light, light * self.diagonal.compliance))
 
     def _heavy_energy(self, vectors: Floats) -> Floats:
         slacks = [
@@ -370,7 +371,7 @@ class BlockInverse:
         ]
         right = self.basis.express(vectors)
         rows = [right] if len(self.factors) == 1 else right[:, None]
-        energies = [_dots(row, f.solve(row)) for row, f in zip(rows, self.factors, strict=True)]
+        energies = [dots(row, f.solve(row)) for row, f in zip(rows, self.factors, strict=True)]
         return np.where(np.isinf(slacks), np.inf, np.abs(np.concatenate(energies)) * slacks)
 
     def energy(self, vectors: Floats) -> Floats:
@@ -388,8 +389,8 @@ class BlockInverse:
         image[:, :-1] += block.penalty * step[:, :-1]
         rest = vectors - image
         heavy = self._heavy_energy(rest[:, block.heavy]) * (1 + self.diagonal.coupling)
-        light = _dots(rest[:, :-1], rest[:, :-1] * self.diagonal.compliance)
-        energy = _dots(step, image + 2 * rest) + (np.sqrt(heavy) + np.sqrt(light)) ** 2
+        light = dots(rest[:, :-1], rest[:, :-1] * self.diagonal.compliance)
+        energy = dots(step, image + 2 * rest) + (np.sqrt(heavy) + np.sqrt(light)) ** 2
         return np.where(np.isnan(energy), np.inf, np.abs(energy))
 
     def metric(self, unit: float, light: bool = True) -> Metric:
@@ -402,7 +403,3 @@ class BlockInverse:
             return Metric(np.arange(len(block.heavy)), root, np.empty(0), np.empty(0), triangular)
         diagonal = self.diagonal
         return Metric(block.heavy, root, unit * diagonal.inverse[0], diagonal.center[0], triangular)
-
-
-def _dots(left: Floats, right: Floats) -> Floats:
-    return np.einsum("...j,...j->...", left, right)

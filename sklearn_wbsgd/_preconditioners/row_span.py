@@ -23,6 +23,7 @@ from .._threads import parallel_map, split
 from .._triangles import add_square
 from .._tuning import TUNING
 from .._types import Floats, Indices
+from .._vectors import dots
 from .base import Curvature
 from .block import Block, BlockInverse
 from .cholesky import Factor, factorise
@@ -182,7 +183,7 @@ class SpanInverse:
         return self._solve(vectors)[0]
 
     def estimate(self, vectors: Floats, solved: Floats) -> Floats:
-        return np.abs(np.einsum("ij,ij->i", vectors, solved))
+        return np.abs(dots(vectors, solved))
 
     @cached_property
     def _coarse(self) -> BlockInverse:

@@ -54,6 +54,9 @@ class Rows(Protocol):
     def keep(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
         """Leave the results with the chunks."""
 
+    def defer(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
+        """Like `keep`, for a task so cheap that whichever needs its result may run it again."""
+
     def total(self, task: Callable[..., T], *states: State, **shared: Any) -> T:
         """Return the sum of the results. Tuples add entry by entry, and lists are joined."""
 
@@ -77,7 +80,7 @@ class InMemory:
     def keep(self, task: Callable[..., Any], *states: State, **shared: Any) -> Any:
         return task(self.chunk, *states, **shared)
 
-    total = update = keep
+    defer = total = update = keep
 
     def replaced(self, task: Callable[..., Chunk], **shared: Any) -> "InMemory":
         return InMemory(task(self.chunk, **shared))

@@ -172,7 +172,7 @@ class Table:
     ) -> None:
         """Call `kernels.sweep`, or do the same by matrix products with a ``block`` of the rows."""
         if block is None:
-            tile = max(TUNING.least_tile, int(TUNING.block_values / 4 / self.row_cost))
+            tile = max(TUNING.least_tile, int(TUNING.least_block / self.row_cost))
             work = np.empty(tile, np.int64), np.empty(4)
             kernels.sweep(self.rows, part.start, part.stop, vectors, factors, products, out, *work)
         elif not len(factors):

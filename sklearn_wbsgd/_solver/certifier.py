@@ -105,7 +105,7 @@ def _repaired(problem: Problem, point: Point, mobilities: State, inverse: Invers
     """Return the point after the step that cancels g, with its dual values kept in range."""
     rows, step = problem.design.rows, inverse.solve(point.dual_residual)
     moved = rows.keep(_moved, point.values, mobilities, step=step)
-    residuals, duals = rows.keep(residuals_of, moved), rows.keep(duals_of, moved)
+    residuals, duals = rows.defer(residuals_of, moved), rows.defer(duals_of, moved)
     return problem.evaluate(point.coef + step, residuals, duals, _CLIPPING)
 
 

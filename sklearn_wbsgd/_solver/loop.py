@@ -87,9 +87,8 @@ class Fit:
             if self.incumbent.is_proved.all():
                 return
             setback, cost = self.tracks[place].caution / track.caution, result.cost
-            descent = float(np.max(standing.point.objective - self.point.objective))
-            lowest = track.lowest if descent <= track.lowest else np.inf  # else it was wrong
-            gain = self._gain_since(standing, lowest) - math.log10(setback)
+            gain, lowest = self._gain_since(standing, track.lowest)
+            gain -= math.log10(setback)
             if setback > 1:  # the estimate was too hopeful
                 cost += self._proof_cost()
                 self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
@@ -116,17 +115,18 @@ class Fit:
             self.point, self.estimate = self.problem.origin(), self.problem.origin_objective
             self.idle_rounds = 0
 
-    def _gain_since(self, before: Standing, lowest: float) -> float:
+    def _gain_since(self, before: Standing, lowest: float) -> tuple[float, float]:
         """Return the decades by which the worst gap has fallen, by its estimate or by descent.
 
-        An estimate that swings gains nothing by coming back to its ``lowest``.
+        An estimate that swings gains nothing by coming back to its ``lowest``, which is also
+        returned. A descent by more than an estimate shows only that the estimate was wrong.
         """
         k = int(np.argmax(self.estimate / self.incumbent.scale))
+        descent = before.point.objective - self.point.objective
+        lowest = lowest if descent.max() <= lowest else np.inf
         gap = min(before.estimate[k], lowest)
-        descent = before.point.objective[k] - self.point.objective[k]
-        # A descent by more than the estimate shows only that the estimate was wrong.
-        left = min(self.estimate[k], max(gap - descent, gap / 2) if descent <= gap else gap)
-        return math.log10(gap / left) if 0 < left < gap else 0.0
+        left = min(self.estimate[k], max(gap - descent[k], gap / 2) if descent[k] <= gap else gap)
+        return math.log10(gap / left) if 0 < left < gap else 0.0, lowest
 
     def _keep(self, result: Result, caution: float) -> None:
         point, always = result.point, self.settings.solver == "sgd"
