@@ -14,4 +14,4 @@ def least_squares(X, y, alpha, fit_intercept, settings, seed=0):
     """Return what a phase is given at the start of a ridge fit."""
     design = prepare(X, np.ones(len(y)), y[None], fit_intercept)
     problem = Problem.of(design, np.asarray, named("squared_error"), L2(2.0 * alpha))
-    return Fit(problem, Workspace(problem, settings, seed), np.zeros(1, int), None).standing()
+    return Fit(problem, Workspace(problem, settings, seed), np.zeros(1, int), None, None).standing()

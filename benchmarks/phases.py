@@ -26,6 +26,7 @@ PARTS = {
     "small Newton": "^small newton",
     "interior point": "^interior",
     "rows at the kink": "kink",
+    "subsample": "^subsample",
     "diagonal": "diagonal",
     "small block": "small block",
     "middle block": "middle block",

@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from ._losses import base as losses
 from ._losses.base import NO_ANCHOR, Loss
 from ._penalties.base import Penalty
-from ._rows.base import Chunk, State
-from ._rows.design import Design
-from ._rows.table import add_up
+from ._rows.base import Chunk, InMemory, State
+from ._rows.design import Design, as_chunk, measure
+from ._rows.table import add_up, stacked
 from ._threads import parallel_map, pieces
 from ._tuning import TUNING
-from ._types import Floats, Indices
+from ._types import Floats, Indices, Matrix
 
 
 class RowValues(NamedTuple):
@@ -104,6 +104,12 @@ class Problem:
         numbers = {name: value[chosen] for name, value in vars(self).items() if name in _NUMBERS}
         targets = self.design.rows.keep(take_rows, self.targets, chosen=chosen)
         return replace(self, targets=targets, **numbers)
+
+    def on_rows(self, blocks: list[Matrix], weight: Floats, targets: Floats) -> "Problem":
+        """Return the same problem on other rows, which are in this design's coordinates."""
+        design = measure(InMemory(as_chunk(stacked(blocks), weight, targets)), False)
+        design = replace(design, fit_intercept=self.design.fit_intercept)
+        return Problem.of(design, np.asarray, self.loss, self.penalty)
 
     def take_point(self, point: Point, chosen: Indices) -> Point:
         """Return a point for some classes."""

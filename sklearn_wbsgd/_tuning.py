@@ -143,6 +143,17 @@ class Tuning:
     #: A fit ends after this many rounds at that level without a proof.
     patience: int = 8
 
+    # Starting from a sample.
+    #: It has this times the root of rows times columns, and at least so many rows for each column.
+    start_rows: float = 4
+    start_height: float = 50
+    #: It is drawn only if that is less than this share of the rows.
+    start_share: float = 0.125
+    #: Its fit visits at most half of this many times all rows.
+    start_passes: float = 10
+    #: The memory that a gathered row takes, for each unit of its cost.
+    gathered_bytes: int = 32
+
     # Newton's method.
     #: The tasks of a step, beside its passes.
     newton_tasks: int = 8
@@ -211,6 +222,8 @@ class Tuning:
     small_damping: float = 1e-13
     small_narrowing: float = 6
     small_aim: float = 1e-18
+    #: Below this share of a typical residual, a width leaves the dual values to rounding errors.
+    least_width: float = 1e-10
     #: It has one try, so it seeks this share of the aim.
     small_share: float = 0.05
 
@@ -276,6 +289,10 @@ class Tuning:
     #: A working set has this many times the unsettled rows, and so many for each column.
     working_margin: float = 1.5
     rows_per_column: float = 3
+    #: From a start with a relative gap g, it has this times √g of the rows, and a dual step of
+    #: that many natural ones over this share.
+    warm_crossing: float = 3
+    warm_step: float = 2
     #: It shrinks by at most this factor in a round, grows by the next after a setback, and
     #: forgets that at the third.
     shrinking: float = 3

@@ -1,12 +1,21 @@
 """What a phase is given and what it gives back."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from .._preconditioners.base import Preconditioner
 from .._problem import Point, Problem
 from .._types import EPS, Floats
 from .._workspace import Workspace
+
+
+class Solved(NamedTuple):
+    """The outcome of a fit within a fit."""
+
+    coef: Floats
+    passes: float
+    steps: int
 
 
 class Standing(NamedTuple):
@@ -23,6 +32,8 @@ class Standing(NamedTuple):
     passes_left: float
     #: Different in every round, and the same in every run.
     seed: list[int]
+    #: Runs the loop on a smaller problem, to a relative gap or for at most so many passes.
+    solve: Callable[[Problem, float, float], Solved]
 
     @property
     def decades(self) -> float:

@@ -109,7 +109,9 @@ class WeightedBatches:
         )
         each = self._check_cost(problem) + self._plan_cost(problem, size)
         each += TUNING.fewest_passes * self._pass_cost(problem, size)
-        first = (TUNING.fewest_passes + 1) * self._pass_cost(problem, design.n_rows)
+        first = (TUNING.fewest_passes + 1) * self._pass_cost(
+            problem, design.n_rows * self._first_share(standing)
+        )
         # Classes that cannot share their passes share the threads instead.
         return block.setup_cost + (first + rounds * slowness * each) * (1 + problem.count) / 2
 
@@ -154,7 +156,13 @@ class WeightedBatches:
             if self.ascends:  # the light columns are to limit a dual step, not the heavy ones
                 step = TUNING.light_share / (self.block.light_load + TUNING.least_load / natural)
             point = best if self._can_start_at(problem, best) else problem.origin()
-            first = self.block.memo.get((self.name, "plan"), lambda: self._first_plan(standing))
+            if (share := self._first_share(standing)) < 1:
+                ranking = rank_rows(standing, point)
+                step *= TUNING.warm_step / share
+                cut = ranking.cut(share)
+                first = self._plan(standing, step, ranking.clearances, cut, standing.seed)
+            else:
+                first = self.block.memo.get((self.name, "plan"), lambda: self._first_plan(standing))
             return _Iterate(
                 point, point.coef[0], step, first, (np.inf, step), float(standing.estimate[0])
             ), 0.0
@@ -183,6 +191,16 @@ class WeightedBatches:
             return state, 0.0
         working = self._plan(standing, step, ranking.clearances, ranking.cut(share), standing.seed)
         return replace(state, plan=working), self._plan_cost(problem, working.n_rows)
+
+    def _first_share(self, standing: Standing) -> float:
+        """Return the share of the rows to start with. Near the optimum, few may cross a kink."""
+        design, point = standing.problem.design, standing.point
+        share = TUNING.warm_crossing * float(np.max(standing.estimate / point.objective)) ** 0.5
+        fewest = (
+            TUNING.working_margin * point.n_curved.max() + TUNING.rows_per_column * design.n_columns
+        )
+        share += float(fewest) / design.n_rows
+        return share if share < TUNING.worth_compacting and not self.ascends else 1.0
 
     def _can_start_at(self, problem: Problem, point: Point) -> bool:
         """With ascent, w follows from the dual values, and those may be far from right."""

@@ -9,14 +9,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from .._preconditioners.base import Preconditioner
 from .._problem import Point, Problem, RowValues
-from .._rows.base import Chunk, InMemory, State
-from .._rows.design import Design, as_chunk, measure, working_memory
+from .._rows.base import Chunk, State
+from .._rows.design import Design, working_memory
 from .._rows.gram import row_costs
-from .._rows.table import stacked
 from .._tuning import TUNING
 from .._types import Floats, Indices, Matrix
 from .._workspace import Workspace
@@ -87,7 +85,10 @@ class KinkRows:
     def price(self, standing: Standing) -> float:
         problem, design = standing.problem, standing.problem.design
         size = min(self.crowding * self._expected(standing), design.n_rows)
-        if size > working_memory() / (32 * design.row_cost) or standing.passes_left < 2:
+        if (
+            size > working_memory() / (TUNING.gathered_bytes * design.row_cost)
+            or standing.passes_left < 2
+        ):
             return np.inf
         if not design.rows.latency:  # on all rows, `InteriorPoint` needs no copy
             return problem.count * _cost(design, size) if size < design.n_rows else np.inf
@@ -170,9 +171,7 @@ def _reduce(standing: Standing, clearances: State, cut: float) -> _Reduced:
     starts = np.cumsum([0, *(len(part.weight) for _, part in parts)])
     offsets = {number: int(start) for (number, _), start in zip(parts, starts, strict=False)}
 
-    small = measure(InMemory(as_chunk(stacked(list(X)), weight, target[None])), False)
-    small = replace(small, fit_intercept=design.fit_intercept)
-    reduced = Problem.of(small, np.asarray, problem.loss, problem.penalty)
+    reduced = problem.on_rows(list(X), weight, target[None])
     start = reduced.evaluate(point.coef, None, dual[None], np.inf)
     return _Reduced(reduced, start, near, offsets, weight[: starts[-1] or None].max())
 
@@ -186,11 +185,7 @@ def _gather(
     rest[near] = 0.0
     numbers = [np.bincount(group, rest * array, _GROUPS) for array in (target[0], dual)]
     sums = np.column_stack([table.group_sums(rest, group, _GROUPS), *numbers])
-    if table.is_sparse:
-        X = sparse.csr_matrix(table.matrix[near], dtype=np.float64)
-    else:
-        X = table.block(near, np.ones(len(near)))[:, :-1]
-    part = _Gathered(X, chunk.weight[near], target[0, near], dual[near])
+    part = _Gathered(table.copy_of(near), chunk.weight[near], target[0, near], dual[near])
     return near, ([(chunk.number, part)], sums)
 
 

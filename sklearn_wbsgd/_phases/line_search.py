@@ -24,15 +24,13 @@ def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floa
     own_curvature = dots(problem.penalty.gradient(direction), direction)
     count = rows.latency / (problem.count * problem.design.n_rows * TUNING.row_arithmetic)
     count = int(min(1 + count, TUNING.trials_at_once))
-    spread = TUNING.trial_spacing ** (
-        np.arange(count)[:, None] - int(TUNING.shorter_trials * count)
-    )
+    powers = np.arange(count)[:, None] - int(TUNING.shorter_trials * count)
     length, low, high = np.ones(len(first)), np.zeros(len(first)), np.full(len(first), np.inf)
     low_slope, high_slope, level = first, low, first >= 0
     states = problem.targets, point.values, change
     order = {"loss": problem.loss, "width": point.width}
     for _ in range(TUNING.most_trials):
-        lengths = spread * length
+        lengths = TUNING.trial_spacing**powers * length
         totals = rows.total(_along_line, *states, lengths=lengths, **order)
         slopes = totals[:, 0] + own_slope + lengths * own_curvature
         for tried, slope in zip(lengths, slopes, strict=True):

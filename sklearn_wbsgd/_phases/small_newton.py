@@ -30,6 +30,7 @@ class _Order(NamedTuple):
     damping: Floats
     most_steps: int
     narrowing: float
+    least_width: float
     level_slope: float
     most_trials: int
     extrapolation: float
@@ -63,6 +64,7 @@ class SmallNewton:
         damping = TUNING.small_damping * design.squares
         numbers = (
             TUNING.small_narrowing,
+            TUNING.least_width / float(problem.natural_step.max()),
             TUNING.level_slope,
             TUNING.most_trials,
             TUNING.extrapolation,
@@ -199,7 +201,7 @@ def _minimise(
                 length = _line_search(losses, order, lines, width, (-decrement, along, square))
             if steps + 1 >= order.most_steps or length == 0.0:
                 return steps
-            if settled and fenchel_gap <= aim * objective:
+            if settled and (fenchel_gap <= aim * objective or 0.0 < width < order.least_width):
                 return steps
             if settled:
                 width /= order.narrowing

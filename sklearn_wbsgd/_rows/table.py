@@ -70,6 +70,12 @@ class Table:
         """Return the table of some rows."""
         return Table.of(self.matrix[index], self.shift)
 
+    def copy_of(self, index: Indices) -> Matrix:
+        """Return some rows of X - shift in double precision, sparse if X is."""
+        if self.is_sparse:
+            return sparse.csr_matrix(self.matrix[index], dtype=np.float64)
+        return self.block(index, np.ones(len(index)))[:, :-1]
+
     def columns(self, chosen: Indices) -> "Table":
         """Return the table of some columns, in increasing order."""
         if len(chosen) == self.n_columns:

@@ -2,10 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._phases.base import Solved
 from .._problem import Problem
 from .._rows.design import working_memory
 from .._settings import Settings
@@ -73,7 +76,7 @@ class Driver:
             start = np.zeros((len(numbers), design.n_columns + 1)) if start is None else start
             start[alike] = 0.0
             start[alike, -1] = np.sign(problem.positive - problem.negative)[alike]
-        return Fit(problem, self.workspace, numbers, start)
+        return Fit(problem, self.workspace, numbers, start, partial(_nested, self.workspace))
 
     def advance(self) -> None:
         """Run one round of every fit whose turn it is."""
@@ -123,6 +126,20 @@ class Driver:
         while self.unfinished:
             self.advance()
         return self.rounds
+
+
+def solve(problem: Problem, settings: Settings, seed: int) -> list[Round]:
+    """Return the last round of each class or target of a problem."""
+    everyone = np.arange(problem.count)
+    driver = Driver(problem.take, [everyone], None, np.zeros(problem.count), settings, seed)
+    return list(driver.finish().values())
+
+
+def _nested(outer: Workspace, problem: Problem, tol: float, passes: float) -> Solved:
+    settings = replace(outer.settings, tol=tol, max_iter=int(passes))
+    rounds = solve(problem, settings, outer.seed)
+    counts = max(each.passes for each in rounds), sum(each.steps for each in rounds)
+    return Solved(np.array([each.coef for each in rounds]), *counts)
 
 
 def _affordable(problem: Problem, count: int) -> list[slice]:

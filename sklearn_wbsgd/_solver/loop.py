@@ -2,10 +2,11 @@
 
 import copy
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from .._phases.base import Result, Standing
+from .._phases.base import Result, Solved, Standing
 from .._preconditioners.base import Preconditioner
 from .._problem import Point, Problem
 from .._tuning import TUNING
@@ -22,11 +23,17 @@ class Fit:
     """Some classes or targets that take their rounds together, and so share their passes."""
 
     def __init__(
-        self, problem: Problem, workspace: Workspace, numbers: Indices, start: Floats | None
+        self,
+        problem: Problem,
+        workspace: Workspace,
+        numbers: Indices,
+        start: Floats | None,
+        solve: Callable[[Problem, float, float], Solved],
     ) -> None:
         """``numbers`` name the classes, and ``start`` is in the design's coordinates."""
         self.problem, self.workspace, self.numbers = problem, workspace, numbers
         self.settings, design = workspace.settings, problem.design
+        self._solve = solve
         self.tracks = [Track(phase, phase) for phase in policy.candidates(workspace, problem)]
         #: The best point so far, an estimate of its gap, and what could prove that.
         self.point, self.estimate = problem.origin(), problem.origin_objective
@@ -61,7 +68,8 @@ class Fit:
             aim = np.minimum(aim, TUNING.polish * self.incumbent.noise)
         left = self.settings.max_iter - self.passes
         seed = [self.workspace.seed, int(self.numbers[0]), self.n_rounds]
-        return Standing(self.problem, self.workspace, self.point, self.estimate, aim, left, seed)
+        place = self.point, self.estimate, aim, left, seed
+        return Standing(self.problem, self.workspace, *place, self._solve)
 
     def choose(self) -> int | None:
         """Return the place of the next phase, or end the fit if there is none."""
@@ -151,9 +159,10 @@ class Fit:
         """Try a proof if half of the classes are ready. A failure makes the phase more cautious."""
         incumbent, point = self.incumbent, result.point
         allowed = incumbent.allowed + (point.objective - incumbent.objective)
+        aim = aim if self.polishes else track.caution * allowed
         if track.phase is None or self.idle_rounds:  # it will come no nearer
             aim = np.maximum(aim, allowed)
-        ready = result.estimate <= np.maximum(aim, track.caution * allowed * (not self.polishes))
+        ready = result.estimate <= aim
         if not self.settings.tol or 2 * ready.sum() < len(ready) or incumbent.is_proved.all():
             return track
         self.tool = self.workspace.prover(result.preconditioner)

@@ -12,6 +12,7 @@ from .._phases.kink_rows import KinkRows
 from .._phases.newton import Newton
 from .._phases.sgd import Sgd
 from .._phases.small_newton import SmallNewton
+from .._phases.subsample import Subsample, is_worth_sampling
 from .._problem import Problem
 from .._tuning import TUNING
 from .._types import Indices
@@ -67,6 +68,8 @@ def candidates(workspace: Workspace, problem: Problem) -> list[Phase]:
         phases += [KinkRows(workspace.complete)] if workspace.complete else []
     if workspace.full and workspace.full in blocks and not problem.design.rows.latency:
         phases.append(SmallNewton(workspace.full))
+    if is_worth_sampling(problem) and not settings.asks_for_batches:
+        phases.append(Subsample(workspace.diagonal))
     return phases
 
 

@@ -17,7 +17,7 @@ from .._rows.design import check_squares, prepare
 from .._rows.gram import gram
 from .._rows.table import Table
 from .._settings import Settings
-from .._solver.driver import Driver
+from .._solver.driver import solve
 from .._solver.report import Round, Status
 from .._tuning import TUNING
 from .._types import Floats, Matrix
@@ -137,10 +137,7 @@ def _solve(
     signs = np.sign(target) if loss.is_margin else np.ones(len(target))
     design = prepare(sparse.diags(signs) @ rows, weight, (signs * before)[None], False)
     problem = Problem.of(design, np.asarray, loss.unmirrored(), L2(1.0))
-    driver = Driver(
-        lambda _: problem, [np.zeros(1, int)], None, np.zeros(1), settings, request.seed
-    )
-    last = driver.finish()[0]
+    (last,) = solve(problem, settings, request.seed)
     v = last.coef[:-1]
     return (
         Solved(space.change(v), before - rows @ v, last.objective, last.steps),

@@ -31,7 +31,7 @@ def set_up(stored, name, y, weight, **parameters):
     design = prepare(stored, weight, y[None], False)
     problem = Problem.of(design, np.asarray, named(name), L2(PENALTY))
     settings = Settings(batch_size=SIZE, lipschitz="exact", **parameters)
-    return Fit(problem, Workspace(problem, settings, 0), np.zeros(1, int), None).standing()
+    return Fit(problem, Workspace(problem, settings, 0), np.zeros(1, int), None, None).standing()
 
 
 def rows_of(batches):

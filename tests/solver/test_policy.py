@@ -1,12 +1,17 @@
 """Which phases a fit runs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_wine
 
 from sklearn_wbsgd._batching import lipschitz
+from sklearn_wbsgd._phases import subsample
 from sklearn_wbsgd._phases.base import Result
 from sklearn_wbsgd._solver import policy
+from sklearn_wbsgd._tuning import TUNING
 
 from ..helpers import THREE_LOSSES, model_for, target_for
 from ..reference import assert_optimal, objectives
@@ -93,3 +98,19 @@ def test_each_method_reaches_the_optimum_alone(raw_table, monkeypatch, loss, met
     monkeypatch.setattr(policy, "candidates", alone)
     options = {"batch_size": 16} if method == "batches" else {}
     assert_optimal(model_for(loss, **options), X / np.std(X, axis=0), target_for(loss, y))
+
+
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "quantile"])
+@pytest.mark.parametrize("odd", [0, 3], ids=["plain", "with a column that the sample misses"])
+def test_a_tall_table_starts_from_a_subsample(rng, monkeypatch, loss, odd):
+    monkeypatch.setattr(subsample, "TUNING", replace(TUNING, round_cost=0))
+    X = np.column_stack([rng.normal(size=(8000, 3)), np.arange(8000) < odd])
+    y = target_for(loss, X @ [1, -2, 3, 50] + rng.normal(size=len(X)))
+    model = assert_optimal(model_for(loss), X, y)
+    assert model.history_["passes"][0] < 2
+    assert model.history_["objective"][0] < 1.1 * model.objective_
+
+
+def test_a_small_separable_table_is_not_narrowed_into_rounding_errors():
+    model = assert_optimal(model_for("hinge"), *load_wine(return_X_y=True))
+    assert model.n_iter_ < 60

@@ -1,0 +1,68 @@
+"""The optimum of a sample of the rows, which is a cheap start for a tall problem.
+
+With m rows and p columns, it is typically within p/m of the optimum of all rows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._preconditioners import sampling
+from .._preconditioners.base import Preconditioner
+from .._problem import Problem
+from .._rows.base import Chunk
+from .._rows.design import Design, working_memory
+from .._tuning import TUNING
+from .._types import Floats, Matrix
+from .base import Result, Standing
+
+
+def _size(design: Design) -> float:
+    """Balance the sample's cost against that of the rows which its error leaves in doubt."""
+    width, fetching = design.n_columns + 1, TUNING.gathering * (design.rows.latency > 0)
+    size = TUNING.start_rows * (design.n_rows * width / (1 + fetching)) ** 0.5
+    size = min(size, working_memory() / (TUNING.gathered_bytes * design.row_cost))
+    return max(size, TUNING.start_height * width)
+
+
+def is_worth_sampling(problem: Problem) -> bool:
+    """Whether a useful sample is a small share of the rows, and other phases gain by it."""
+    design = problem.design
+    # Several chunks reach a kink by Newton's method, which does best when it starts wide.
+    if problem.loss.constant_curvature or (problem.has_kink and design.rows.n_chunks > 1):
+        return False
+    is_small = _size(design) < TUNING.start_share * design.n_rows
+    return is_small and design.pass_cost() > TUNING.round_cost
+
+
+@dataclass(frozen=True)
+class Subsample:
+    preconditioner: Preconditioner
+    name, shares_passes, draws_batches = "subsample", True, False
+
+    def price(self, standing: Standing) -> float:
+        """It ends no fit, but from the origin it saves any other phase more than it costs."""
+        is_cold = not standing.point.coef.any() and standing.passes_left >= TUNING.start_passes
+        return 0.0 if is_cold else np.inf
+
+    def run(self, standing: Standing) -> Result:
+        problem, workspace, design = standing.problem, standing.workspace, standing.problem.design
+        size = _size(design)
+        gap, rate = (design.n_columns + 1) / size, size / design.n_rows
+        states = problem.targets, sampling.leverage(design, workspace.memo)
+        parts = design.rows.total(_drawn, *states, rate=rate, seed=workspace.seed)
+        X, weight, targets = zip(*parts, strict=True)
+        small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
+        solved = standing.solve(small, gap / 2, TUNING.start_passes / 2 / rate)
+        point = problem.evaluate(workspace.determined(solved.coef))
+        counts = 3 * design.pass_cost(problem.count), max(solved.passes, 1) * rate, solved.steps
+        return Result(point, gap * point.objective, self.preconditioner, *counts, None)
+
+
+def _drawn(
+    chunk: Chunk, target: Floats, leverage: Floats, *, rate: float, seed: int
+) -> list[tuple[Matrix, Floats, Floats]]:
+    rng = np.random.default_rng([seed, chunk.number])
+    weight = sampling.sampled(chunk.weight, leverage, rate, rng)
+    index = np.flatnonzero(weight)
+    return [(chunk.table.copy_of(index), weight[index], target[:, index])]
