@@ -93,7 +93,7 @@ class Tuning:
     worth_single: float = 6
     #: A sample of rows may cost this many passes, within these numbers of rows for each column.
     sample_passes: float = 3
-    fewest_samples: float = 12
+    fewest_samples: float = 5
     most_samples: float = 100
     #: The passes that a preconditioner for estimates and cheap proofs may cost.
     metric_passes: float = 10

@@ -113,11 +113,11 @@ class Fit:
 
     def _start_over(self) -> None:
         """Rounding has stopped the fit. The exact Hessian may yet reach a point with less of it."""
-        name = self.workspace.full and f", {self.workspace.full.name}"
-        self.tracks = [
-            t for t in self.tracks if name and t.fresh.name.endswith(name) and not t.rounds
-        ]
-        if not self.tracks or self.settings.asks_for_batches:
+        name = f", {self.workspace.full.name}" if self.workspace.full else None
+        exact = [t.fresh for t in self.tracks if name and t.fresh.name.endswith(name)]
+        others_ran = any(t.rounds and t.fresh not in exact for t in self.tracks)
+        self.tracks = [Track(phase, phase) for phase in exact]
+        if not (exact and others_ran) or self.settings.asks_for_batches:
             self.give_up(Status.PRECISION)
         else:
             self.point, self.estimate = self.problem.origin(), self.problem.origin_objective

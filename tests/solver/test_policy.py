@@ -8,10 +8,18 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
 
 from sklearn_wbsgd._batching import lipschitz
+from sklearn_wbsgd._losses.piecewise import named
+from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._phases import subsample
 from sklearn_wbsgd._phases.base import Result
+from sklearn_wbsgd._problem import Problem
+from sklearn_wbsgd._rows.design import prepare
+from sklearn_wbsgd._settings import Settings
 from sklearn_wbsgd._solver import policy
+from sklearn_wbsgd._solver.loop import Fit
+from sklearn_wbsgd._solver.report import Status
 from sklearn_wbsgd._tuning import TUNING
+from sklearn_wbsgd._workspace import Workspace
 
 from ..helpers import THREE_LOSSES, model_for, target_for
 from ..reference import assert_optimal, objectives
@@ -114,3 +122,15 @@ def test_a_tall_table_starts_from_a_subsample(rng, monkeypatch, loss, odd):
 def test_a_small_separable_table_is_not_narrowed_into_rounding_errors():
     model = assert_optimal(model_for("hinge"), *load_wine(return_X_y=True))
     assert model.n_iter_ < 60
+
+
+def test_a_fit_stopped_by_rounding_starts_over_once_with_the_exact_hessian(rng):
+    X = rng.normal(size=(40, 90))
+    design = prepare(X, np.ones(40), X[:, :1].T, True)
+    problem = Problem.of(design, np.asarray, named("squared_error"), L2(0.0))
+    fit = Fit(problem, Workspace(problem, Settings(), 0), np.zeros(1, int), None, None)
+    for status in Status.RUNNING, Status.PRECISION:
+        fit.tracks = [track._replace(rounds=((1.0, 0.0),)) for track in fit.tracks]
+        fit._start_over()
+        assert fit.status is status
+        assert [track.fresh.name for track in fit.tracks] == ["newton, full"]
