@@ -65,4 +65,4 @@ def _drawn(
     rng = np.random.default_rng([seed, chunk.number])
     weight = sampling.sampled(chunk.weight, leverage, rate, rng)
     index = np.flatnonzero(weight)
-    return [(chunk.table.copy_of(index), weight[index], target[:, index])]
+    return [(chunk.table.copy_of(index, chunk.table.matrix.dtype), weight[index], target[:, index])]

@@ -70,11 +70,14 @@ class Table:
         """Return the table of some rows."""
         return Table.of(self.matrix[index], self.shift)
 
-    def copy_of(self, index: Indices) -> Matrix:
-        """Return some rows of X - shift in double precision, sparse if X is."""
-        if self.is_sparse:
-            return sparse.csr_matrix(self.matrix[index], dtype=np.float64)
-        return self.block(index, np.ones(len(index)))[:, :-1]
+    def copy_of(self, index: Indices, dtype: Any = np.float64) -> Matrix:
+        """Return some rows of X - shift, sparse if X is."""
+        if self.shift is None:
+            return sparse.csr_matrix(self.matrix[index], dtype=dtype)
+        out = np.empty((len(index), self.n_columns), dtype)
+        for part in self.blocks(len(index)):
+            np.subtract(self.matrix[index[part]], self.shift, out=out[part])
+        return out
 
     def columns(self, chosen: Indices) -> "Table":
         """Return the table of some columns, in increasing order."""
@@ -240,4 +243,4 @@ def stacked(blocks: list[Matrix]) -> Matrix:
     """Return blocks of rows as one matrix, which is sparse if any of them is."""
     if any(map(sparse.issparse, blocks)):
         return sparse.vstack([sparse.csr_matrix(block) for block in blocks], format="csr")
-    return np.vstack(blocks)
+    return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
