@@ -1,11 +1,11 @@
-"""What the two estimators share: their parameters, and the course of a fit."""
+"""What the estimators share: their parameters, and the course of a fit."""
 
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cache, partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
@@ -17,7 +17,7 @@ from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS
 from ._batching.partition import PARTITIONS
 from ._batching.sampling import SAMPLINGS
-from ._outcome import Stage, failure, fitted_attributes
+from ._outcome import Stage, completed, failure, fitted_attributes
 from ._prediction import predict
 from ._progress import Callbacks, CallbackSupportMixin, Display, with_callbacks
 from ._rows.design import Design, prepare
@@ -32,6 +32,7 @@ from ._threads import threads
 from ._training import Objective, Training
 from ._types import Floats, Matrix
 
+Method = TypeVar("Method", bound=Callable[..., Any])
 #: Checked rows, the encoding of their y, and what gives callbacks X, y and the weights.
 Loaded = tuple[Design, Encoding, Callable[[], tuple[Any, Any, Any]]]
 
@@ -45,10 +46,36 @@ def _default_arguments(function: Callable[..., None]) -> dict[str, Any]:
     return {name: each.default for name, each in inspect.signature(function).parameters.items()}
 
 
+class _NotStreamable(AttributeError, ValueError):
+    """An error of the parameters, which also tells ``hasattr`` that there is no such method."""
+
+
+class _Streaming:
+    """Like scikit-learn's ``available_if``, but with an error that names the alternative."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, model: "WeightedBatchModel | None", owner: type) -> Callable[..., Any]:
+        if model is not None and model._is_selective:
+            raise _NotStreamable(
+                "partial_fit supports neither l1_ratio above 0 nor positive=True. Use fit, which "
+                "takes a memory map or a Dask collection for data that is larger than memory."
+            )
+        return self.method.__get__(model, owner)
+
+
+def unless_selective(method: Method) -> Method:
+    """Withhold ``partial_fit`` from a model that holds coefficients at zero."""
+    return cast("Method", _Streaming(method))
+
+
 class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     """A linear model fitted on weighted batches. Subclasses give y its meaning."""
 
     _rules: ClassVar[dict[str, check.Rule]] = {
+        "l1_ratio": check.SHARE,
+        "positive": check.FLAG,
         "batch_size": check.one_of("auto") | check.COUNT,
         "partition": check.one_of(*PARTITIONS),
         "lipschitz": check.one_of(*ESTIMATORS),
@@ -82,6 +109,10 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         """Return the encoding with whatever in it must be found from the data."""
         return encoding
 
+    def _to_fit(self, encoding: Any) -> list[int]:
+        """Return the classes or targets to solve for. Any other is never to be predicted."""
+        return list(range(len(encoding.offsets)))
+
     def _reviewed(
         self, training: Training, encoding: Any, rounds: list[Round]
     ) -> tuple[list[Round], list[str]]:
@@ -102,8 +133,23 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
         return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
 
+    @property
+    def _is_selective(self) -> bool:
+        """Whether the parameters ask for coefficients that are held at zero."""
+        return bool(np.any(self.l1_ratio) or np.any(self.positive))
+
+    @property
+    def penalty(self) -> str:
+        """The kind of penalty, "l2", "elasticnet" or "l1", which ``SelectFromModel`` reads."""
+        return {0: "l2", 1: "l1"}.get(self.l1_ratio, "elasticnet")
+
     def _check_parameters(self) -> None:
         check.check_parameters(type(self).__name__, vars(self), self._rules)
+        if self.solver == "sgd" and self._is_selective:
+            raise ValueError(
+                "solver='sgd' is the published method, which has no L1 penalty and no constraint. "
+                "For l1_ratio above 0 or positive=True, use solver='primal_dual'."
+            )
 
     def _check_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool
@@ -150,7 +196,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         summaries: dict[int, tuple[Summary, float]] = {}
 
         def remember(fit: Fit) -> None:
-            summaries.update(zip(fit.numbers.tolist(), summarise(fit), strict=True))
+            if not self._is_selective:
+                summaries.update(zip(fit.numbers.tolist(), summarise(fit), strict=True))
 
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
         with display, threads(self.n_jobs):
@@ -161,13 +208,13 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
             encoding = self._tuned(lambda: training, encoding)
             callbacks = Callbacks(self, watched)
             fits = training.start(
-                Objective(encoding, penalty), range(len(offsets)), starts, remember
+                Objective(encoding, penalty), self._to_fit(encoding), starts, remember
             )
             advice: list[str] = []
             while fits.unfinished:
                 callbacks.begin_round()
                 fits.advance()
-                rounds = list(fits.rounds.values())
+                rounds = completed(fits.rounds, len(offsets))
                 if not fits.unfinished:
                     rounds, advice = self._reviewed(training, encoding, rounds)
                 history.append(Stage.of(rounds, factor))
@@ -175,10 +222,12 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
                 stops = callbacks.end_round(partial(self._attributes, rounds, offsets, history))
                 if stops and fits.unfinished:
                     fits.stop()
-                    rounds = list(fits.rounds.values())
+                    rounds = completed(fits.rounds, len(offsets))
                     history[-1] = Stage.of(rounds, factor)
         self.__dict__.update(self._attributes(rounds, offsets, history))
-        self._streams = storage.after_fit(rounds, summaries, penalty)
+        self.__dict__.pop("_streams", None)
+        if summaries:
+            self._streams = storage.after_fit(rounds, summaries, penalty)
         callbacks.end_fit()
         return rounds, advice
 
@@ -203,7 +252,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         return *prepared, checked.collections
 
     def _training(self, design: Design) -> Training:
-        return Training(design, self._settings(), check.draw_seed(self.random_state))
+        seed, shape = check.draw_seed(self.random_state), (self.l1_ratio, self.positive)
+        return Training(design, self._settings(), seed, float(shape[0]), bool(shape[1]))
 
     def _partial_fit(
         self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
@@ -212,7 +262,10 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         self._check_parameters()
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
         if hasattr(self, "coef_") and not hasattr(self, "_streams"):
-            raise ValueError("partial_fit cannot continue after drop_summary. Call fit instead.")
+            raise ValueError(
+                "partial_fit cannot continue after drop_summary, nor after a fit with l1_ratio or "
+                "positive. Call fit instead."
+            )
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
         first, (penalty, factor) = not hasattr(self, "coef_"), self._penalty()
@@ -337,7 +390,7 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"l1_ratio": 0.0, "positive": False} | state
         if "_streams" in state:
             state["_streams"] = storage.expanded(state["_streams"])
         default = _defaults(self).get(self._strength)

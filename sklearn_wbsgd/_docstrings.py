@@ -1,4 +1,4 @@
-"""The parts of their docstrings that the two estimators share."""
+"""The parts of their docstrings that the estimators share."""
 
 import inspect
 from typing import TypeVar
@@ -6,6 +6,11 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _PARAMETERS = """\
+l1_ratio : float, default=0.0
+    The mix of the penalty ``P(w) = l1_ratio * ||w||₁ + (1 - l1_ratio) * ||w||² / 2``, from
+    0 to 1. Above 0, some coefficients are exactly zero.
+positive : bool, default=False
+    Whether to allow no negative coefficient. The intercept stays free.
 batch_size : "auto" or int, default="auto"
     Rows in a batch. More than ``n_samples`` means one batch. An integer always runs
     weighted batches, as does any other ``partition``, ``lipschitz`` or ``sampling`` than

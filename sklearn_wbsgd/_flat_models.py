@@ -11,8 +11,8 @@ from ._tuning import TUNING
 from ._types import Floats
 
 
-def _penalty_of(objective: Objective, coef: Floats) -> float:
-    return 0.5 * objective.penalty * float(coef[:-1] @ coef[:-1])
+def _penalty_of(training: Training, objective: Objective, coef: Floats) -> float:
+    return float(training.penalty(objective).value(coef[None])[0])
 
 
 def rank_flat_hinges(
@@ -37,8 +37,9 @@ def rank_flat_hinges(
     smooth, penalised = training.solve(squared, constants, None, TUNING.advice_tol), {}
     for number, fit in smooth.items():
         gain = training.value(squared, number, training.flattened(fit.coef)) - fit.objective
-        penalised[number] = _penalty_of(squared, fit.coef) >= gain / 2 > 0
-    if training.settings.solver == "sgd":  # the paper's method is returned as it is
+        penalised[number] = _penalty_of(training, squared, fit.coef) >= gain / 2 > 0
+    # The paper's method is returned as it is, and so are the zeros of an L1 penalty.
+    if training.settings.solver == "sgd" or training.l1_ratio:
         return rounds, penalised
 
     rounds, starts = list(rounds), np.array([each.coef for each in rounds])
@@ -73,7 +74,7 @@ def weaker_penalty(
         gain = constant - fit.objective
         if (
             gain > TUNING.flat_gain * constant
-            and _penalty_of(given, fit.coef) < TUNING.shaping * gain
+            and _penalty_of(training, given, fit.coef) < TUNING.shaping * gain
         ):
             continue
         residual, weight = training.residuals(targets, number, flat)

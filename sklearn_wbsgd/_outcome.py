@@ -7,6 +7,7 @@ import numpy as np
 
 from ._settings import Settings
 from ._solver.report import Round, Status
+from ._tuning import TUNING
 
 
 class Stage(NamedTuple):
@@ -27,6 +28,16 @@ class Stage(NamedTuple):
         return cls(float(max(each.passes for each in rounds)), float(objective), *worst)
 
 
+def completed(rounds: dict[int, Round], count: int) -> list[Round]:
+    """Return a round for every class. One that was not fitted gets a very low constant score."""
+    if len(rounds) == count:
+        return list(rounds.values())
+    first = next(iter(rounds.values()))
+    coef = np.append(0 * first.coef[:-1], TUNING.absent_score)
+    absent = first._replace(coef=coef, objective=0.0, steps=0)
+    return [rounds.get(number, absent) for number in range(count)]
+
+
 def fitted_attributes(rounds: list[Round], history: list[Stage]) -> dict[str, Any]:
     """Return every fitted attribute but the model itself."""
     passes, objectives, _, gaps = map(np.array, zip(*history, strict=True))
@@ -45,6 +56,12 @@ def fitted_attributes(rounds: list[Round], history: list[Stage]) -> dict[str, An
 def failure(name: str, settings: Settings, rounds: list[Round]) -> str | None:
     """Return why a fit did not converge and what to do about it, or None if it did."""
     statuses = {each.status for each in rounds}
+    if Status.SEPARABLE in statuses:
+        return (
+            f"{name} did not converge: the classes are separable, so without a penalty there is no "
+            "optimum. This model separates them, but the size of its coefficients is arbitrary, "
+            "and so are its probabilities. Use a finite C."
+        )
     if Status.STOPPED in statuses:
         cause, advice = "a callback stopped it", "Let it run on to reach tol"
     elif Status.MAX_ITER in statuses:

@@ -3,7 +3,8 @@
     minimise  Σ weight · loss(target - A w) + penalty(w)
 
 A problem holds one target for each of several classes, which share their passes over A.
-Every array has one row, and every number one entry, for each of them.
+Every array has one row, and every number one entry, for each of them. Under a joint loss the
+classes have one objective, and each entry is an equal share of it.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,6 +24,7 @@ from ._rows.table import add_up, stacked
 from ._threads import parallel_map, pieces
 from ._tuning import TUNING
 from ._types import Floats, Indices, Matrix
+from ._vectors import dots
 
 
 class RowValues(NamedTuple):
@@ -97,7 +99,34 @@ class Problem:
     @cached_property
     def has_kink(self) -> bool:
         """Whether the loss bends over much less than a typical residual."""
-        return bool(TUNING.worth_widening * self.loss.smoothing * self.natural_step.min() < 1)
+        sharpness = TUNING.worth_widening * self.loss.smoothing * self.natural_step.min()
+        return bool(self.loss.is_piecewise and sharpness < 1)
+
+    @cached_property
+    def is_selective(self) -> bool:
+        """Whether the penalty has a kink, at which it holds some coefficients at zero."""
+        return any(self.penalty.bounds)
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether large coefficients cost anything. Being held positive does not."""
+        return bool(self.penalty.curvature or self.penalty.bounds[1])
+
+    @cached_property
+    def separated(self) -> float:
+        """The objective below which every row is on its own side, if no optimum can exist then."""
+        if self.loss.is_piecewise or self.is_penalised:
+            return 0.0
+        share = 1 / self.count if self.loss.is_joint else 1.0
+        return TUNING.separated_loss * self.design.least_weight * share
+
+    def shared(self, numbers: Floats) -> Floats:
+        """Return numbers of each class as they count in its objective."""
+        return np.full(self.count, numbers.sum() / self.count) if self.loss.is_joint else numbers
+
+    def dots(self, left: Floats, right: Floats) -> Floats:
+        """Return the products of coefficients and gradients, `shared` in that way."""
+        return self.shared(dots(left, right))
 
     def take(self, chosen: Indices) -> "Problem":
         """Return the problem of some classes."""
@@ -120,7 +149,8 @@ class Problem:
         """Return the point at which every coefficient and dual value is zero."""
         zeros, objective = np.zeros((self.count, self.design.n_columns + 1)), self.origin_objective
         values = self.design.rows.defer(_origin, self.targets)
-        curved = np.full(self.count, self.design.n_rows * (self.loss.room(1.0, 0.0) > 0), float)
+        is_curved = not self.loss.is_piecewise or self.loss.room(1.0, 0.0) > 0
+        curved = np.full(self.count, self.design.n_rows * is_curved, float)
         return Point(zeros, values, zeros, objective, objective, curved, 0 * curved)
 
     def evaluate(
@@ -140,7 +170,7 @@ class Problem:
         values, (totals, image) = self.design.rows.update(
             _evaluate, self.targets, residual, anchor, **order
         )
-        objective = totals[0] + self.penalty.value(coef)
+        objective = totals[0] + self.shared(self.penalty.value(coef))
         numbers = objective, totals[1], totals[2], width if anchor is None else np.zeros(len(coef))
         return Point(coef, values, self.dual_residual(coef, image), *numbers)
 

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from . import _validation as check
 from ._losses.base import Loss
+from ._losses.logistic import Logistic
 from ._losses.piecewise import named
+from ._losses.softmax import Softmax
 from ._threads import split
 from ._tuning import TUNING
 from ._types import Codes, Floats, Indices
@@ -107,6 +109,8 @@ class Labels:
         return 2.0 * (codes == numbers[:, None] + (len(self.classes) == 2)) - 1.0
 
     def loss(self, number: int) -> Loss:
+        if self.name == "log_loss":
+            return Logistic() if len(self.classes) == 2 else Softmax()  # type: ignore[return-value]
         return named(self.name)
 
     def best_constant(self, number: int, fit_intercept: bool) -> tuple[float, float]:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ._losses.base import Loss
-from ._penalties.l2 import L2
+from ._penalties.base import Penalty
+from ._penalties.elastic_net import ElasticNet
 from ._problem import Point, Problem, RowValues
 from ._rows.base import Chunk
 from ._rows.design import Design
@@ -23,7 +24,7 @@ from ._types import Floats, Indices
 
 @dataclass(frozen=True)
 class Objective:
-    """A loss for each class or target, and the penalty that they share."""
+    """A loss for each class or target, and the strength of the penalty that they share."""
 
     encoding: Encoding
     penalty: float
@@ -39,9 +40,14 @@ class Training:
     design: Design
     settings: Settings
     seed: int
+    l1_ratio: float
+    positive: bool
+
+    def penalty(self, objective: Objective) -> Penalty:
+        return ElasticNet.of(objective.penalty, self.l1_ratio, self.positive)
 
     def _problem(self, objective: Objective, numbers: Indices) -> Problem:
-        encoding, penalty = objective.encoding, L2(objective.penalty)
+        encoding, penalty = objective.encoding, self.penalty(objective)
         targets_of = partial(encoding.targets, numbers)
         return Problem.of(self.design, targets_of, encoding.loss(numbers[0]), penalty)
 

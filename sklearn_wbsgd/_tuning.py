@@ -213,6 +213,72 @@ class Tuning:
     trial_spacing: float = 1.4
     shorter_trials: float = 0.75
 
+    # Joint losses.
+    #: The iterations that each decade takes when every class has its own preconditioner.
+    coupled_iterations: float = 3
+    #: The matrices of this many classes take as much memory as a fit of one.
+    joint_matrices: float = 2
+    #: Steps go on until the penalty alone gives a proof, or their gap is this many times less.
+    plain_proof: float = 1e4
+    #: An unpenalised log loss has separated its classes at this share of the lightest weight.
+    separated_loss: float = 0.5
+
+    # Newton's method under a penalty with a kink.
+    #: The expected steps that a kink of the loss adds, and the overheads that a round may cost.
+    proximal_kinked_steps: float = 30
+    proximal_round: float = 4
+    #: A working set has this many times the free coefficients, but no more than that many times
+    #: those that are free or push against their kink.
+    set_growth: float = 2.5
+    set_margin: float = 1.3
+    #: It has at least so many, or as many as have a matrix for that many passes.
+    least_set: int = 64
+    set_passes: float = 1
+    #: Several targets share a matrix of all columns if it costs so many passes for each.
+    shared_passes: float = 10
+    #: A matrix that costs this many passes is estimated, from so many rows for each coefficient.
+    proximal_estimating: float = 4
+    proximal_samples: float = 20
+    #: An estimate that has proved poor is followed by one of this many times the rows.
+    resampling: float = 4
+    #: Unless a step gains less than this share of the last, a matrix is rebuilt so many steps
+    #: before they have cost as much as it did.
+    fast_gain: float = 0.01
+    stale_steps: float = 2
+    #: A secant of less than this share of the model's curvature is not learnt from.
+    least_secant: float = 1e-3
+    #: The damping of a matrix in double and in single precision, and the least after a short step.
+    exact_damping: float = 1e-14
+    single_damping: float = 1e-6
+    first_proximal_damping: float = 1e-6
+    #: A column's squared norm about its mean is taken as at least this share of the whole.
+    least_spread: float = 1e-14
+    #: A model is minimised to this share of its energy, or to the next if it is the loss itself.
+    proximal_forcing: float = 1e-3
+    final_forcing: float = 1e-6
+    #: A whole step is taken if it gains this share of what its first slope promises.
+    enough_descent: float = 0.25
+    #: A step's gain must be this many times below the aim before dual values are repaired.
+    repair_gain: float = 1e8
+    #: A width narrows by this factor once a step gains less than that share of its gap.
+    proximal_narrowing: float = 4
+    settled_share: float = 0.1
+    #: The most Newton steps on the support of a model, how many are expected, and their tasks.
+    support_rounds: int = 30
+    support_solves: float = 4
+    support_tasks: float = 2
+    #: The most coefficients that one of them drops, and the most sweeps between two.
+    most_drops: int = 40
+    most_sweeps: int = 100
+    #: A stored value's cost in a sweep over columns, and the sweeps first expected of a model.
+    sweeping: float = 2.5
+    usual_sweeps: float = 15
+    #: Later models are expected to need this many times the most sweeps so far.
+    sweeps_ahead: float = 1.1
+    #: The sweeps that are extrapolated together, and the damping of their system.
+    anderson_memory: int = 5
+    anderson_damping: float = 1e-12
+
     # Newton's method on small tables.
     #: A row's arithmetic in a step, the expected steps with a kink, and the most steps.
     small_arithmetic: float = 60
@@ -315,6 +381,9 @@ class Tuning:
     retreat: float = 4
     #: A run on given gradients has diverged if one is this many times the largest at the start.
     diverged_gradient: float = 1e6
+    #: Variance-reduced steps are this many times the paper's, and gain a decade in so many passes.
+    reduced_step: float = 2
+    reduced_passes: float = 10
     #: ``solver="sgd"`` checks its gap when its steps have grown by this share.
     check_growth: float = 0.2
 
@@ -343,6 +412,11 @@ class Tuning:
     #: An inexact solve is refined to this share of its energy, in at most so many iterations.
     barrier_forcing: float = 1e-10
     barrier_refinements: int = 5
+    #: Under a penalty with a kink, it takes this many times the free coefficients, is expected to
+    #: need so many working sets, and seeks that share of the aim at each try.
+    barrier_set: float = 2
+    barrier_attempts: float = 3
+    barrier_share: float = 1e-2
     #: The rows gathered at a kink: a multiple of the unsettled ones, and of those that may cross.
     kink_margin: float = 1.5
     kink_crossing: float = 1.0
@@ -380,6 +454,20 @@ class Tuning:
     #: Without a penalty or room for a full matrix, the curvature assumed of any direction,
     #: over the diagonal's. docs/guide.md states this assumption.
     assumed_curvature: float = 1e-14
+    #: Feasible dual values are sought in so many steps, each solved to that share of its energy
+    #: with this damping, unless one has that many times the energy of the last.
+    repairs: int = 12
+    repair_forcing: float = 1e-6
+    repair_damping: float = 1e-13
+    repair_setback: float = 1e3
+    #: The share of the allowed gap that pays for dropping the least dual values.
+    dropped_share: float = 0.05
+    #: A sum over n rows may be wrong by this times √n rounding errors.
+    summing_error: float = 0.25
+    #: What balancing the intercept may multiply a dual residual's cost by.
+    balancing_margin: float = 2
+    #: In that balance, classes that meet less than this share of the most do not meet.
+    balancing_rank: float = 1e-15
     #: A failed proof lowers its phase's aim by at most this factor, and later ones by up to that.
     first_caution: float = 0.4
     steepest_caution: float = 1e-4
@@ -408,6 +496,10 @@ class Tuning:
     stream_floor: float = 1e-11
     #: An error left in one chunk is never made good, so each is solved to this share of ``tol``.
     stream_tol: float = 0.1
+    #: Under a joint loss, each step is solved to this share of its residual, and so many share
+    #: a preconditioner.
+    stream_forcing: float = 0.03
+    stream_rebuild: int = 4
     #: Sweeps of dual ascent over a chunk before it goes to the loop.
     stream_sweeps: int = 60
     #: Half the width over which a classifier's kink is spread, in units of the margin, and how
@@ -419,6 +511,13 @@ class Tuning:
     far_width: float = 3
     #: The width of a kink follows the residuals of about this many of the latest rows.
     recent_rows: float = 50
+
+    # Classes without an optimum.
+    #: The score of a class whose rows all have weight 0.
+    absent_score: float = -50
+    #: Some rows are separable if a fit to this share of ``tol`` moves a score by that much.
+    growth_tol: float = 1e-3
+    growing_score: float = 2
 
     # Flat models.
     #: A model is flat if it gains less than this share on the best constant's objective.

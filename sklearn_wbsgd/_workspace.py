@@ -9,6 +9,7 @@ from ._batching.metric import Metric
 from ._preconditioners.base import Preconditioner
 from ._preconditioners.block import Block
 from ._preconditioners.columns import check_full_block, small_block, stands_out, widest_block
+from ._preconditioners.joint import JointBlock
 from ._preconditioners.row_span import RowSpan, drowning_columns
 from ._problem import Problem
 from ._rows.base import InMemory
@@ -24,6 +25,9 @@ class Workspace:
     def __init__(self, problem: Problem, settings: Settings, seed: int, n_classes: int = 1) -> None:
         self.design, self.settings, self.seed = problem.design, settings, seed
         self.n_classes, self.memo, self.widest = n_classes, Memo(), widest_block()
+        self.is_joint, self.bounds = problem.loss.is_joint, problem.penalty.bounds
+        if self.is_joint:  # the matrices of all classes are held at once
+            self.widest = int(self.widest / max(1, n_classes / TUNING.joint_matrices) ** 0.5)
         self.penalty, self.step = problem.penalty.curvature, float(problem.natural_step.max())
         #: How many classes or targets one Hessian serves.
         self._sharing = n_classes if problem.loss.constant_curvature else 1
@@ -63,6 +67,15 @@ class Workspace:
         size = size if size < design.n_rows / 2 else float("inf")
         return self._block("estimated", design.n_columns, sample_size=size, hasty=True)
 
+    @cached_property
+    def joint(self) -> JointBlock | None:
+        """The Hessian of all classes of a joint loss together, if it fits in memory."""
+        width, complete = self.design.n_columns, self.complete
+        if not self.is_joint or complete is None or self.n_classes * width > widest_block():
+            return None
+        shared = self.penalty, self.step, self.seed, self.memo, complete.sample_size
+        return JointBlock("joint", self.design, width, *shared, count=self.n_classes)
+
     def known_gram(self) -> Floats:
         """Return the Gram matrix that the fit has used, or else an estimate."""
         for block in self.full, self.estimated:
@@ -72,6 +85,11 @@ class Workspace:
 
     def determined(self, coef: Floats) -> Floats:
         """Return a start without the directions that no step would ever correct."""
+        if any(self.bounds):  # nor may it break a constraint
+            own, intercepts = coef[:, :-1] * (self.design.squares[:-1] > 0), coef[:, -1]
+            own = own if self.bounds[0] > -np.inf else np.maximum(own, 0.0)
+            return np.column_stack([own, intercepts - self.is_joint * intercepts.mean()])
+        coef = coef - coef.mean(axis=0) if self.is_joint else coef
         if self.penalty:
             return coef
         if self.complete is None:
@@ -143,7 +161,7 @@ class Workspace:
 
     def prover(self, used: Preconditioner) -> Preconditioner:
         """Return the preconditioner with which to prove the result of steps in another."""
-        if used.is_complete:
+        if used.is_complete or (self.is_joint and self.penalty) or any(self.bounds):
             return used
         if self.complete is not None:
             return used if used.can_prove and not self.widest_cheaply.is_complete else self.complete

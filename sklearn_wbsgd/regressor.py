@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from . import _validation as check
-from ._base import WeightedBatchModel
+from ._base import WeightedBatchModel, unless_selective
 from ._docstrings import with_shared_docs
 from ._flat_models import weaker_penalty
 from ._huber import find_thresholds
@@ -30,8 +30,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     """Linear regression with no learning rate and no need to scale the columns.
 
     With residuals r, row weights s and an unpenalised intercept, it minimises
-    ``sum(s * loss(r)) + alpha * ||w||²``. For the squared error, that is the objective
-    of `sklearn.linear_model.Ridge`.
+    ``sum(s * loss(r)) + 2 * alpha * P(w)``, where P is ``||w||² / 2`` unless ``l1_ratio`` is
+    set. For the squared error, that is the objective of `sklearn.linear_model.Ridge`. With
+    ``l1_ratio=1`` it has the optimum of ``Lasso(alpha / sum(s))``.
 
     Parameters
     ----------
@@ -87,6 +88,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         loss: str = "squared_error",
         quantile: float = 0.5,
         epsilon: float | str = 0.1,
+        l1_ratio: float = 0.0,
+        positive: bool = False,
         batch_size: int | str = "auto",
         partition: str = "sorted",
         lipschitz: str = "auto",
@@ -107,6 +110,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         self.loss = loss
         self.quantile = quantile
         self.epsilon = epsilon
+        self.l1_ratio = l1_ratio
+        self.positive = positive
         self.batch_size = batch_size
         self.partition = partition
         self.lipschitz = lipschitz
@@ -185,11 +190,13 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             shaped["intercept_"] = shaped["intercept_"][0]
         return shaped
 
+    @unless_selective
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
 
         The model follows the objective of all those rows, while keeping none of them.
         It cannot prove a distance to their optimum, so ``converged_`` is False.
+        It is not available with ``l1_ratio`` or ``positive``.
 
         Parameters
         ----------

@@ -1,43 +1,27 @@
 """Linear support vector classification on weighted batches."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any, ClassVar, Self
-
-import numpy as np
-from numpy.typing import NDArray
-from sklearn.base import ClassifierMixin
-from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets, unique_labels
-from sklearn.utils.validation import check_is_fitted
+from typing import Any, ClassVar
 
 from . import _validation as check
-from ._base import WeightedBatchModel
+from ._classifier import WeightedBatchClassifier
 from ._docstrings import with_shared_docs
 from ._flat_models import rank_flat_hinges
 from ._solver.report import Round
 from ._targets import Labels
 from ._training import Training
-from ._types import Floats
 
 __all__ = ["WeightedBatchSVC"]
 
-_CLASS_WEIGHTS = check.Rule(
-    lambda value: (
-        isinstance(value, Mapping) and all(map(check.NON_NEGATIVE.accepts, value.values()))
-    ),
-    "a dict of finite weights, each 0 or more",
-)
-
 
 @with_shared_docs
-class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
+class WeightedBatchSVC(WeightedBatchClassifier):
     """A linear support vector machine with no need to scale the columns.
 
     With labels y of ±1, row weights s and an unpenalised intercept c, it minimises
-    ``C * sum(s * loss(y * (X @ w + c))) + ||w||² / 2``. For the hinge, that is the
-    objective of ``sklearn.svm.SVC(kernel="linear")``. More than two classes are fitted
-    one against the rest.
+    ``C * sum(s * loss(y * (X @ w + c))) + P(w)``, where P is ``||w||² / 2`` unless
+    ``l1_ratio`` is set. For the hinge, that is the objective of
+    ``sklearn.svm.SVC(kernel="linear")``. More than two classes are fitted one against the rest.
 
     Parameters
     ----------
@@ -73,18 +57,18 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
     (True, 0.96)
     """
 
-    _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
+    _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchClassifier._rules | {
         "C": check.POSITIVE,
         "loss": check.one_of("hinge", "squared_hinge"),
-        "class_weight": check.one_of(None, "balanced") | _CLASS_WEIGHTS,
     }
-    _strength = "C"
 
     def __init__(
         self,
         C: float = 1.0,
         *,
         loss: str = "hinge",
+        l1_ratio: float = 0.0,
+        positive: bool = False,
         class_weight: Mapping[Any, float] | str | None = None,
         batch_size: int | str = "auto",
         partition: str = "sorted",
@@ -104,6 +88,8 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
     ) -> None:
         self.C = C
         self.loss = loss
+        self.l1_ratio = l1_ratio
+        self.positive = positive
         self.class_weight = class_weight
         self.batch_size = batch_size
         self.partition = partition
@@ -121,21 +107,9 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _encoding(self, y: Any, weight: Floats) -> Labels:
-        classes = np.unique(y) if y.dtype.kind in "biu" else y
-        if 2 * len(classes) > len(y):  # whole numbers that repeat are labels beyond doubt
-            check_classification_targets(y)
-            classes = np.unique(y)
-        self.classes_ = classes
-        totals = np.bincount(np.searchsorted(self.classes_, y), weight).astype(np.float64)
-        factors = self._class_factors(totals)
-        if np.count_nonzero(totals * factors) < 2:
-            where = (
-                "y" if len(totals) == 1 else "the rows of positive sample_weight and class_weight"
-            )
-            found = "1 class" if (totals * factors).any() else "no class"
-            raise ValueError(f"At least 2 classes are needed, but there is {found} in {where}.")
-        return Labels(self.loss, self.classes_, factors, totals)
+    @property
+    def _loss_name(self) -> str:
+        return self.loss
 
     def _reviewed(
         self, training: Training, encoding: Labels, rounds: list[Round]
@@ -154,130 +128,3 @@ class WeightedBatchSVC(ClassifierMixin, WeightedBatchModel):
             "when a rare class overlaps the others. The scores rank the rows, but nearly all "
             f"have one sign. Try class_weight='balanced' or loss='squared_hinge'{also}."
         ]
-
-    def _class_factors(self, totals: Floats) -> Floats:
-        """Return each class's weight, given the total sample weight in each."""
-        if self.class_weight == "balanced":
-            present = totals > 0
-            return present * totals.sum() / (present.sum() * np.where(present, totals, 1.0))
-        if not isinstance(self.class_weight, Mapping):
-            return np.ones(len(totals))
-        given = dict(self.class_weight)
-        return np.asarray(compute_class_weight(given, classes=self.classes_, y=self.classes_))
-
-    def _penalty(self) -> tuple[float, float]:
-        return 1 / float(self.C), float(self.C)
-
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
-        """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
-
-        The model follows the objective of all those rows, while keeping none of them.
-        It cannot prove a distance to their optimum, so ``converged_`` is False.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The new rows.
-        y : array-like of shape (n_samples,)
-            Their labels, which may all be the same.
-        classes : array-like, default=None
-            Every label that will ever occur. The first call needs it.
-        sample_weight : float or array-like of shape (n_samples,), default=None
-            The weights of the rows. If all are zero, nothing changes.
-
-        Returns
-        -------
-        self : object
-            The estimator. After an error it is left as it was.
-        """
-
-        def encoding_of(y: Any, weight: Floats) -> Labels:
-            if self.class_weight == "balanced":
-                raise ValueError(
-                    "partial_fit cannot use class_weight='balanced', which needs all rows at "
-                    "once. Pass a dict, such as one from sklearn.utils.compute_class_weight."
-                )
-            self._declare(classes)
-            labels = np.unique(y) if y.dtype.kind in "biu" else unique_labels(y)
-            unknown = [label for label in labels.tolist() if label not in self.classes_.tolist()]
-            if unknown:
-                raise ValueError(
-                    f"y has labels {unknown}, which are not in classes {self.classes_}."
-                )
-            totals = np.ones(len(self.classes_))
-            return Labels(self.loss, self.classes_, self._class_factors(totals), totals)
-
-        self._warn(self._partial_fit(X, y, sample_weight, encoding_of))
-        return self
-
-    def _declare(self, classes: Any) -> None:
-        """Set ``classes_`` at the start of a stream, or check that they have not changed."""
-        given = None if classes is None else np.unique(classes)
-        if hasattr(self, "classes_"):
-            if given is not None and not np.array_equal(given, self.classes_):
-                raise ValueError(f"classes={given} differs from the earlier {self.classes_}.")
-        elif given is None or len(given) < 2:
-            raise ValueError("The first call to partial_fit needs classes, with 2 labels or more.")
-        else:
-            self.classes_ = given
-
-    def decision_function(self, X: Any) -> Floats:
-        """Return the score of each row for each class.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows. A Dask collection gives a lazy Dask array.
-
-        Returns
-        -------
-        scores : ndarray of shape (n_samples,) or (n_samples, n_classes)
-            With two classes, one score, which is positive for ``classes_[1]``.
-        """
-        return self._predict(X, _flattened)
-
-    def predict(self, X: Any) -> NDArray[Any]:
-        """Predict the class of the highest score.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows. A Dask collection gives a lazy Dask array.
-
-        Returns
-        -------
-        labels : ndarray of shape (n_samples,)
-        """
-        check_is_fitted(self, "coef_")
-        return self._predict(X, partial(_labels, self.classes_))
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            The rows. A Dask collection is scored on its workers.
-        y : array-like
-            Their true labels.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Their weights.
-
-        Returns
-        -------
-        score : float
-        """
-        if check.is_lazy(check.unwrapped(X)):
-            check_is_fitted(self, "coef_")
-            return self._score_on_dask(X, y, sample_weight, partial(_labels, self.classes_))
-        return super().score(X, y, sample_weight)
-
-
-def _flattened(scores: Floats) -> Floats:
-    return scores[:, 0] if scores.shape[1] == 1 else scores
-
-
-def _labels(classes: NDArray[Any], scores: Floats) -> NDArray[Any]:
-    return classes[
-        (scores[:, 0] > 0).astype(np.intp) if scores.shape[1] == 1 else scores.argmax(axis=1)
-    ]

@@ -1,10 +1,12 @@
 """Random problems of awkward kinds, for property-based tests."""
 
+from functools import partial
+
 import numpy as np
 from hypothesis import strategies as st
 from scipy import sparse
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
 COLUMNS = {
     "normal": lambda rng, shape: rng.normal(size=shape),
@@ -15,16 +17,21 @@ COLUMNS = {
     "sparse": lambda rng, shape: rng.normal(size=shape) * (rng.random(shape) < 0.2),
 }
 REGRESSION = ["squared_error", "absolute_error", "quantile", "huber", "epsilon_insensitive"]
+PIECEWISE, LOGISTIC = ["hinge", "squared_hinge", *REGRESSION], ["log_loss", "softmax"]
 
 
 @st.composite
-def problems(draw):
-    """Draw an unfitted model, X, y and weights."""
+def problems(draw, losses=PIECEWISE, selective=False):
+    """Draw an unfitted model, X, y and weights. A selective model has an L1 term or a constraint."""
+    return problem(
+        lambda *options: draw(st.sampled_from(options)),
+        draw(st.integers(0, 2**32 - 1)),
+        losses,
+        selective,
+    )
 
-    def pick(*options):
-        return draw(st.sampled_from(options))
 
-    seed = draw(st.integers(0, 2**32 - 1))
+def problem(pick, seed, losses, selective):
     rng, (n, p) = np.random.default_rng(seed), (pick(3, 30, 200, 1200), pick(1, 3, 10, 40))
     X = COLUMNS[pick(*COLUMNS)](rng, (n, p))
     signal = X @ (rng.normal(size=p) / (X.std(axis=0) + 1e-9)) + pick(0.1, 1, 10) * rng.standard_t(
@@ -37,18 +44,29 @@ def problems(draw):
         np.ones(n), rng.integers(4, size=n) + (np.arange(n) < 2), rng.lognormal(sigma=2, size=n)
     )
 
-    loss = pick("hinge", "squared_hinge", *REGRESSION)
+    loss = pick(*losses)
     shared = {
-        "loss": loss,
         "fit_intercept": pick(True, False),
         "tol": pick(1e-2, 1e-4, 1e-7),
         "random_state": seed,
     }
+    if selective:
+        shared["l1_ratio"], shared["positive"] = pick(
+            (1, False), (0.5, False), (1, True), (0, True)
+        )
     if loss in REGRESSION:
         y = pick(signal, np.round(signal)) * pick(1, 1e-3, 1e4)
         options = {"quantile": pick(0.05, 0.5), "epsilon": pick(1e-3, 0.5) * (y.std() or 1)}
-        model = WeightedBatchRegressor(pick(0, 1e-4, 1, 1e5), **options, **shared)
+        model = WeightedBatchRegressor(pick(0, 1e-4, 1, 1e5), loss=loss, **options, **shared)
     else:
         y = np.append([0, 1], signal[2:] > np.quantile(signal, pick(0.5, 0.98)))
-        model = WeightedBatchSVC(pick(1e-4, 1, 1e4), **shared)
+        if loss == "softmax":
+            y[2:] += 2 * (signal[2:] < np.quantile(signal, 0.3)) * (1 - y[2:])
+            y[2], weight[2] = 2, weight[2] or 1
+        kind = (
+            WeightedBatchLogisticRegression
+            if loss in LOGISTIC
+            else partial(WeightedBatchSVC, loss=loss)
+        )
+        model = kind(pick(1e-4, 1, 1e4), **shared)
     return model, pick(np.asarray, sparse.csr_matrix)(X), y, weight

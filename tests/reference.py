@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import clarabel
 import numpy as np
 from scipy import sparse
+from scipy.special import logsumexp
 from sklearn.base import is_classifier
 
 #: The most columns for which a full matrix fits in the default ``working_memory``.
@@ -15,9 +16,20 @@ def dense(X):
     return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=float)
 
 
+def loss_of(model):
+    return getattr(model, "loss", "log_loss")
+
+
 def row_losses(model, y, prediction):
     """Return each row's loss, written out from the user guide. Labels are ±1."""
-    residual, name = y - prediction, model.loss
+    residual, name = y - prediction, loss_of(model)
+    if name == "log_loss":
+        if y.ndim == 1:
+            return _factor(model) * np.logaddexp(0, -y * prediction)
+        apart = prediction - prediction[y > 0][:, None]
+        top = apart.max(axis=1)
+        small = np.log1p((np.exp(np.minimum(apart, 0)) * (y < 0)).sum(axis=1))
+        return _factor(model) * np.where(top > 0, logsumexp(apart, axis=1), small)
     if name in ("hinge", "squared_hinge"):
         return model.C * np.maximum(0, 1 - y * prediction) ** (1 if name == "hinge" else 2)
     size = np.abs(residual)
@@ -32,20 +44,39 @@ def row_losses(model, y, prediction):
     return np.maximum(size - model.epsilon, 0)
 
 
+def _factor(model):
+    return model.C if is_classifier(model) and np.inf > model.C else 1.0
+
+
+def _strength(model):
+    return float(np.inf > model.C) if is_classifier(model) else 2 * model.alpha
+
+
 def _penalty(model):
-    return 0.5 if is_classifier(model) else model.alpha
+    """Return what multiplies ‖w‖²."""
+    return _strength(model) * (1 - model.l1_ratio) / 2
+
+
+def _slope(model):
+    """Return what multiplies ‖w‖₁."""
+    return _strength(model) * model.l1_ratio
 
 
 def _value(model, X, y, weight, coef, intercept):
-    return weight @ row_losses(model, y, X @ coef + intercept) + _penalty(model) * coef @ coef
+    if model.positive and coef.min() < 0:
+        return np.inf
+    penalty = _penalty(model) * (coef**2).sum() + _slope(model) * np.abs(coef).sum()
+    return weight @ row_losses(model, y, X @ coef + intercept) + penalty
 
 
 def _targets(model, y):
+    """Return a target for each objective. That of the softmax has a column for each class."""
     y = np.asarray(y)
     if not is_classifier(model):
         return y.reshape(len(y), -1).T.astype(float)
     classes = np.unique(y)
-    return [np.where(y == label, 1.0, -1.0) for label in classes[int(len(classes) == 2) :]]
+    signs = [np.where(y == label, 1.0, -1.0) for label in classes[int(len(classes) == 2) :]]
+    return [np.transpose(signs)] if loss_of(model) == "log_loss" and len(signs) > 1 else signs
 
 
 def _weights(weight, y):
@@ -54,10 +85,10 @@ def _weights(weight, y):
 
 def objectives(model, X, y, weight=None):
     """Return the fitted model's objective for each class or target."""
-    coefs = np.atleast_2d(model.coef_)
-    parts = zip(
-        _targets(model, y), coefs, np.broadcast_to(model.intercept_, len(coefs)), strict=True
-    )
+    coefs, targets = np.atleast_2d(model.coef_), _targets(model, y)
+    parts = [(targets[0], coefs.T, model.intercept_)]
+    if targets[0].ndim == 1:
+        parts = zip(targets, coefs, np.broadcast_to(model.intercept_, len(coefs)), strict=True)
     X, weight = dense(X), _weights(weight, y)
     return np.array([_value(model, X, target, weight, *line) for target, *line in parts])
 
@@ -70,9 +101,13 @@ def optima(model, X, y, weight=None):
     if model.fit_intercept:
         full = (X != 0).mean(axis=0) > 0.5  # the others stay sparse
         X = X - full * np.average(X, axis=0, weights=weight)
-    solve = _least_squares if model.loss == "squared_error" else _conic
+    is_ridge = not (_slope(model) or model.positive)
+    solve = _least_squares if loss_of(model) == "squared_error" and is_ridge else _conic
+    solve = _exponential if loss_of(model) == "log_loss" else solve
     span = sparse.identity(X.shape[1])
-    if X.shape[1] > len(X) and _penalty(model):  # the optimum lies in the span of the rows
+    if (
+        X.shape[1] > len(X) and _penalty(model) and is_ridge
+    ):  # the optimum lies in the span of the rows
         span = np.linalg.qr(X.T)[0]
     values = []
     for target in _targets(model, y):
@@ -93,49 +128,118 @@ def _least_squares(model, X, y, weight):
     return coef, mean - shift @ coef
 
 
+def _scaled(model, X):
+    """Return X with unit columns and one for the intercept, and what divided them."""
+    scale = np.sqrt((X**2).mean(axis=0) + 1e-6 * _penalty(model) / len(X))
+    scale[scale < 1e-13 * scale.max() + 1e-300] = np.inf
+    ones = np.full(len(X), float(model.fit_intercept))
+    return sparse.csr_matrix(np.column_stack([X / scale, ones])), scale
+
+
+def _clarabel(model, scale, unit, count, problem, cones):
+    """Add the penalty to a problem whose first variables are [w, c] for some classes, and solve it.
+
+    One more variable for each coefficient is at least its size.
+    """
+    curvature, linear, constraints, limits = problem
+    size, is_coef = count * (len(scale) + 1), np.tile(np.append(scale, 0) > 0, count)
+    scale = np.tile(scale, count)
+    curvature[:size][is_coef] = 2 * _penalty(model) * unit / scale**2
+    pick = sparse.eye(size, len(linear), format="csr")[is_coef]
+    if model.positive:
+        linear[:size][is_coef] = _slope(model) / scale
+        constraints = sparse.vstack([constraints, -pick])
+    elif _slope(model):
+        eye = sparse.identity(len(scale))
+        constraints = sparse.bmat([[constraints, None], [pick, -eye], [-pick, -eye]])
+        curvature, linear = (
+            np.append(curvature, 0 * eye.diagonal()),
+            np.append(linear, _slope(model) / scale),
+        )
+    added = constraints.shape[0] - len(limits)
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit = False, 20
+    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-16, 1e-12, 1e-12
+    arrays = sparse.diags(curvature, format="csc"), linear, constraints.tocsc()
+    cones = [*cones, clarabel.NonnegativeConeT(added)]
+    solver = clarabel.DefaultSolver(*arrays, np.pad(limits, (0, added)), cones, settings)
+    found = unit * np.array(solver.solve().x)[:size]
+    coef = found[is_coef] / scale
+    coef = np.maximum(coef, 0) if model.positive else coef
+    return coef.reshape(count, -1).T, found[~is_coef] * model.fit_intercept
+
+
 def _conic(model, X, y, weight):
-    """Solve for [w, c, q, u] with Clarabel: q is priced by its square and u linearly."""
+    """Solve for [w, c, q, u]: q is priced by its square and u linearly."""
     (n, p), name = X.shape, model.loss
     classify = is_classifier(model)
     unit = 1.0 if classify else np.abs(y - np.median(y) * model.fit_intercept).mean() or 1.0
-    scale = np.sqrt((X**2).mean(axis=0) + 1e-6 * _penalty(model) / n)
-    scale[scale < 1e-13 * scale.max() + 1e-300] = np.inf
-    A = sparse.csr_matrix(np.column_stack([X / scale, np.full(n, float(model.fit_intercept))]))
-    eye, y = sparse.identity(n), y / unit
-    square = {"squared_hinge": 1.0, "huber": unit}.get(name, 0.0)
+    (A, scale), eye, y = _scaled(model, X), sparse.identity(n), y / unit
+    square = {"squared_hinge": 1.0, "huber": unit, "squared_error": unit}.get(name, 0.0)
     soft = eye if square else 0 * eye
+    hard = 0 * eye if name in ("squared_hinge", "squared_error") else eye
     if classify:
-        weight, price, hard = model.C * weight, 1.0, 0 * eye if square else eye
+        weight, price = model.C * weight, 1.0
         rows, limits = [[-sparse.diags(y) @ A, -soft, -hard]], [-np.ones(n)]
     else:
         up, down = (model.quantile, 1 - model.quantile) if name == "quantile" else (1.0, 1.0)
         tube = model.epsilon / unit if name == "epsilon_insensitive" else 0.0
         price = 2 * model.epsilon if name == "huber" else 1.0
-        rows = [[-up * A, -up * soft, -eye], [down * A, down * soft, -eye]]
+        rows = [[-up * A, -up * soft, -hard], [down * A, down * soft, -hard]]
         limits = [tube - up * y, tube + down * y]
     constraints = sparse.bmat([*rows, [None, None, -eye]], format="csc")
     limits = np.concatenate([*limits, np.zeros(n)])
-    ridge = _penalty(model) * unit / scale**2
-    curvature = 2 * np.concatenate([ridge, [0.0], weight * (square or 1.0), np.zeros(n)])
+    curvature = 2 * np.concatenate([np.zeros(p + 1), weight * (square or 1.0), np.zeros(n)])
     linear = np.append(np.zeros(p + 1 + n), price * weight)
+    problem, cones = (
+        (curvature, linear, constraints, limits),
+        [clarabel.NonnegativeConeT(len(limits))],
+    )
+    coef, intercept = _clarabel(model, scale, unit, 1, problem, cones)
+    return coef[:, 0], intercept[0]
 
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, 20
-    settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = 1e-16, 1e-12, 1e-12
-    cones = [clarabel.NonnegativeConeT(len(limits))]
-    problem = sparse.diags(curvature, format="csc"), linear, constraints, limits, cones, settings
-    found = np.array(clarabel.DefaultSolver(*problem).solve().x)
-    return unit * found[:p] / scale, unit * found[p] * model.fit_intercept
+
+def _exponential(model, X, y, weight):
+    """Solve for [w, c, t, u]: a row's loss is t, its u add up to 1, and u ≥ exp(score - own - t)."""
+    (A, scale), n = _scaled(model, X), len(X)
+    if y.ndim == 1:
+        count, apart = 1, sparse.vstack([0 * A, -sparse.diags(y) @ A])
+    else:
+        own = sparse.hstack([sparse.diags(1.0 * (column > 0)) @ A for column in y.T])
+        count, apart = (
+            y.shape[1],
+            sparse.block_diag([A] * y.shape[1]) - sparse.vstack([own] * y.shape[1]),
+        )
+    m = apart.shape[0]
+    each = sparse.vstack([sparse.identity(n)] * (m // n))
+    blocks = [
+        [None, None, each.T],
+        [-apart, each, None],
+        [0 * apart, None, None],
+        [None, None, -sparse.identity(m)],
+    ]
+    order = np.append(np.arange(n), n + np.arange(3 * m).reshape(3, m).T)
+    constraints = sparse.bmat(blocks, format="csr")[order]
+    limits = np.concatenate([np.ones(n), np.tile([0.0, 1.0, 0.0], m)])
+    linear = np.concatenate([np.zeros(apart.shape[1]), _factor(model) * weight, np.zeros(m)])
+    cones = [clarabel.NonnegativeConeT(n), *[clarabel.ExponentialConeT()] * m]
+    coef, intercept = _clarabel(
+        model, scale, 1.0, count, (0 * linear, linear, constraints, limits), cones
+    )
+    return (coef, intercept) if count > 1 else (coef[:, 0], intercept[0])
 
 
 def is_within(tol, model, X, y, weight=None, best=None):
     """Whether the objective is within ``tol`` of the optimum, or is what counts as 0."""
     is_unbounded = getattr(model, "alpha", None) == 0 and X.shape[1] > WIDEST_FULL
     share = min(model.tol, 1e-6) if is_unbounded else 1e-11
-    exact = SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
-    mass = _weights(weight, y)
-    floor = [mass @ row_losses(exact, t, t * (1 - share)) for t in _targets(model, y)]
-    floor = 0.0 if is_classifier(model) else np.array(floor)
+    floor, mass = 0.0, _weights(weight, y)
+    if not is_classifier(model):
+        exact = (
+            SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
+        )
+        floor = np.array([mass @ row_losses(exact, t, t * (1 - share)) for t in _targets(model, y)])
     best = optima(model, X, y, weight) if best is None else best
     return tol == np.inf or np.all(objectives(model, X, y, weight) <= best * (1 + tol) + floor)
 

@@ -91,7 +91,7 @@ def trial(setup, seed):
     errors, steps = np.full(len(CHECKS), np.nan), np.inf
     for k, check in enumerate(CHECKS[last >= CHECKS]):
         solver.take(check - solver.steps)
-        errors[k] = np.linalg.norm(solver.coef[:-1] - solution)
+        errors[k] = np.linalg.norm(solver.coef[0, :-1] - solution)
         if errors[k] < ACCURACY and steps == np.inf:
             steps = np.interp(np.log(ACCURACY), np.log(errors[[k, k - 1]]), CHECKS[[k, k - 1]])
         if not ACCURACY / 10 < errors[k] < 1e10:

@@ -6,18 +6,12 @@ from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
-from .._rows.base import Chunk, State
+from .._rows.base import Chunk, State, added
 from .._tuning import TUNING
 from . import chunks
 from .chunks import Delayed
 
 T = TypeVar("T")
-
-
-def _add(parts: list[Any]) -> Any:
-    if isinstance(parts[0], tuple):
-        return tuple(_add(list(entries)) for entries in zip(*parts, strict=True))
-    return sum(parts[1:], parts[0])
 
 
 class _Pair(NamedTuple):
@@ -84,13 +78,13 @@ class OnDask:
         return chunks.keep(self._tasks(task, states, shared))
 
     def total(self, task: Callable[..., T], *states: State, **shared: Any) -> T:
-        return chunks.reduce(_add, self._tasks(task, states, shared))
+        return chunks.reduce(added, self._tasks(task, states, shared))
 
     def update(
         self, task: Callable[..., tuple[Any, T]], *states: State, **shared: Any
     ) -> tuple[State, T]:
         pairs = self.keep(partial(_paired, task), *states, **shared)
-        return pairs, chunks.reduce(_add, chunks.each(itemgetter(1), pairs))
+        return pairs, chunks.reduce(added, chunks.each(itemgetter(1), pairs))
 
     def replaced(self, task: Callable[..., Chunk], **shared: Any) -> "OnDask":
         return OnDask(self.keep(task, **shared))

@@ -10,6 +10,7 @@ given the arrays for their results, because an allocation takes long to compile.
 """
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -48,6 +49,17 @@ class Loss(Protocol):
     def constant_curvature(self) -> float:
         """The curvature if it is the same at every residual, and otherwise zero."""
 
+    @property
+    def is_piecewise(self) -> bool:
+        """Whether it has `pieces`. Any other loss is smooth, and offers `nudged` instead."""
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it couples the classes. It then has its own loops, and no row methods."""
+
+    def nudged(self, target: Floats, dual: Floats, change: Floats, least: Floats) -> Floats:
+        """Return dual values moved linearly with a change of scores, and zero below ``least``."""
+
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
         """Bound the weighted norm of residuals whose loss is ``total``. Not for a margin."""
 
@@ -59,13 +71,19 @@ class Loss(Protocol):
 
     # The row methods.
     def dual_step(self, target: float, residual: float, dual: float, width: float) -> float:
-        """Return the maximiser less ``width``/2 (a - dual)². At width 0 that is the slope."""
+        """Return the maximiser less ``width``/2 (a - dual)². At width 0 that is the slope.
+
+        A smooth loss may instead go a shorter way from ``dual`` towards its slope.
+        """
 
     def gap(self, target: float, residual: float, dual: float, slope: float) -> float:
         """Return the Fenchel-Young gap ℓ(r) + ℓ*(a) - a r, which for a = 0 is the loss."""
 
     def room(self, target: float, dual: float) -> float:
         """Return how far a dual value can move either way before ℓ* has a break."""
+
+    def curvature(self, target: float, dual: float) -> float:
+        """Return the curvature where the slope is ``dual``, as a share of the greatest."""
 
     def surplus(self, target: float, residual: float, dual: float) -> float:
         """Return the residual, less the nearest one of which ``dual`` is a slope."""
@@ -85,14 +103,48 @@ def _row_method(name: str) -> Callable[..., float]:
     return call
 
 
-dual_step, gap, room, surplus, clearance = map(
-    _row_method, ("dual_step", "gap", "room", "surplus", "clearance")
+def _slopes(loss: Loss, target: Floats, i: int, width: float, scores: Floats) -> None:
+    for k in range(len(scores)):
+        scores[k] = dual_step(loss, target[k, i], target[k, i] - scores[k], 0.0, width)
+
+
+def slopes(loss: Loss, target: Floats, i: int, width: float, scores: Floats) -> None:
+    """Turn the scores of row i, one for each class, into its slopes at some width."""
+    getattr(type(loss), "slopes", _slopes)(loss, target, i, width, scores)
+
+
+@overload(slopes, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+def _compiled_slopes(loss: Any, *_: Any) -> Callable[..., None]:
+    return getattr(loss.instance_class, "slopes", _slopes)
+
+
+def steadiness(loss: Loss) -> float:
+    """Return the share of a row's curvature on which a move of its dual value can rely.
+
+    For the log loss, the divergence of two probabilities is at most twice its quadratic model.
+    """
+    return 1.0 if loss.is_piecewise else 0.5
+
+
+def _unless_joint(loop: Callable[..., None]) -> Callable[..., None]:
+    """Let a joint loss take the place of a loop with its method of the same name."""
+
+    @wraps(loop)
+    def call(loss: Loss, *arrays: Any) -> None:
+        (getattr(type(loss), loop.__name__) if loss.is_joint else loop)(loss, *arrays)
+
+    return call
+
+
+dual_step, gap, room, curvature, surplus, clearance = map(
+    _row_method, ("dual_step", "gap", "room", "curvature", "surplus", "clearance")
 )
 NO_ANCHOR = np.empty((0, 0))
 #: No kernel below fills more rows of its ``totals``.
 MOST_TOTALS = 4
 
 
+@_unless_joint
 @kernel
 def survey(
     loss: Loss,
@@ -128,6 +180,7 @@ def survey(
         totals[0, k], totals[1, k], totals[2, k] = total, excess, curved
 
 
+@_unless_joint
 @kernel
 def along_line(
     loss: Loss,
@@ -143,15 +196,16 @@ def along_line(
 ) -> None:
     """Total the slopes and curvatures of the loss along ``residual - length * change``."""
     for k in range(len(target)):
-        slope = curvature = 0.0
+        slope = bend = 0.0
         for i in range(np.uint64(start), np.uint64(stop)):
             y, r = target[k, i], residual[k, i] - length[k] * change[k, i]
             a = dual_step(loss, y, r, 0.0, width[k])
             slope -= weight[i] * a * change[k, i]
-            curvature += weight[i] * change[k, i] ** 2 * (room(loss, y, a) > 0.0)
-        totals[0, k], totals[1, k] = slope, curvature / (loss.smoothing + width[k])
+            bend += weight[i] * change[k, i] ** 2 * curvature(loss, y, a)
+        totals[0, k], totals[1, k] = slope, bend / (loss.smoothing + width[k])
 
 
+@_unless_joint
 @kernel
 def mobilities(
     loss: Loss,
@@ -162,14 +216,15 @@ def mobilities(
     spare: Floats,
     out: Floats,
 ) -> None:
-    """Find each row's weight times min(most, weight·room²/spare).
+    """Find each row's weight times min(most·curvature, weight·room²/spare).
 
-    With nothing to ``spare``, every row with room gets the ``most``, as its curvature does.
+    With nothing to ``spare``, there is no second term.
     """
     for k in range(len(target)):
         for i in range(target.shape[1]):
             free = room(loss, target[k, i], dual[k, i])
-            limit = min(most[k], weight[i] * free * free / spare[k]) if spare[k] else most[k]
+            limit = most[k] * curvature(loss, target[k, i], dual[k, i])
+            limit = min(limit, weight[i] * free * free / spare[k]) if spare[k] else limit
             out[k, i] = weight[i] * limit if free > 0.0 and weight[i] > 0.0 else 0.0
 
 
@@ -223,6 +278,7 @@ def travel(
     return duals, residuals, outside
 
 
+@_unless_joint
 @kernel
 def target_sizes(
     loss: Loss, target: Floats, weight: Floats, start: int, stop: int, totals: Floats

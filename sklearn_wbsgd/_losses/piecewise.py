@@ -6,7 +6,7 @@ A classifier's loss is a regression on targets of ±1, whose range is mirrored f
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,12 @@ def _bounds(loss: "PiecewiseQuadratic", target: float) -> tuple[float, float]:
     return -loss.upper if flip else loss.lower, -loss.lower if flip else loss.upper
 
 
+@device
+def _room(loss: "PiecewiseQuadratic", target: float, dual: float) -> float:
+    lower, upper = _bounds(loss, target)
+    return min(dual - lower, upper - dual, abs(dual) if loss.tube > 0.0 else np.inf)
+
+
 class PiecewiseQuadratic(NamedTuple):
     lower: float
     upper: float
@@ -37,6 +43,14 @@ class PiecewiseQuadratic(NamedTuple):
     @property
     def constant_curvature(self) -> float:
         return 1 / self.smoothing if -self.lower == self.upper == np.inf else 0.0
+
+    @property
+    def is_piecewise(self) -> bool:
+        return True
+
+    @property
+    def is_joint(self) -> bool:
+        return False
 
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
         gentlest = min(-self.lower, self.upper)
@@ -68,8 +82,10 @@ class PiecewiseQuadratic(NamedTuple):
         return (slope - dual) * mean - self.tube * (abs(slope) - abs(dual))
 
     def room(self, target: float, dual: float) -> float:
-        lower, upper = _bounds(self, target)
-        return min(dual - lower, upper - dual, abs(dual) if self.tube > 0.0 else np.inf)
+        return _room(self, target, dual)
+
+    def curvature(self, target: float, dual: float) -> float:
+        return 1.0 if _room(self, target, dual) > 0.0 else 0.0
 
     def surplus(self, target: float, residual: float, dual: float) -> float:
         return residual - self.smoothing * dual - self.tube * np.sign(dual)
@@ -85,7 +101,7 @@ class PiecewiseQuadratic(NamedTuple):
 
 
 @lru_cache
-def named(name: str, quantile: float = 0.5, epsilon: float = 0.0) -> PiecewiseQuadratic:
+def named(name: str, quantile: float = 0.5, epsilon: float = 0.0) -> Any:
     """Return the loss of an estimator's ``loss`` parameter."""
     quantile, epsilon = float(quantile), float(epsilon)
     return {

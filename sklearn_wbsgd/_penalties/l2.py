@@ -13,6 +13,10 @@ class L2(NamedTuple):
 
     curvature: float
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
     def value(self, coef: Floats) -> Floats:
         return 0.5 * self.curvature * dots(coef[:, :-1], coef[:, :-1])
 

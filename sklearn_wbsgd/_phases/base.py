@@ -18,6 +18,14 @@ class Solved(NamedTuple):
     steps: int
 
 
+class Descent(NamedTuple):
+    """The minimum of a quadratic model plus the penalty, its cost, and the sweeps over columns."""
+
+    coef: Floats
+    cost: float
+    sweeps: int
+
+
 class Standing(NamedTuple):
     """Where a fit is. Gaps are absolute, with one entry for each class or target."""
 

@@ -229,7 +229,7 @@ class WeightedBatches:
             metric = block.build(curvature).metric(step, light=not self.ascends)
         order = {"metric": metric, "cut": cut, "settings": settings, "mass": design.mass}
         batches, (n_rows, sizes) = design.rows.update(
-            _plan, block.tables, clearances, ascends=self.ascends, seed=seed, **order
+            plan_chunk, block.tables, clearances, ascends=self.ascends, seed=seed, **order
         )
         return _Plan(metric, step, batches, n_rows, max(sizes), clearances, cut)
 
@@ -275,7 +275,7 @@ class WeightedBatches:
         return replace(state, point=point, step=step, best=best, estimate=estimate)
 
 
-def _magnified(chunk: Chunk, mass: float) -> tuple[Floats, float]:
+def magnified(chunk: Chunk, mass: float) -> tuple[Floats, float]:
     """Return weights with which a chunk stands for all rows, and its share of them."""
     share = float(chunk.weight.sum()) / mass
     return (chunk.weight, 1.0) if abs(share - 1) < 1e-9 else (chunk.weight / share, share)
@@ -290,7 +290,7 @@ def _ascent(chunk: Chunk, *, heavy: Indices, penalty: float, mass: float) -> Asc
     gain = np.full(chunk.table.n_columns + 1, 1 / penalty)
     gain[heavy] = 0.0
     norms = chunk.table.squared_norms(np.arange(chunk.table.n_rows), gain)
-    return Ascent(heavy, gain, _magnified(chunk, mass)[0] * norms)
+    return Ascent(heavy, gain, magnified(chunk, mass)[0] * norms)
 
 
 def _curvature(chunk: Chunk, clearances: Floats, *, cut: float, step: float) -> tuple[Floats, int]:
@@ -298,7 +298,7 @@ def _curvature(chunk: Chunk, clearances: Floats, *, cut: float, step: float) -> 
     return (step * chunk.weight * near)[None], int(np.count_nonzero(near))
 
 
-def _plan(
+def plan_chunk(
     chunk: Chunk,
     heavy: Table | None,
     clearances: Floats | None,
@@ -313,7 +313,7 @@ def _plan(
     index, rng = nearest(clearances, chunk, cut), np.random.default_rng([*seed, 0, chunk.number])
     if not len(index):
         return None, (0, [])
-    columns, weight = _columns(chunk, heavy, ascends), _magnified(chunk, mass)[0]
+    columns, weight = _columns(chunk, heavy, ascends), magnified(chunk, mass)[0]
     batches = plan(settings, columns, weight, index, metric, rng)
     return batches, (len(index), [batches.size])
 
@@ -332,7 +332,7 @@ def _step(
     mass: float,
     seed: list[int],
 ) -> tuple[Floats, tuple[Floats, int, int]]:
-    (weight, share), (coef, image) = _magnified(chunk, mass), start
+    (weight, share), (coef, image) = magnified(chunk, mass), start
     if batches is None:
         return values.dual, (share * np.array([coef, coef]), 0, 0)
     columns, losses = _columns(chunk, heavy, ascent is not None), Losses(loss, target[0], weight)

@@ -33,6 +33,7 @@ def conjugate_gradients(
     forcing: float,
     most: int,
     search: Search | None = None,
+    dots: Callable[[Floats, Floats], Floats] = dots,
 ) -> Solution:
     """Solve H d = g until the estimate of the residual's energy is below ``aim``.
 

@@ -59,12 +59,23 @@ class _Iterate(NamedTuple):
     least: float
 
 
-def step_cost(problem: Problem, tool: Preconditioner) -> float:
-    """Return the cost of one step."""
+def _step_cost(problem: Problem, factoring: float) -> float:
     design = problem.design
     passes = 6 * design.pass_cost() + TUNING.barrier_arithmetic * design.n_rows
-    tasks = TUNING.barrier_tasks * design.task_cost
-    return tool.build_cost(design.n_rows) + 3 * tool.solve_cost + passes + tasks
+    return factoring + passes + TUNING.barrier_tasks * design.task_cost
+
+
+def _factoring(problem: Problem, tool: Preconditioner) -> float:
+    return tool.build_cost(problem.design.n_rows) + 3 * tool.solve_cost
+
+
+def barrier_price(standing: Standing, factoring: float) -> float:
+    """Return the expected cost of the method, given that of the linear algebra of one step."""
+    problem = standing.problem
+    if standing.passes_left < TUNING.barrier_steps:
+        return np.inf
+    steps = TUNING.barrier_steps * problem.design.n_rows**TUNING.barrier_growth
+    return problem.count * steps * _step_cost(problem, factoring)
 
 
 @dataclass(frozen=True)
@@ -83,12 +94,8 @@ class InteriorPoint:
         return f"interior point, {self.preconditioner.name}"
 
     def price(self, standing: Standing) -> float:
-        problem = standing.problem
-        if standing.passes_left < TUNING.barrier_steps:
-            return np.inf
-        steps = TUNING.barrier_steps * problem.design.n_rows**TUNING.barrier_growth
-        cost = steps * step_cost(problem, self.preconditioner)
-        return self.preconditioner.setup_cost + problem.count * cost
+        tool = self.preconditioner
+        return tool.setup_cost + barrier_price(standing, _factoring(standing.problem, tool))
 
     def run(self, standing: Standing) -> Result:
         problem, tool = standing.problem, self.preconditioner
@@ -150,7 +157,7 @@ class InteriorPoint:
             clear = problem.evaluate((1 + TUNING.clear_margin) * best.coef, None, duals, np.inf)
             point = clear if clear.objective[0] < point.objective[0] else point
         successor = None if idle > TUNING.barrier_patience else replace(self, last=state)
-        cost = (steps + 1) * step_cost(problem, tool)
+        cost = (steps + 1) * _step_cost(problem, _factoring(problem, tool))
         return Result(
             point, np.array([least_estimate]), tool, cost, max(steps, 1), steps, successor
         )

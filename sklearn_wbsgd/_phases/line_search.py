@@ -8,20 +8,29 @@ from .._problem import Point, Problem, RowValues, over_rows
 from .._rows.base import Chunk, State
 from .._tuning import TUNING
 from .._types import Floats
-from .._vectors import dots
 
 
-def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floats, State]:
+def line_search(
+    problem: Problem,
+    point: Point,
+    direction: Floats,
+    change: State = None,
+    rise: Floats | None = None,
+) -> tuple[Floats, State]:
     """Return a length for each class, and the residuals there.
+
+    ``change`` is A times the direction, if that is known. ``rise`` is what a whole step adds to
+    the term of a penalty's kink. That is then taken as linear, and no length is above 1.
 
     This is Newton's method on the slope, kept between lengths at which it has either sign.
     An exchange with the chunks tries as many lengths as take no longer than the exchange.
     """
     rows, columns = problem.design.rows, np.arange(problem.count)
-    change = rows.keep(_times, vectors=direction)
-    first = -dots(point.dual_residual, direction)
-    own_slope = dots(problem.penalty.gradient(point.coef), direction)
-    own_curvature = dots(problem.penalty.gradient(direction), direction)
+    change = rows.keep(_times, vectors=direction) if change is None else change
+    longest, rise = (np.inf, np.zeros(problem.count)) if rise is None else (1.0, rise)
+    first = rise - problem.dots(point.dual_residual, direction)
+    own_slope = rise + problem.dots(problem.penalty.gradient(point.coef), direction)
+    own_curvature = problem.dots(problem.penalty.gradient(direction), direction)
     count = rows.latency / (problem.count * problem.design.n_rows * TUNING.row_arithmetic)
     count = int(min(1 + count, TUNING.trials_at_once))
     powers = np.arange(count)[:, None] - int(TUNING.shorter_trials * count)
@@ -39,7 +48,7 @@ def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floa
             high, high_slope = np.where(long, tried, high), np.where(long, slope, high_slope)
         best = np.abs(slopes).argmin(axis=0), columns
         length, slope = np.where(level, length, lengths[best]), slopes[best]
-        level |= np.abs(slope) <= -TUNING.level_slope * first
+        level |= (np.abs(slope) <= -TUNING.level_slope * first) | (low >= longest)
         if level.all():
             break
         trial = length - slope / (totals[:, 1][best] + own_curvature)
@@ -53,7 +62,7 @@ def line_search(problem: Problem, point: Point, direction: Floats) -> tuple[Floa
             break
     else:
         length = np.where(level, length, low)
-    length = np.where(first < 0, length, 0.0)
+    length = np.where(first < 0, np.minimum(length, longest), 0.0)
     return length, rows.defer(_residuals_at, point.values, change, length=length)
 
 

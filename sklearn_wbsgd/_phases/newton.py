@@ -8,13 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_product
+from .._losses.base import steadiness
+from .._preconditioners.base import Inverse, Preconditioner
+from .._preconditioners.joint import JointBlock
 from .._problem import Point, Problem, residuals_of
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .._vectors import dots
 from .base import Result, Standing
 from .conjugate_gradients import Search, conjugate_gradients
+from .hessian import curvature_at, hessian_times, inverse_of
 from .line_search import line_search
 
 
@@ -72,11 +75,13 @@ class Newton:
             share, builds = TUNING.curved_share, count * (steps - 1)
         active = share * design.n_rows
         iterations = tool.iterations(active, standing.all_decades + steps - 1)
+        if problem.loss.is_joint and not isinstance(tool, JointBlock):
+            iterations += TUNING.coupled_iterations * (standing.all_decades + steps - 1)
         iterations *= 1 if problem.loss.smoothing else TUNING.kinked_iterations
         price = tool.setup_cost * count / standing.workspace.n_classes
         price += builds * tool.build_cost(active) + (steps + iterations) * count * tool.solve_cost
         price -= design.pass_cost(count) * (steps == 1 and tool.is_precise)  # see `_foreseen`
-        price += _step_cost(problem) * steps + design.pass_cost(count, share) * iterations
+        price += step_cost(problem) * steps + design.pass_cost(count, share) * iterations
         if not tool.can_prove and design.n_rows > design.n_columns:  # no exact fit is in sight
             price += standing.workspace.prover(tool).setup_cost
         return price
@@ -91,6 +96,7 @@ class Newton:
             estimate = self._step(standing, state, limit)
             smoothed |= state.point.width.any()
             done = (np.minimum(estimate, state.point.objective) <= standing.aim).all()
+            done |= (state.point.objective < problem.separated).all()
             if done or standing.passes_left - state.passes < 2:
                 break
             # A smoothed loss leads uphill at first. The round is not to be judged on that.
@@ -130,25 +136,12 @@ class Newton:
         damping = np.where(width > 0, TUNING.first_damping, TUNING.least_damping)
         cost = problem.design.pass_cost(problem.count)
         may_widen = problem.loss.is_margin & (standing.estimate > TUNING.warm_gap * best.objective)
-        may_widen &= last is None or last.may_widen
+        may_widen &= problem.loss.is_piecewise and (last is None or last.may_widen)
         state = _Iterate(point, width, 1 + 0 * width, damping, may_widen)
         state.cost = cost
         if last is not None and problem.loss.constant_curvature:
             state.inverse = last.inverse
         return state
-
-    def _curvature(self, problem: Problem, state: _Iterate) -> Curvature:
-        design, constant = problem.design, problem.loss.constant_curvature
-        everywhere = np.array([float(design.n_rows)])
-        if constant:
-            return Curvature(None, everywhere, np.array([constant]))
-        most = 1 / (problem.loss.smoothing + state.point.width)
-        counts = state.point.n_curved
-        if counts.min() == design.n_rows and most.min() == most.max():
-            return Curvature(None, everywhere, most[:1])
-        rows = problem.mobilities(state.point, most, np.zeros(problem.count))
-        share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
-        return Curvature(rows, counts, most * share * np.where(counts > 0, state.damping, 1.0))
 
     def _step(self, standing: Standing, state: _Iterate, limit: int) -> Floats:
         """Take one step, and return the estimate of the gap after it."""
@@ -161,14 +154,14 @@ class Newton:
             state.point = problem.evaluate(state.point.coef, residuals, None, state.next_width)
             state.inverse = None
             state.cost += design.pass_cost(count)
-        point, curvature = state.point, self._curvature(problem, state)
+        point, curvature = state.point, curvature_at(problem, state.point, state.damping)
         active = float(curvature.counts.max())
         rebuild_cost = len(curvature.counts) * tool.build_cost(active)
         product_cost = design.pass_cost(count, active / design.n_rows) + count * tool.solve_cost
         due = state.debt + TUNING.stale_iterations * product_cost >= rebuild_cost
         fresh = state.inverse is None or (due and not quadratic)
         if state.inverse is None or fresh:
-            state.inverse, state.debt = tool.build(curvature), 0.0
+            state.inverse, state.debt = inverse_of(problem, tool, curvature), 0.0
             state.cost += rebuild_cost * (curvature.rows is not None)
         inverse = state.inverse
 
@@ -182,8 +175,9 @@ class Newton:
             aim = np.maximum(standing.aim, TUNING.inner_share * point.fenchel_gap)
             forcing = 0.0 if quadratic else TUNING.forcing
             direction, iterations, search = conjugate_gradients(
-                lambda vectors: _hessian_times(problem, curvature, vectors),
-                *(inverse, point.dual_residual, aim, forcing, int(min(limit, room)), state.search),
+                lambda vectors: hessian_times(problem, curvature, vectors),
+                *(inverse, point.dual_residual, aim, forcing, int(min(limit, room))),
+                *(state.search, problem.dots),
             )
             state.search = search
             state.iterations += iterations
@@ -191,7 +185,7 @@ class Newton:
             state.cost += iterations * product_cost
             state.passes += iterations * active / design.n_rows
             state.steps += iterations
-        state.cost += _step_cost(problem) + 2 * count * tool.solve_cost
+        state.cost += step_cost(problem) + 2 * count * tool.solve_cost
         state.passes, state.steps, state.moves = state.passes + 1, state.steps + 1, state.moves + 1
 
         is_final = quadratic and fresh and not standing.workspace.settings.asks_for_batches
@@ -237,7 +231,8 @@ class Newton:
             return state.point.fenchel_gap
         if (2 * objective < point.objective).all():  # the inverse says nothing of so far a point
             return objective
-        return state.point.fenchel_gap + inverse.estimate(gradient, inverse.solve(gradient)) / 2
+        energy = inverse.estimate(gradient, inverse.solve(gradient))
+        return state.point.fenchel_gap + energy / (2 * steadiness(problem.loss))
 
 
 def _foreseen(standing: Standing, point: Point, step: Floats, inverse: Inverse) -> Point | None:
@@ -254,7 +249,7 @@ def _foreseen(standing: Standing, point: Point, step: Floats, inverse: Inverse) 
     return Point(point.coef + step, None, np.zeros(step.shape), objective, error, *point[-2:])
 
 
-def _step_cost(problem: Problem) -> float:
+def step_cost(problem: Problem) -> float:
     """Return the cost of a step, apart from finding its direction."""
     design, passes = problem.design, 3 * problem.design.pass_cost(problem.count)
     if problem.loss.constant_curvature:
@@ -291,15 +286,3 @@ def _widen(problem: Problem, state: _Iterate) -> None:
         now &= width > TUNING.worth_widening * (problem.loss.smoothing + state.next_width)
         if now.any():
             state.next_width = np.where(now, width, state.next_width)
-
-
-def _hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> Floats:
-    """Return H times each vector. The damping is added on the diagonal, which reads no rows."""
-    design, (rows, _, floor) = problem.design, curvature
-    out = design.rows.total(normal_product, rows, vectors=vectors, floor=floor * (rows is None))
-    out += problem.penalty.gradient(vectors)
-    if rows is not None and not problem.penalty.curvature:
-        out += floor[:, None] * design.squares * vectors
-    if not design.fit_intercept:
-        out[:, -1] = 0.0
-    return out

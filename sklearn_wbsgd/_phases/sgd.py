@@ -14,36 +14,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._batching.lipschitz import measure
-from .._batching.metric import Metric, solve
-from .._batching.partition import Partition
+from .._batching.metric import Metric
 from .._batching.planning import Batches, Columns, plan, row_norms
 from .._batching.sampling import IndependentDraws, proportional, smooth_rule, uniform
-from .._compile import kernel
-from .._losses.base import dual_step
 from .._preconditioners.base import Curvature
 from .._problem import Point
 from .._rows.base import Chunk
-from .._rows.primitives import AHEAD, Storage, axpy, dot, prefetch
 from .._threads import bursts, serial_map
 from .._tuning import TUNING
-from .._types import Floats, Indices
+from .._types import Floats
 from .._workspace import Workspace
 from .base import Result, Standing
+from .gradient_steps import NO_CORRECTION, Rule, take_steps
 from .steps import Losses
-
-
-class Rule(NamedTuple):
-    """The probabilities p, and the steps.
-
-    Step k, on batch τ, is min(constant, harmonic/k, root/√k) / p[τ] times
-    M⁻¹ (A_τᵀ S slopes - share[τ] Λx).
-    """
-
-    probabilities: Floats
-    share: Floats
-    constant: float
-    harmonic: float
-    root: float
 
 
 class Plan(NamedTuple):
@@ -104,7 +87,10 @@ def make_rule(standing: Standing, shared: Plan, constants: Floats) -> Rule:
 class Sgd:
     """The phase before its first round. It is the only one of a fit with ``solver="sgd"``."""
 
-    name, shares_passes, draws_batches = "sgd", False, True
+    name, draws_batches = "sgd", True
+
+    def __init__(self, is_joint: bool) -> None:
+        self.shares_passes = is_joint
 
     def price(self, standing: Standing) -> float:
         return 1.0
@@ -118,11 +104,12 @@ class Running(Sgd):
 
     def __init__(self, standing: Standing) -> None:
         problem, workspace = self.problem, self.workspace = standing.problem, standing.workspace
+        super().__init__(problem.loss.is_joint)
         self._start, self.settings, self._last = standing, workspace.settings, standing.point
         chunk = problem.design.rows.keep(lambda own: own)
         self.plan = workspace.memo.get(self.name, lambda: _plan(chunk, workspace))
         self._rng, self._draw_rng = np.random.default_rng(standing.seed).spawn(2)
-        self.coef, self.steps = standing.point.coef[0].copy(), 0
+        self.coef, self.steps = standing.point.coef.copy(), 0
         self._exact = self.settings.lipschitz in ("auto", "exact")
         self.use_constants(self.plan.batches.constants)
         #: Each row's sum of slopes and count of visits, whose ratio is a dual value.
@@ -130,6 +117,7 @@ class Running(Sgd):
         sizes = self.plan.batches.partition.sizes
         self._pass_steps = problem.design.n_rows / float(self.rule.probabilities @ sizes)
         self._step_cost = self.plan.batches.size * chunk.table.row_cost + self.plan.metric.cost
+        self._step_cost *= problem.count
         self._checks = self._plan_checks()
         #: Sums of the iterates, each from one step number up to the next that is listed.
         self._sums: dict[int, Floats] = {}
@@ -152,15 +140,14 @@ class Running(Sgd):
     def take(self, count: int) -> Floats:
         """Take ``count`` steps and return the sum of their iterates."""
         problem, (chunk, metric, _, batches, _) = self.problem, self.plan
-        total, origin = np.zeros(len(self.coef)), self.coef.copy()
+        total, origin = np.zeros(self.coef.shape), self.coef.copy()
         state = self.coef, origin, total, self._tally
-        work = np.zeros((2, len(total))), np.empty((2, len(metric.heavy)))
-        losses = Losses(problem.loss, problem.targets[0], chunk.weight)
+        losses = Losses(problem.loss, problem.targets, chunk.weight)
         data = chunk.table.rows, losses, problem.penalty.curvature, metric, batches.partition
 
         def burst(part: slice) -> None:
             draws = self._draws.take(part.stop - part.start)
-            take_steps(*data, self.rule, draws, self.steps, state, work)
+            take_steps(*data, self.rule, NO_CORRECTION, draws, self.steps, state)
             self.steps += len(draws)
 
         serial_map(burst, bursts(count, count * self._step_cost))
@@ -178,7 +165,7 @@ class Running(Sgd):
             self._sums[first] = self.take(mark - first)
         first = self._average_from(check)
         self._sums = {start: total for start, total in self._sums.items() if start >= first}
-        mean = np.add.reduce(list(self._sums.values()))[None] / (check - first)
+        mean = np.add.reduce(list(self._sums.values())) / (check - first)
         if not self._tally.size:
             return self.problem.evaluate(mean)
         dual = self._tally[:1] / np.maximum(self._tally[1:], 1)
@@ -204,7 +191,7 @@ class Running(Sgd):
         problem, before, self._last = self.problem, self._last, point
         tool, gradient = self.workspace.widest_cheaply, point.dual_residual
         curvature = Curvature(None, np.array([problem.design.n_rows]), np.array([tool.step]))
-        energy = tool.step * np.abs(gradient @ tool.build(curvature).solve(gradient)[0])
+        energy = tool.step * np.abs(problem.dots(gradient, tool.build(curvature).solve(gradient)))
         if problem.loss.smoothing:
             return 0.5 * problem.loss.smoothing * energy
         moved = (point.values.residual - before.values.residual) ** 2 @ self.plan.chunk.weight
@@ -237,48 +224,3 @@ class Running(Sgd):
             rows = chunk.table, metric, chunk.weight, partition, constants
             self.use_constants(measure(*rows, "exact", self._rng))
             self._exact = True
-
-
-@kernel
-def take_steps(
-    rows: Storage,
-    losses: Losses,
-    penalty: float,
-    metric: Metric,
-    partition: Partition,
-    rule: Rule,
-    draws: Indices,
-    done: int,
-    state: tuple[Floats, Floats, Floats, Floats],
-    work: tuple[Floats, Floats],
-) -> None:
-    """Take one step, as `Rule` describes it, for each drawn batch."""
-    order, bounds = partition
-    loss, target, weight = losses
-    coef, origin, total, tally = state
-    columns, scratch = work
-    force, move = columns[0], columns[1]
-    for number in range(len(draws)):
-        batch = draws[number]
-        shrink = penalty * rule.share[batch]
-        for j in range(len(coef)):
-            force[j] = -shrink * coef[j]
-        force[-1] = 0.0
-        for k in range(bounds[batch], bounds[batch + 1]):
-            prefetch(rows, order[min(k + AHEAD, bounds[batch + 1] - 1)])
-            i = order[k]
-            residual = target[i] - (dot(rows, i, coef) + coef[-1])
-            value = dual_step(loss, target[i], residual, 0.0, 0.0)
-            if value != 0.0:
-                axpy(rows, i, weight[i] * value, force)
-                force[-1] += weight[i] * value
-            if tally.shape[1]:
-                tally[0, i] += value
-                tally[1, i] += 1.0
-        solve(metric, force, move, scratch)
-        k = done + number + 1
-        step = min(rule.constant, rule.harmonic / k, rule.root / np.sqrt(k))
-        step /= rule.probabilities[batch]
-        for j in range(len(coef)):
-            coef[j] += step * move[j]
-            total[j] += coef[j] - origin[j]  # a sum of whole iterates would lose digits

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compile import device, kernel
-from .._losses.base import dual_step, gap, room
+from .._losses.base import curvature, dual_step, gap
 from .._preconditioners.block import Block
 from .._rows.base import Chunk
 from .._rows.primitives import Storage, add_outer, axpy, dot
@@ -29,6 +29,8 @@ class _Order(NamedTuple):
     #: What is added to the Hessian's diagonal, for each unit of a row's curvature.
     damping: Floats
     most_steps: int
+    #: The objective below which there is no optimum to seek.
+    separated: float
     narrowing: float
     least_width: float
     level_slope: float
@@ -63,6 +65,7 @@ class SmallNewton:
         most = int(min(standing.passes_left, TUNING.most_small_steps))
         damping = TUNING.small_damping * design.squares
         numbers = (
+            float(problem.separated),
             TUNING.small_narrowing,
             TUNING.least_width / float(problem.natural_step.max()),
             TUNING.level_slope,
@@ -124,18 +127,18 @@ def _line_search(
     (loss, target, weight), (first, own_slope, own_curvature) = losses, own
     length, low, high, low_slope, high_slope = 1.0, 0.0, np.inf, first, 0.0
     for _ in range(order.most_trials):
-        slope, curvature = own_slope + length * own_curvature, 0.0
+        slope, bend = own_slope + length * own_curvature, 0.0
         for i in range(len(target)):
             dual = dual_step(loss, target[i], lines[0, i] - length * lines[1, i], 0.0, width)
             slope -= weight[i] * dual * lines[1, i]
-            curvature += weight[i] * lines[1, i] ** 2 * (room(loss, target[i], dual) > 0.0)
+            bend += weight[i] * lines[1, i] ** 2 * curvature(loss, target[i], dual)
         if abs(slope) <= -order.level_slope * first:
             return length
         if slope < 0.0:
             low, low_slope = length, slope
         else:
             high, high_slope = length, slope
-        length -= slope / (curvature / (loss.smoothing + width) + own_curvature)
+        length -= slope / (bend / (loss.smoothing + width) + own_curvature)
         if not low < length < high:
             share = min(max(low_slope / (low_slope - high_slope), 1e-3), 0.5)
             length = low + (high - low) * share if high < np.inf else order.extrapolation * low
@@ -164,22 +167,23 @@ def _minimise(
     gradient, step, size = columns[0], columns[1], len(coef)
     aim, width, earlier, steps = estimate[0], widths[0], widths[0], 0
     while True:
-        curvature, objective, fenchel_gap = 1.0 / (loss.smoothing + width), 0.0, 0.0
+        most, objective, fenchel_gap = 1.0 / (loss.smoothing + width), 0.0, 0.0
         for j in range(size):
             penalty = order.penalty * (j < size - 1)
             for m in range(size):
                 hessian[j, m] = 0.0
-            hessian[j, j], gradient[j] = penalty + curvature * order.damping[j], -penalty * coef[j]
+            hessian[j, j], gradient[j] = penalty + most * order.damping[j], -penalty * coef[j]
             objective += 0.5 * penalty * coef[j] ** 2
         for i in range(len(target)):
             y, r = target[i], target[i] - dot(rows, i, coef) - coef[-1]
             dual, slope = dual_step(loss, y, r, 0.0, earlier), dual_step(loss, y, r, 0.0, 0.0)
             objective += weight[i] * gap(loss, y, r, 0.0, slope)
             fenchel_gap += weight[i] * gap(loss, y, r, dual, slope)
-            if room(loss, y, dual) > 0.0:
-                dual *= (loss.smoothing + earlier) * curvature
-                add_outer(rows, i, weight[i] * curvature, hessian)
-                hessian[-1, -1] += weight[i] * curvature
+            bend = weight[i] * most * curvature(loss, y, dual)
+            if bend > 0.0:
+                dual *= (loss.smoothing + earlier) * most
+                add_outer(rows, i, bend, hessian)
+                hessian[-1, -1] += bend
             axpy(rows, i, weight[i] * dual, gradient)
             gradient[-1] += weight[i] * dual
             lines[0, i] = r
@@ -199,7 +203,7 @@ def _minimise(
                 for i in range(len(target)):
                     lines[1, i] = dot(rows, i, step) + step[-1]
                 length = _line_search(losses, order, lines, width, (-decrement, along, square))
-            if steps + 1 >= order.most_steps or length == 0.0:
+            if steps + 1 >= order.most_steps or length == 0.0 or objective < order.separated:
                 return steps
             if settled and (fenchel_gap <= aim * objective or 0.0 < width < order.least_width):
                 return steps

@@ -19,6 +19,8 @@ class Curvature(NamedTuple):
     rows: State
     counts: Floats
     floor: Floats
+    #: For a joint loss, the probabilities of each chunk. ``rows`` is then the Hessian's diagonal.
+    chances: State = None
 
 
 class Inverse(Protocol):

@@ -200,7 +200,7 @@ class Block:
         return Gram(matrices, error, list(map(sampling.overstatement, rates)))
 
     def build(self, curvature: Curvature) -> "BlockInverse":
-        reference, (rows, _, floor) = self.reference, curvature
+        reference, (rows, _, floor, _) = self.reference, curvature
         basis, factor = reference.basis, reference.factor
         if rows is None and (floor == self.step).all():
             scaled = Factor(factor.upper, factor.scale / self.step**0.5, factor.error)
@@ -230,7 +230,7 @@ class Block:
         self, curvature: Curvature, basis: Basis, whole: Gram, precise: bool
     ) -> "BlockInverse":
         """``whole`` is the Gram matrix of all rows in this basis."""
-        rows, counts, floor = curvature
+        rows, counts, floor, _ = curvature
         if rows is None:
             gram = Gram(np.zeros((len(floor), basis.rank, basis.rank)), EPS, [1.0] * len(floor))
         else:
@@ -321,7 +321,7 @@ class BlockInverse:
 
     @cached_property
     def diagonal(self) -> Diagonal:
-        block, (rows, _, floor) = self.block, self.curvature
+        block, (rows, _, floor, _) = self.block, self.curvature
         design, floor = block.design, floor[: len(self.factors), None]
         sums, squares = floor * design.sums, floor * design.squares
         if rows is not None:
@@ -380,7 +380,7 @@ class BlockInverse:
         v solves the heavy block, so e is light but for rounding. On the light columns, H⁻¹ is
         at most their compliance.
         """
-        block, (rows, _, floor) = self.block, self.curvature
+        block, (rows, _, floor, _) = self.block, self.curvature
         if block.is_complete:
             return self._heavy_energy(vectors)
         step = np.zeros(vectors.shape)

@@ -5,7 +5,7 @@ seed, so a result that is lost with its worker comes out the same again. What a 
 for each row stays with the chunk, as a `State`. What it gives for the caller is added up.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias, TypeVar
@@ -39,6 +39,13 @@ class Chunk:
     def index(self) -> Indices:
         """The rows of positive weight. No others take part in a fit."""
         return np.flatnonzero(self.weight)
+
+
+def added(parts: Sequence[Any]) -> Any:
+    """Return the sum of the results of some chunks, as `Rows.total` describes it."""
+    if isinstance(parts[0], tuple):
+        return tuple(added(entries) for entries in zip(*parts, strict=True))
+    return sum(parts[1:], parts[0])
 
 
 class Rows(Protocol):

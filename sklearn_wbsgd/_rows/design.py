@@ -53,6 +53,12 @@ class Design:
         return float(self.sums[-1])
 
     @cached_property
+    def norms(self) -> Floats:
+        """Each column's norm, about its mean if there is an intercept. Only zeros have none."""
+        spread = self.squares - self.fit_intercept * self.sums**2 / self.mass
+        return np.sqrt(np.maximum(spread, TUNING.least_spread * self.squares))
+
+    @cached_property
     def coupling(self) -> float:
         """A guess at how much a diagonal leaves out. Columns that often meet tend to correlate."""
         stored = 1.0 if self.counts is None else self.counts.mean() / self.n_rows

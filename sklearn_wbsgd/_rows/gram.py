@@ -38,16 +38,25 @@ def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
     return add_up(parallel_map(add, pieces(table.n_rows, count * one_by_one, 4 * width**2)))
 
 
-def _by_blocks(table: Table, weight: Floats, scale: Floats | None) -> Floats:
-    width, index = table.n_columns + 1, np.flatnonzero(weight)
+def of_columns(table: Table, weight: Floats, chosen: Indices, scale: Floats | None) -> Floats:
+    """Return the `gram` of some columns and the ones. Dense columns are not copied."""
+    if table.is_sparse or len(chosen) == table.n_columns:
+        return gram(table.columns(chosen), weight[None], scale)[0]
+    return _by_blocks(table, weight, scale, chosen)
+
+
+def _by_blocks(
+    table: Table, weight: Floats, scale: Floats | None, chosen: Indices | None = None
+) -> Floats:
+    width, index = 1 + (table.n_columns if chosen is None else len(chosen)), np.flatnonzero(weight)
     unit = 1.0 if scale is None or not len(index) else float(weight.max())
     is_narrow = width <= TUNING.tile  # NumPy's product is then the quicker, but fills both halves
     if is_narrow and scale is None and len(index) * width <= TUNING.block_values:
-        block = table.block(index, np.sqrt(weight[index]))
+        block = table.block(index, np.sqrt(weight[index]), None, chosen)
         return block.T @ block
 
     def add_block(total: Floats, rows: Indices) -> None:
-        block = table.block(rows, np.sqrt(weight[rows] / unit), scale)
+        block = table.block(rows, np.sqrt(weight[rows] / unit), scale, chosen)
         if is_narrow:
             total += block.T @ block
             return
@@ -59,7 +68,8 @@ def _by_blocks(table: Table, weight: Floats, scale: Floats | None) -> Floats:
 
     def add(part: slice) -> Floats:
         own, total = index[part], np.zeros((width, width))
-        blocks = table.blocks(len(own), min(4 * width, TUNING.tallest_block))
+        height = max(min(4 * width, TUNING.tallest_block), TUNING.block_values // width)
+        blocks = split(len(own), -(-len(own) // height))
         serial_map(lambda within: add_block(total, own[within]), blocks if len(own) else [])
         return total
 

@@ -9,6 +9,7 @@ from .._compile import kernel
 from .._types import Floats, Indices
 from .primitives import (
     AHEAD,
+    DenseRows,
     Storage,
     add_moments,
     add_outer,
@@ -111,3 +112,22 @@ def outer_products(rows: Storage, start: int, stop: int, weights: Floats, out: F
                 matrix[-1, -1] += weights[k, i]
         for j in range(len(matrix)):
             matrix[j, -1] = matrix[-1, j]
+
+
+@kernel
+def gather(
+    rows: DenseRows,
+    index: Indices,
+    factor: Floats,
+    chosen: Indices,
+    scale: Floats,
+    out: NDArray[Any],
+) -> None:
+    """Like `fill`, for some columns of dense rows."""
+    for k in range(len(index)):
+        prefetch(rows, index[min(k + AHEAD, len(index) - 1)])
+        row = rows.values[index[k]]
+        for m in range(len(chosen)):
+            j = np.uint64(chosen[m])
+            out[k, m] = factor[k] * scale[m] * (row[j] - rows.shift[j])
+        out[k, -1] = factor[k] * scale[-1]

@@ -93,14 +93,34 @@ class Table:
             values[part] = self.matrix[part, chosen]
         return Table.of(values, self.shift[chosen])
 
-    def block(self, index: Indices, factor: Floats, scale: Floats | None = None) -> Matrix:
-        """Return some rows of A times a factor each, as a dense array.
+    def transposed(self, chosen: Indices) -> "Table":
+        """Return the dense table whose rows are some columns of X - shift."""
+        values = np.empty((len(chosen), self.n_rows))
+        for part in split(self.n_rows, values.size // TUNING.block_values):
+            index = np.arange(part.start, part.stop)
+            values[:, part] = self.block(index, np.ones(len(index)), None, chosen)[:, :-1].T
+        return Table.of(values)
+
+    def block(
+        self,
+        index: Indices,
+        factor: Floats,
+        scale: Floats | None = None,
+        chosen: Indices | None = None,
+    ) -> Matrix:
+        """Return some rows of A times a factor each, as a dense array of all columns or the chosen.
 
         With a ``scale`` for each column, they are also multiplied by that, and are float32.
         """
-        out = np.empty((len(index), self.n_columns + 1), float if scale is None else np.float32)
-        scale = np.ones(self.n_columns + 1) if scale is None else scale
-        kernels.fill(self.rows, index, factor, scale, out)
+        if chosen is not None and not isinstance(self.rows, DenseRows):
+            return self.take(index).columns(chosen).block(np.arange(len(index)), factor, scale)
+        width = 1 + (self.n_columns if chosen is None else len(chosen))
+        out = np.empty((len(index), width), float if scale is None else np.float32)
+        scale = np.ones(width) if scale is None else scale
+        if chosen is None:
+            kernels.fill(self.rows, index, factor, scale, out)
+        else:
+            kernels.gather(self.rows, index, factor, chosen, scale, out)
         return out
 
     def blocks(self, length: int, least: int = 1) -> list[slice]:

@@ -18,6 +18,7 @@ from .._problem import Point, Problem, RowValues, duals_of, residuals_of
 from .._rows.base import Chunk, State
 from .._tuning import TUNING
 from .._types import EPS, Floats
+from .feasibility import feasible_bound
 
 #: A dual step of this width does nothing but bring a dual value back into its range.
 _CLIPPING = 1e100
@@ -25,8 +26,13 @@ _CLIPPING = 1e100
 
 def bound_gap(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
     """Return a bound on the absolute gap, working until it is below ``allowed``."""
+    if problem.loss.is_joint or problem.is_selective:
+        return feasible_bound(problem, tool, point, allowed)
     unseen = tool.unseen(point.coef)
-    return unseen + _bound(problem, tool, point, np.maximum(allowed - unseen, allowed / 2))
+    bound = unseen + _bound(problem, tool, point, np.maximum(allowed - unseen, allowed / 2))
+    if problem.loss.is_piecewise or problem.penalty.curvature or (bound <= allowed).all():
+        return bound
+    return np.fmin(bound, feasible_bound(problem, tool, point, allowed))
 
 
 def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
@@ -36,7 +42,7 @@ def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats
 
     objective, distance = point.objective, _distance(problem, point)
     best = _without_moving(problem, tool, point, distance) if tool.is_complete else np.inf + allowed
-    most = np.full(problem.count, 1 / problem.loss.smoothing if problem.loss.smoothing else np.inf)
+    most = losses.steadiness(problem.loss) / np.full(problem.count, problem.loss.smoothing)
     detour = np.zeros(problem.count)
     for attempt in range(TUNING.proof_attempts):
         known = point.fenchel_gap + detour
@@ -56,7 +62,7 @@ def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats
         if np.isinf(energy).any() and tool.can_prove:  # rounding hides the least curvatures
             typical = mobility / problem.design.mass * problem.design.n_rows / np.maximum(counts, 1)
             most = np.where(np.isinf(energy), TUNING.mobility_cut * typical, most)
-        elif tool.is_complete:
+        elif tool.is_complete and problem.loss.is_piecewise:
             point = _repaired(problem, point, rows, inverse)
             distance = np.maximum(distance, _distance(problem, point))
             # The bound is wanted for the point that was given, which may be far better.

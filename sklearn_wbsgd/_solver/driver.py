@@ -44,7 +44,7 @@ class Driver:
             offsets,
             on_end,
         )
-        if first is not None:
+        if first is not None and not first.loss.is_joint:
             groups = [group[part] for group in groups for part in _affordable(first, len(group))]
         first = problem_of(groups[0])
         self.workspace = Workspace(first, settings, seed, sum(map(len, groups)))

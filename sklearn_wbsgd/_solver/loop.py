@@ -45,7 +45,7 @@ class Fit:
         self.polishes = design.n_rows * design.n_columns <= TUNING.polished_values
         self.polishes &= not self.settings.asks_for_batches
 
-        unreachable = workspace.complete is None and not problem.penalty.curvature
+        unreachable = workspace.complete is None and not problem.is_penalised
         resolution = unreachable * min(self.settings.tol, TUNING.coarsest_exact_fit)
         arrays = (
             self.point.coef,
@@ -91,6 +91,9 @@ class Fit:
         self.n_rounds += 1
         if result.passes:
             self._keep(result, track.caution)
+            if (self.incumbent.objective < self.problem.separated).all():
+                self.status = Status.SEPARABLE
+                return
             track = self._prove(result, track, standing.aim)
             if self.incumbent.is_proved.all():
                 return
@@ -184,7 +187,8 @@ class Fit:
         else:
             problem, point = problem.take(chosen), problem.take_point(point, chosen)
         bound = bound_gap(problem, self.tool, point, allowed[chosen])
-        if self.tool.is_complete and self.workspace.penalty and (bound > point.objective).any():
+        has_factor = self.tool.is_complete and not (problem.loss.is_joint or problem.is_selective)
+        if has_factor and self.workspace.penalty and (bound > point.objective).any():
             # The factor may be too ill-conditioned to trust. The penalty alone needs none.
             plain = bound_gap(problem, self.workspace.diagonal, point, allowed[chosen])
             bound = np.fmin(bound, plain)

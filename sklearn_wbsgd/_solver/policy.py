@@ -10,6 +10,9 @@ from .._phases.batches import WeightedBatches
 from .._phases.interior_point import InteriorPoint
 from .._phases.kink_rows import KinkRows
 from .._phases.newton import Newton
+from .._phases.penalty_rows import PenaltyRows
+from .._phases.proximal_batches import ProximalBatches
+from .._phases.proximal_newton import ProximalNewton, shares_passes
 from .._phases.sgd import Sgd
 from .._phases.small_newton import SmallNewton
 from .._phases.subsample import Subsample, is_worth_sampling
@@ -36,7 +39,9 @@ class Track(NamedTuple):
 
     def take(self, problem: Problem, chosen: Indices, share: float) -> "Track":
         """Return the track of some classes, which are a ``share`` of the problem's."""
-        phase = self.phase.take(problem, chosen) if isinstance(self.phase, Newton) else self.phase
+        phase = self.phase
+        if isinstance(phase, Newton | ProximalNewton):
+            phase = phase.take(problem, chosen)
         if not self.fresh.shares_passes:
             phase = self.fresh
         rounds = tuple((share * cost, gain) for cost, gain in self.rounds)
@@ -45,31 +50,55 @@ class Track(NamedTuple):
 
 def candidates(workspace: Workspace, problem: Problem) -> list[Phase]:
     """Return every phase that could pay, with its preconditioners from weak to strong."""
-    settings, blocks, loss = workspace.settings, workspace.blocks, problem.loss
+    settings = workspace.settings
     if settings.solver == "sgd":
-        return [Sgd()]
+        return [Sgd(problem.loss.is_joint)]
+    phases = (_on_some_columns if problem.is_selective else _on_all_columns)(workspace, problem)
+    if is_worth_sampling(problem) and not settings.asks_for_batches:
+        phases.append(Subsample(workspace.diagonal))
+    return phases
+
+
+def _on_some_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
+    phases: list[Phase] = []
+    if workspace.settings.asks_for_batches:
+        phases.append(ProximalBatches(workspace.diagonal, problem.loss.is_joint))
+    phases.append(ProximalNewton(shares_passes(workspace, problem)))
+    if problem.loss.is_piecewise:
+        phases.append(PenaltyRows())
+    return phases
+
+
+def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
+    settings, blocks, loss = workspace.settings, workspace.blocks, problem.loss
     partial = [block for block in blocks if not block.is_complete]
     complete = [block for block in blocks if block.is_complete]
     if problem.has_kink and complete and not settings.asks_for_batches:
         partial = [block for block in partial if block.can_prove]
     phases: list[Phase] = []
-    if settings.asks_for_batches or problem.has_kink:
+    if loss.is_joint:
+        phases += [ProximalBatches((complete or partial)[0], True)] * settings.asks_for_batches
+    elif settings.asks_for_batches or problem.has_kink:
         phases += [WeightedBatches(block) for block in partial[:2][-1:] + complete[:1]]
-    ascends = settings.asks_for_batches or not loss.constant_curvature
+    ascends = (settings.asks_for_batches or not loss.constant_curvature) and not loss.is_joint
     if ascends and workspace.penalty > 0 and settings.precondition == "auto":
         phases += [WeightedBatches(block, ascends=True) for block in partial[1:] or partial]
     # An exact Hessian beats its estimate only if it never has to be built again.
     tools = [*partial, *complete] if loss.smoothing else [*complete]
     tools = tools if loss.constant_curvature else [t for t in tools if t not in complete[1:]]
     phases += map(Newton, tools + workspace.preconditioners[len(blocks) :])
-    if not loss.constant_curvature:
+    if workspace.joint and complete:
+        phases.append(Newton(workspace.joint))
+    if loss.is_piecewise and not loss.constant_curvature:
         exact = [tool for tool in workspace.exact if tool in workspace.preconditioners]
         phases += map(InteriorPoint, exact)
         phases += [KinkRows(workspace.complete)] if workspace.complete else []
-    if workspace.full and workspace.full in blocks and not problem.design.rows.latency:
+    if (
+        workspace.full
+        and workspace.full in blocks
+        and not (problem.design.rows.latency or loss.is_joint)
+    ):
         phases.append(SmallNewton(workspace.full))
-    if is_worth_sampling(problem) and not settings.asks_for_batches:
-        phases.append(Subsample(workspace.diagonal))
     return phases
 
 

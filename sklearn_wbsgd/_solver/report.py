@@ -14,6 +14,8 @@ class Status(Enum):
     PRECISION = "precision"
     #: float64 cannot tell whether some direction is determined, so it was left out.
     DROPPED = "dropped"
+    #: Nothing but a penalty would keep the coefficients from growing for ever.
+    SEPARABLE = "separable"
     #: A callback asked for it.
     STOPPED = "stopped"
 

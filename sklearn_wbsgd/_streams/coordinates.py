@@ -29,6 +29,7 @@ class Coordinates:
         diagonal[-1] = (diagonal[-1] + summary.mass) * fit_intercept
         #: One over each coordinate's curvature, or zero for one that cannot move.
         self.gain = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+        self._curvature = np.where(self.gain > 0, diagonal, 0.0)
         if full:
             matrix = np.zeros((len(diagonal),) * 2)
             matrix[:-1, :-1] = scatter if scatter.ndim == 2 else 0.0
@@ -38,7 +39,11 @@ class Coordinates:
             np.fill_diagonal(
                 matrix, np.where(diagonal > 0, diagonal * (1 + TUNING.stream_floor), 1)
             )
-            self._factor = factorise(matrix)
+            self._factor, self._curvature = factorise(matrix), matrix
+
+    def times(self, change: Floats) -> Floats:
+        """Return the gradient of ½‖v‖² at a change of coefficients."""
+        return self._curvature * change if self._factor is None else self._curvature @ change
 
     def whiten(self, gradients: Floats) -> Floats:
         """Return gradients, or rows of A, in terms of v."""

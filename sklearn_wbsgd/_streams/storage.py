@@ -12,6 +12,7 @@ from .._targets import Encoding
 from .._threads import split
 from .._tuning import TUNING
 from .._types import Codes, Floats, Matrix
+from .joint import absorb_jointly
 from .summary import Summary
 from .update import Request, Stream, absorb
 
@@ -64,12 +65,10 @@ def after_fit(
     rounds: list[Round], summaries: dict[int, tuple[Summary, float]], penalty: float
 ) -> Stored:
     """Return the streams that carry on from the last rounds of a fit."""
-    return _pack(
-        [
-            Stream(each.coef, summaries[number][0], penalty, each.objective, summaries[number][1])
-            for number, each in enumerate(rounds)
-        ]
-    )
+    summary, width = next(iter(summaries.values()))
+    nothing = Summary(0.0, summary.mean, 0 * summary.scatter), width  # for a class without rows
+    lines = ((each, summaries.get(number, nothing)) for number, each in enumerate(rounds))
+    return _pack([Stream(a.coef, own, penalty, a.objective, wide) for a, (own, wide) in lines])
 
 
 def keeps_matrix(stored: Stored, X: Matrix) -> bool:
@@ -100,9 +99,15 @@ def absorb_chunk(
         rows = X if part == slice(0, n_rows) else X[part]
         rows = rows if sparse.issparse(rows) else np.ascontiguousarray(rows)
         targets = np.ascontiguousarray(encoding.targets(np.arange(len(coef)), codes[part]))
-        for number, target in enumerate(targets):
-            losses = Losses(encoding.loss(number), target, weight[part])
-            streams[number], last = absorb(streams[number], rows, losses, request)
+        if (loss := encoding.loss(0)).is_joint:
+            after = absorb_jointly(streams, rows, Losses(loss, targets, weight[part]), request)
+        else:
+            after = [
+                absorb(stream, rows, Losses(encoding.loss(number), target, weight[part]), request)
+                for number, (stream, target) in enumerate(zip(streams, targets, strict=True))
+            ]
+        for number, (stream, last) in enumerate(after):
+            streams[number] = stream
             if earlier := rounds.get(number):
                 status = last.status if earlier.status is Status.CONVERGED else earlier.status
                 last = last._replace(steps=earlier.steps + last.steps, status=status)

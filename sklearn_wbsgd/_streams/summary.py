@@ -85,6 +85,12 @@ def _spread(
             out[i] += share * weight[i] * rise / (2 * reach) if reach > 0.0 else 0.0
 
 
+def joint_curvatures(dual: Floats, weight: Floats) -> Floats:
+    """Return each class's weighted curvatures, raised as `joint` explains."""
+    sizes = np.abs(dual)
+    return sizes * np.maximum(1 - sizes, 0.0) * (weight * (len(dual) / (len(dual) - 1)))
+
+
 def summarise(fit: Fit) -> list[tuple[Summary, float]]:
     """Return the summary of each class of a fit that has ended, and the width of its kink."""
     problem, workspace, design = fit.problem, fit.workspace, fit.problem.design
@@ -128,5 +134,8 @@ def _curvatures(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, widths: Floats
 ) -> tuple[Floats, Floats]:
     lines = zip(target, values.residual, widths, strict=True)
-    out = np.array([curvatures(loss, y, chunk.weight, r, width) for y, r, width in lines])
+    if loss.is_joint:
+        out = joint_curvatures(values.dual, chunk.weight)
+    else:
+        out = np.array([curvatures(loss, y, chunk.weight, r, width) for y, r, width in lines])
     return out, np.count_nonzero(out, axis=1)

@@ -52,7 +52,7 @@ class Request(NamedTuple):
 def absorb(stream: Stream, X: Matrix, losses: Losses, request: Request) -> tuple[Stream, Round]:
     """Return the stream after the rows of X, and the last round of their fit."""
     (loss, target, weight), summary, penalty = losses, stream.summary, request.penalty
-    table, coef = _centred(X, weight, summary, request), stream.coef.copy()
+    table, coef = centred(X, weight, summary, request), stream.coef.copy()
     shift = np.zeros(table.n_columns) if table.shift is None else table.shift
     coef[-1] += shift @ coef[:-1]
     before, moments = target - table.times(coef[None])[0], table.moments(weight)
@@ -85,16 +85,20 @@ def absorb(stream: Stream, X: Matrix, losses: Losses, request: Request) -> tuple
         summary = summary_of(curvatures(loss, target, weight, solved.after, widths))
     coef += solved.change
     coef[-1] -= shift @ coef[:-1]
-    if not np.isfinite(coef).all():
+    stream = Stream(coef, summary, penalty, objective + solved.objective, width)
+    return stream, last_round(stream, request, table.n_rows, solved.steps, status)
+
+
+def last_round(stream: Stream, request: Request, n_rows: int, steps: int, status: Status) -> Round:
+    """Return the report of a stream that has just taken in so many rows."""
+    if not np.isfinite(stream.coef).all():
         raise FloatingPointError("The stream overflowed float64. Rescale X, y or the weights.")
-    objective += solved.objective
     size = request.settings.batch_size
-    size = table.n_rows if isinstance(size, str) else min(size, table.n_rows)
-    last = Round(coef, objective, np.inf, np.inf, 1.0, solved.steps, size, status)
-    return Stream(coef, summary, penalty, objective, width), last
+    size = n_rows if isinstance(size, str) else min(size, n_rows)
+    return Round(stream.coef, stream.objective, np.inf, np.inf, 1.0, steps, size, status)
 
 
-def _centred(X: Matrix, weight: Floats, summary: Summary, request: Request) -> Table:
+def centred(X: Matrix, weight: Floats, summary: Summary, request: Request) -> Table:
     """Return the rows less the mean so far, unless that would make a wide sparse X dense."""
     if sparse.issparse(X) and not request.full:
         return Table.of(X)

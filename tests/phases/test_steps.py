@@ -49,9 +49,9 @@ class Replay:
 
 def sgd_steps(standing, draws, start):
     solver = Running(standing)
-    solver.coef, solver._draws = np.append(start, 0.0), Replay(draws)
+    solver.coef, solver._draws = np.append(start, 0.0)[None], Replay(draws)
     solver.take(len(draws))
-    return solver.coef[:-1], solver.rule.probabilities
+    return solver.coef[0, :-1], solver.rule.probabilities
 
 
 @pytest.mark.parametrize("sampling", ["weighted", "uniform"])

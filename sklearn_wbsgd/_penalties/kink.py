@@ -1,0 +1,54 @@
+"""What follows from the kink of a penalty at zero.
+
+Its slope there, the *multiplier*, may be anything within the penalty's bounds. At an optimum, the
+dual residual of each coefficient is its multiplier. An *image* is Aᵀ S a without the intercept.
+"""
+
+import numpy as np
+
+from .._compile import device
+from .._types import Floats
+from .base import Penalty
+
+
+@device
+def shrunk(value: float, lower: float, upper: float) -> float:
+    """Return the proximal step, for bounds that have been multiplied by the step's length."""
+    return value - min(max(value, lower), upper)
+
+
+def violations(bounds: tuple[float, float], coef: Floats, residual: Floats) -> Floats:
+    """Return each dual residual less the nearest multiplier that its coefficient allows."""
+    lower, upper = bounds
+    return residual - np.clip(
+        residual, np.where(coef > 0, upper, lower), np.where(coef < 0, lower, upper)
+    )
+
+
+def rise(bounds: tuple[float, float], before: Floats, after: Floats) -> Floats:
+    """Return what a move adds to the kink's term of each coefficient, without cancellation."""
+    old, new = (np.where(coef < 0, *bounds) for coef in (before, after))
+    return new * (after - before) + (new - old) * before
+
+
+def excess(penalty: Penalty, image: Floats, noise: Floats | float) -> Floats:
+    """Return how far an image is outside the bounds, beyond its noise."""
+    lower, upper = penalty.bounds
+    return image - np.clip(image, lower - noise, upper + noise)
+
+
+def fenchel_gap(penalty: Penalty, coef: Floats, image: Floats, noise: Floats | float) -> Floats:
+    """Return penalty(w) + penalty*(z) - z·w, for some z within the noise of the image."""
+    (lower, upper), outside = penalty.bounds, excess(penalty, image, noise)
+    multiplier = np.clip(image, lower, upper)
+    gaps = (np.where(coef < 0, lower, upper) - multiplier) * coef
+    rest = (outside - penalty.curvature * coef) ** 2
+    gaps += np.abs((image - multiplier - outside) * coef)
+    return (gaps + np.where(rest > 0, rest / (2 * penalty.curvature), 0.0)).sum(axis=1)
+
+
+def shrinkage(penalty: Penalty, image: Floats, noise: Floats | float, is_joint: bool) -> Floats:
+    """Return a column of factors that bring the image within the bounds, but for its noise."""
+    lower, upper = penalty.bounds
+    reach = (np.abs(image) if lower > -np.inf else image) - noise
+    return upper / reach.max(axis=None if is_joint else 1, keepdims=True, initial=upper)

@@ -1,0 +1,166 @@
+"""Bounds from dual values that have been made feasible, with no factor to trust.
+
+For dual values in their range, with a dual image z that is zero at the intercept,
+
+    objective - optimum  ≤  Fenchel-Young gap of the rows + penalty(w) + penalty*(z) - z·w.
+
+Shrinking dual values keeps them in their range. That is how the intercept's entry of z is made
+zero, and how the others are brought to where the penalty's conjugate is finite. An entry that is
+wrong by no more than the rounding error of its own sum counts as right.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._losses.base import Loss
+from .._penalties import kink
+from .._phases import column_set
+from .._phases.conjugate_gradients import conjugate_gradients
+from .._phases.hessian import curvature_at, hessian_times, inverse_of
+from .._preconditioners.base import Curvature, Preconditioner
+from .._problem import Point, Problem, RowValues, residuals_of
+from .._rows.base import Chunk, State
+from .._tuning import TUNING
+from .._types import EPS, Flags, Floats
+
+
+def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
+    """Return a bound on the absolute gap, working until it is below ``allowed``."""
+    best, steps, last = _bound(problem, point, allowed), np.zeros(point.coef.shape), np.inf
+    chosen = np.full(steps.shape, not problem.is_selective)
+    for _ in range(TUNING.repairs):
+        if ((best <= allowed) | (point.fenchel_gap > allowed)).all():
+            break
+        if problem.is_selective:
+            chosen = chosen | (column_set.pressures(problem, point) > 0)
+        point, steps, energy = _repaired(problem, tool, point, (steps, chosen), allowed)
+        best = np.fmin(best, _bound(problem, point, allowed))
+        if not energy < TUNING.repair_setback * last:
+            break
+        last = energy
+    return best
+
+
+def _bound(problem: Problem, point: Point, allowed: Floats) -> Floats:
+    design, is_joint = problem.design, problem.loss.is_joint
+    squares, sums = design.rows.total(_sums, point.values, is_joint=is_joint)
+    margin = TUNING.noise_margin + TUNING.summing_error * design.n_rows**0.5
+    noise = margin * EPS * np.sqrt(np.outer(squares, design.squares))
+    noise, own_noise, penalty = noise[:, :-1], noise[:, -1], problem.penalty
+    if not problem.is_penalised:
+        outside = kink.excess(penalty, _image(problem, point), TUNING.balancing_margin * noise)
+        if outside.any():
+            return np.full(problem.count, np.inf)
+    if (np.abs(point.dual_residual[:, -1]) > own_noise).any():
+        point = _shrunk(problem, point, _balancing(sums, is_joint))
+    best = _priced(problem, point, noise)
+    if penalty.bounds[1] and not (best <= allowed).all():
+        factor = kink.shrinkage(penalty, _image(problem, point), noise, is_joint)
+        factors = factor + np.zeros(sums.shape[1:] if is_joint else sums.shape)
+        best = np.fmin(best, _priced(problem, _shrunk(problem, point, factors), 2 * noise))
+    return np.where(np.isnan(best), np.inf, best)
+
+
+def _image(problem: Problem, point: Point) -> Floats:
+    return (point.dual_residual + problem.penalty.gradient(point.coef))[:, :-1]
+
+
+def _priced(problem: Problem, point: Point, noise: Floats) -> Floats:
+    """Return the bound of the formula above, for dual values that balance the intercept."""
+    gap = kink.fenchel_gap(problem.penalty, point.coef[:, :-1], _image(problem, point), noise)
+    return point.fenchel_gap + problem.shared(gap)
+
+
+def _groups(dual: Floats, is_joint: bool) -> np.ndarray:
+    """Return the group of each row: the sign of its dual value, or for a joint loss its class."""
+    return dual.argmax(axis=0)[None] if is_joint else (dual > 0).astype(np.int64)
+
+
+def _sums(chunk: Chunk, values: RowValues, *, is_joint: bool) -> tuple[Floats, Floats]:
+    """Return the weighted sums of squared dual values, and of the dual values in each group."""
+    dual = values.dual
+    groups, count = np.broadcast_to(_groups(dual, is_joint), dual.shape), len(dual) * is_joint or 2
+    weighted = dual * chunk.weight
+    sums = [np.bincount(*pair, count) for pair in zip(groups, weighted, strict=True)]
+    return np.einsum("ki,ki->k", weighted, dual), np.array(sums)
+
+
+def _balancing(sums: Floats, is_joint: bool) -> Floats:
+    """Return a factor of at most 1 for each group, with which the dual values add up to zero."""
+    if not is_joint:
+        sizes = np.abs(sums)
+        return np.where(sizes > 0, sizes.min(axis=1, keepdims=True) / sizes, 1.0)
+    factors = 1 - np.linalg.lstsq(sums, sums.sum(axis=1), rcond=TUNING.balancing_rank)[0]
+    left = np.abs(sums @ factors).max() / np.abs(sums).max()
+    is_valid = factors.min() >= 0 and left <= TUNING.noise_margin * EPS
+    return factors / factors.max() if is_valid else np.zeros(len(factors))
+
+
+def _shrunk(problem: Problem, point: Point, factors: Floats) -> Point:
+    order = {"factors": np.atleast_2d(factors), "is_joint": problem.loss.is_joint}
+    return _with_duals(problem, point, problem.design.rows.defer(_scaled, point.values, **order))
+
+
+def _with_duals(problem: Problem, point: Point, duals: State) -> Point:
+    residuals = problem.design.rows.defer(residuals_of, point.values)
+    return problem.evaluate(point.coef, residuals, duals, np.inf)
+
+
+def _scaled(_: Chunk, values: RowValues, *, factors: Floats, is_joint: bool) -> Floats:
+    return values.dual * np.take_along_axis(factors, _groups(values.dual, is_joint), axis=1)
+
+
+def _repaired(
+    problem: Problem,
+    tool: Preconditioner,
+    point: Point,
+    so_far: tuple[Floats, Flags],
+    allowed: Floats,
+) -> tuple[Point, Floats, float]:
+    """Move the dual values as Newton's step would. Return also the steps so far, and its energy.
+
+    Only the chosen coefficients take part. Rows that some direction separates need dual values of
+    exactly zero, so the least are dropped.
+    """
+    design, penalty, loss, (earlier, chosen) = problem.design, problem.penalty, problem.loss, so_far
+    if loss.is_piecewise and not loss.constant_curvature:
+        most = np.full(problem.count, 1.0) / loss.smoothing
+        rows = problem.mobilities(point, most, allowed)
+        curvature = Curvature(rows, point.n_curved, np.zeros(problem.count))
+    else:
+        curvature = curvature_at(problem, point, np.full(problem.count, TUNING.repair_damping))
+    residual = point.dual_residual - penalty.gradient(earlier)
+    residual[:, :-1] = kink.violations(penalty.bounds, point.coef[:, :-1], residual[:, :-1])
+    if problem.is_selective:
+        inverse: Any = column_set.Restricted.of(problem, curvature, chosen)
+    else:
+        inverse = inverse_of(problem, tool, curvature)
+    limits = np.zeros(problem.count), TUNING.repair_forcing, TUNING.first_iterations
+    product = partial(hessian_times, problem, curvature)
+    step = conjugate_gradients(product, inverse, residual, *limits, dots=problem.dots).step
+    least = TUNING.dropped_share * allowed[:, None] / design.mass * (not problem.is_penalised)
+    order = {"loss": loss, "step": step, "least": least}
+    duals = design.rows.keep(_nudged, problem.targets, point.values, curvature.rows, **order)
+    energy = float(np.abs(problem.dots(residual, step)).max())
+    return _with_duals(problem, point, duals), earlier + step, energy
+
+
+def _nudged(
+    chunk: Chunk,
+    target: Floats,
+    values: RowValues,
+    rows: Floats | None,
+    *,
+    loss: Loss,
+    step: Floats,
+    least: Floats,
+) -> Floats:
+    change = chunk.table.times(step)
+    if not loss.is_piecewise:
+        return loss.nudged(target, values.dual, change, least)
+    change *= loss.constant_curvature if rows is None else rows / np.maximum(chunk.weight, 1e-300)
+    ranges = [loss.pieces(line) for line in target]
+    lower, upper = (np.array([each[side].sum(axis=0) for each in ranges]) for side in range(2))
+    return np.clip(values.dual - change, lower, upper)

@@ -1,0 +1,129 @@
+"""Fitting one more chunk under a joint loss, with a `Summary` for each class.
+
+The summaries leave out how the classes are coupled. Their curvature is raised by K/(K - 1) for
+K classes, which makes up for that exactly when the classes are alike.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._losses import base as losses
+from .._losses.base import NO_ANCHOR
+from .._losses.softmax import curved, probabilities
+from .._phases.steps import Losses
+from .._problem import over_rows
+from .._rows.design import check_squares
+from .._rows.gram import gram
+from .._solver.report import Round, Status
+from .._tuning import TUNING
+from .._types import Floats, Matrix
+from .coordinates import Coordinates
+from .summary import Summary, joint_curvatures
+from .update import Request, Stream, centred, last_round
+
+
+class _Chunk:
+    """The objective of a chunk and the summaries, as a function of the change of coefficients."""
+
+    def __init__(self, streams: list[Stream], X: Matrix, given: Losses, request: Request) -> None:
+        self.streams, self.given, self.request = streams, given, request
+        heaviest = max(streams, key=lambda each: each.summary.mass).summary
+        self.table = table = centred(X, given.weight, heaviest, request)
+        self.shift = np.zeros(table.n_columns) if table.shift is None else table.shift
+        self.coef = np.array([each.coef for each in streams])
+        self.coef[:, -1] += self.coef[:, :-1] @ self.shift
+        moments = table.moments(given.weight)
+        check_squares(table, given.weight, moments)
+        self.floor = moments[1] * TUNING.stream_floor
+        self.floor[:-1] += request.penalty
+        self.earlier = self.spaces([each.summary for each in streams])
+        #: The slope that the earlier rows and the penalty have, if the penalty has changed.
+        self.slope = (request.penalty - streams[0].penalty) * self.coef
+        self.slope[:, -1] = 0.0
+
+    def spaces(self, summaries: list[Summary]) -> list[Coordinates]:
+        options = self.floor, self.request.fit_intercept, self.request.full
+        return [Coordinates(self.table, summary, *options) for summary in summaries]
+
+    def summaries(self, dual: Floats) -> list[Summary]:
+        """Return the summaries with this chunk added, at these dual values."""
+        table, full = self.table, self.request.full
+        weights = joint_curvatures(dual, self.given.weight)
+        moments = gram(table, weights) if full else map(table.moments, weights)
+        pairs = zip(self.streams, moments, strict=True)
+        return [each.summary.merged(Summary.of(own, self.shift, full)) for each, own in pairs]
+
+    def earlier_times(self, change: Floats) -> Floats:
+        return np.array([space.times(row) for space, row in zip(self.earlier, change, strict=True)])
+
+    def evaluate(self, change: Floats) -> tuple[float, Floats, Floats]:
+        """Return the objective, minus its gradient, and the dual values."""
+        loss, target, weight = self.given
+        residual, (dual, weighted) = (
+            target - self.table.times(self.coef + change),
+            np.empty((2, *target.shape)),
+        )
+        arrays = weight, residual, NO_ANCHOR, np.zeros(len(target)), dual, weighted
+        total, pull = (
+            over_rows(losses.survey, loss, target, *arrays)[0].sum(),
+            self.earlier_times(change),
+        )
+        total += np.vdot(change, self.slope + pull / 2)
+        return float(total), self.table.transposed_times(weighted) - pull - self.slope, dual
+
+    def newton_step(self, spaces: list[Coordinates], descent: Floats, dual: Floats) -> Floats:
+        table, chances = self.table, probabilities(self.given.target, dual)
+
+        def whitened(gradients: Floats) -> Floats:
+            pairs = zip(spaces, gradients, strict=True)
+            return np.concatenate([space.whiten(row[None])[0] for space, row in pairs])
+
+        def changes(v: Floats) -> Floats:
+            pairs = zip(spaces, v.reshape(descent.shape), strict=True)
+            return np.array([space.change(row) for space, row in pairs])
+
+        def product(v: Floats) -> Floats:
+            change = changes(v)
+            rows = curved(chances, table.times(change)) * self.given.weight
+            return whitened(table.transposed_times(rows) + self.earlier_times(change))
+
+        hessian = LinearOperator((descent.size,) * 2, product, dtype=float)
+        right = whitened(descent)
+        enough = TUNING.stream_forcing * float(np.linalg.norm(right))
+        return changes(cg(hessian, right, maxiter=TUNING.first_iterations, atol=enough)[0])
+
+
+def absorb_jointly(
+    streams: list[Stream], X: Matrix, given: Losses, request: Request
+) -> list[tuple[Stream, Round]]:
+    """Return each class's stream after the rows of X, and the last round of their fit."""
+    chunk, status = _Chunk(streams, X, given, request), Status.MAX_ITER
+    change, tol = np.zeros(chunk.coef.shape), TUNING.stream_tol * request.settings.tol
+    objective, descent, dual = chunk.evaluate(change)
+    is_ruled_by_chunk = (
+        sum(each.summary.mass for each in streams) < np.abs(dual).sum(0) @ given.weight
+    )
+    spaces, enough = chunk.earlier, tol * (objective + TUNING.stream_floor * given.weight.sum())
+    for steps in range(1, request.settings.max_iter + 1):
+        if is_ruled_by_chunk or steps % TUNING.stream_rebuild == 0:
+            spaces = chunk.spaces(chunk.summaries(dual))
+        step = chunk.newton_step(spaces, descent, dual)
+        gain = float(np.vdot(step, descent))
+        while (
+            gain > enough
+            and not (trial := chunk.evaluate(change + step))[0] <= objective - gain / 4
+        ):
+            step, gain = step / 2, gain / 2
+        if not gain > enough:
+            status = Status.CONVERGED
+            break
+        change, (objective, descent, dual) = change + step, trial
+    coef = chunk.coef + change
+    coef[:, -1] -= coef[:, :-1] @ chunk.shift
+    coef -= coef.mean(axis=0)
+    objective += float(np.vdot(chunk.slope, chunk.coef)) / 2
+    after = [
+        Stream(line, summary, request.penalty, each.objective + objective / len(coef), 0.0)
+        for each, line, summary in zip(streams, coef, chunk.summaries(dual), strict=True)
+    ]
+    return [(each, last_round(each, request, X.shape[0], steps, status)) for each in after]

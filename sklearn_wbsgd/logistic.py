@@ -1,0 +1,176 @@
+"""Logistic regression on weighted batches."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import log_softmax
+
+from . import _validation as check
+from ._classifier import WeightedBatchClassifier
+from ._docstrings import with_shared_docs
+from ._separation import keeps_growing
+from ._solver.report import Round
+from ._targets import Labels
+from ._training import Training
+from ._types import Floats
+
+__all__ = ["WeightedBatchLogisticRegression"]
+
+_INFINITY = check.Rule(
+    lambda value: isinstance(value, float | np.floating) and value == np.inf, "np.inf"
+)
+
+
+@with_shared_docs
+class WeightedBatchLogisticRegression(WeightedBatchClassifier):
+    """Logistic regression with no need to scale the columns or to choose a solver.
+
+    With row weights s and unpenalised intercepts, it minimises
+    ``C * sum(s * log_loss) + P(w)``, where P is ``||w||² / 2`` unless ``l1_ratio`` is set.
+    That is the objective of `sklearn.linear_model.LogisticRegression`. Two classes have one
+    vector of coefficients. More have one each, and their probabilities are the softmax of the
+    scores.
+
+    Parameters
+    ----------
+    C : float, default=1.0
+        The weight of the loss against the penalty. With ``np.inf`` there is no penalty, and
+        the objective is the loss alone.
+    class_weight : dict or "balanced", default=None
+        Multiplies the weight of each row by that of its class. "balanced" gives every
+        class the same total weight, counting ``sample_weight``.
+    tol : float, default=1e-6
+        The relative distance of the objective from its optimum at which to stop. 0 runs
+        to ``max_iter``.
+    {parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+        The labels, sorted.
+    coef_ : ndarray of shape (1, n_features) or (n_classes, n_features)
+        The coefficients. Two classes have one row, which favours ``classes_[1]``.
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+        The intercepts.
+    {attributes}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_wine
+    >>> from sklearn_wbsgd import WeightedBatchLogisticRegression
+    >>> X, y = load_wine(return_X_y=True)
+    >>> model = WeightedBatchLogisticRegression().fit(X, y)
+    >>> model.converged_, model.predict_proba(X[:1]).round(2).tolist()
+    (True, [[1.0, 0.0, 0.0]])
+    """
+
+    _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchClassifier._rules | {
+        "C": check.POSITIVE | _INFINITY,
+    }
+
+    def __init__(
+        self,
+        C: float = 1.0,
+        *,
+        l1_ratio: float = 0.0,
+        positive: bool = False,
+        class_weight: Mapping[Any, float] | str | None = None,
+        batch_size: int | str = "auto",
+        partition: str = "sorted",
+        lipschitz: str = "auto",
+        sampling: str = "weighted",
+        solver: str = "primal_dual",
+        precondition: str = "auto",
+        step_size: float | str = "auto",
+        average: float = 0.5,
+        tol: float = 1e-6,
+        max_iter: int = 2000,
+        n_jobs: int | None = None,
+        fit_intercept: bool = True,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.C = C
+        self.l1_ratio = l1_ratio
+        self.positive = positive
+        self.class_weight = class_weight
+        self.batch_size = batch_size
+        self.partition = partition
+        self.lipschitz = lipschitz
+        self.sampling = sampling
+        self.solver = solver
+        self.precondition = precondition
+        self.step_size = step_size
+        self.average = average
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_jobs = n_jobs
+        self.fit_intercept = fit_intercept
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @property
+    def _loss_name(self) -> str:
+        return "log_loss"
+
+    def _to_fit(self, encoding: Labels) -> list[int]:
+        """The best intercept of a class without weight would be minus infinity."""
+        if len(encoding.classes) == 2 or not self.fit_intercept:
+            return super()._to_fit(encoding)
+        return np.flatnonzero(encoding.totals * encoding.factors).tolist()
+
+    def _reviewed(
+        self, training: Training, encoding: Labels, rounds: list[Round]
+    ) -> tuple[list[Round], list[str]]:
+        if np.inf > self.C or not keeps_growing(training, encoding, self._to_fit(encoding), rounds):
+            return rounds, []
+        return rounds, [
+            "Some rows are separable from all rows of other classes, so with C=inf their "
+            "probabilities tend to 0 or 1. The objective is within tol of its limit, but the "
+            "size of some coefficients is arbitrary. Use a finite C."
+        ]
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return the probability of each class.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows. A Dask collection gives a lazy Dask array.
+
+        Returns
+        -------
+        probabilities : ndarray of shape (n_samples, n_classes)
+            In the order of ``classes_``.
+        """
+        return self._predict(X, _probabilities)
+
+    def predict_log_proba(self, X: Any) -> Floats:
+        """Return the logarithm of each class's probability, which is finite at any score.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            The rows. A Dask collection gives a lazy Dask array.
+
+        Returns
+        -------
+        logarithms : ndarray of shape (n_samples, n_classes)
+            In the order of ``classes_``.
+        """
+        return self._predict(X, _log_probabilities)
+
+
+def _log_probabilities(scores: Floats) -> Floats:
+    with np.errstate(under="ignore"):
+        if scores.shape[1] == 1:
+            return -np.logaddexp(0.0, scores * [1.0, -1.0])
+        return log_softmax(scores, axis=1) if len(scores) else scores
+
+
+def _probabilities(scores: Floats) -> Floats:
+    with np.errstate(under="ignore"):
+        return np.exp(_log_probabilities(scores))
