@@ -15,7 +15,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import OneHotEncoder
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 from tests import reference
 
 from . import publish
@@ -33,6 +33,14 @@ MODELS = {
     "epsilon-insensitive": WeightedBatchRegressor(1.0, loss="epsilon_insensitive"),
     "hinge": WeightedBatchSVC(),
     "squared hinge": WeightedBatchSVC(loss="squared_hinge"),
+    "logistic": WeightedBatchLogisticRegression(),
+    "softmax": WeightedBatchLogisticRegression(),
+    "lasso": WeightedBatchRegressor(1.0, l1_ratio=1),
+    "positive least squares": WeightedBatchRegressor(0, positive=True),
+    "L1 quantile 0.9": WeightedBatchRegressor(1.0, loss="quantile", quantile=0.9, l1_ratio=1),
+    "elastic-net hinge": WeightedBatchSVC(l1_ratio=0.5),
+    "L1 logistic": WeightedBatchLogisticRegression(l1_ratio=1),
+    "L1 softmax": WeightedBatchLogisticRegression(l1_ratio=1),
 }
 FAULTS = "false claim", "exception", "warning", "slow"
 
@@ -66,9 +74,12 @@ def load(name, target=-1):
     return (X, y) if X.shape[1] else None
 
 
-def labelled(model, y):
-    if not is_classifier(model):
+def labelled(label, y):
+    """Return y, or its classes: two, or for the softmax three."""
+    if not is_classifier(MODELS[label]):
         return y
+    if "softmax" in label:
+        return np.digitize(y, np.quantile(np.unique(y), [1 / 3, 2 / 3]))
     return y > np.median(y) if np.median(y) < y.max() else y == y.max()
 
 
@@ -90,12 +101,12 @@ def _fit(model, X, y):
 
 def try_model(name, label, X, y, options):
     model = clone(MODELS[label]).set_params(random_state=0)
-    y, found = labelled(model, y), {"table": name, "model": label, "shape": X.shape}
+    y, found = labelled(label, y), {"table": name, "model": label, "shape": X.shape}
     try:
         seconds, warned = _fit(model, X, y)
         if seconds > SLOW:  # perhaps it was compiling
             seconds = min(seconds, _fit(model, X, y)[0])
-    except (ValueError, ArithmeticError) as error:
+    except Exception as error:
         return found | {"seconds": np.nan, "faults": ["exception"], "error": repr(error)}
     faults = ["warning"] * warned
     faults += ["slow"] * (seconds > SLOW and factor_seconds(X.shape[1]) < SLOW_FACTOR)
@@ -109,7 +120,7 @@ def try_model(name, label, X, y, options):
 
 def try_table(name, options):
     data = load(name, options.target)
-    fits = [try_model(name, label, *data, options) for label in MODELS] if data else []
+    fits = [try_model(name, label, *data, options) for label in options.models] if data else []
     for fit in fits:
         if fit["faults"]:
             print(*fit.values(), flush=True)
@@ -129,6 +140,7 @@ def report(fits):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help="such as tidyr/who; default: all, and publish")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--target", type=int, default=-1, help="which numeric column is y")
     parser.add_argument("--no-optimum", action="store_true", help="do not check the claims")
     parser.add_argument("--jobs", type=int, default=2, help="processes, with one core each")
@@ -136,7 +148,12 @@ if __name__ == "__main__":
     tasks = (joblib.delayed(try_table)(name, options) for name in options.tables or table_names())
     fits = [fit for each in joblib.Parallel(options.jobs)(tasks) for fit in each]
     header, rows = ["model", "fits", *FAULTS, "median ms", "longest s"], report(fits)
-    if options.tables or options.no_optimum or options.target != -1:
+    if (
+        options.tables
+        or options.no_optimum
+        or options.target != -1
+        or options.models != list(MODELS)
+    ):
         print(pd.DataFrame(rows, columns=header).to_string(index=False))
     else:
         faults = [fit for fit in fits if fit["faults"]]

@@ -174,6 +174,11 @@ class Problem:
         numbers = objective, totals[1], totals[2], width if anchor is None else np.zeros(len(coef))
         return Point(coef, values, self.dual_residual(coef, image), *numbers)
 
+    def fenchel_gap(self, point: Point, factor: Floats) -> Floats:
+        """Return the Fenchel-Young gap of a point's dual values times a factor. X is not read."""
+        order = {"loss": self.loss, "factor": factor}
+        return self.design.rows.total(_scaled_gap, self.targets, point.values, **order)
+
     def mobilities(self, point: Point, most: Floats, spare: Floats) -> State:
         """Return what `losses.mobilities` does, for all chunks."""
         order = {"loss": self.loss, "most": most, "spare": spare}
@@ -231,6 +236,13 @@ def _mobilities(
     out = np.empty(target.shape)
     losses.mobilities(loss, target, chunk.weight, values.dual, most, spare, out)
     return out
+
+
+def _scaled_gap(
+    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, factor: Floats
+) -> Floats:
+    arrays = chunk.weight, values.residual, factor * values.dual, np.full(len(target), np.inf)
+    return over_rows(losses.survey, loss, target, *arrays, *np.empty((2, *target.shape)))[1]
 
 
 def _origin(_: Chunk, target: Floats) -> RowValues:

@@ -24,6 +24,8 @@ class Tuning:
     #: Operations in the time of one value, for a matrix product and for a Cholesky factor.
     flops_per_value: float = 32
     factor_flops_per_value: float = 16
+    #: The same for a QR factorisation.
+    root_flops_per_value: float = 6
     #: Copying a value into a block, and one pair of entries of a row in a Gram matrix.
     copy_cost: float = 2
     pair_cost: float = 1.5
@@ -103,6 +105,8 @@ class Tuning:
     least_span_penalty: float = 1e-10
     #: A matrix that fails to factorise is damped this much more at each try.
     damping_growth: float = 100
+    #: The share of its diagonal that is added to a Hessian whose root is found by QR.
+    root_damping: float = 1e-26
 
     # Collinear columns.
     #: A Gram matrix of unit diagonal is used as it is if its inverse is smaller than this.
@@ -202,11 +206,18 @@ class Tuning:
     short_step: float = 0.3
     long_step: float = 0.6
     least_damping: float = 1e-10
+    #: For a smooth loss it changes by this factor, down to that.
+    smooth_damping_step: float = 30
+    least_smooth_damping: float = 1e-24
     #: A line search ends at this share of its first slope, or after so many trials. Each goes
     #: at most this many times as far as the last.
     level_slope: float = 0.02
     most_trials: int = 30
     extrapolation: float = 8
+    #: After so many trials, at least every other one halves the interval that is left.
+    free_trials: int = 3
+    #: It is on an exponential tail while each of Newton's corrections is this share of the last.
+    tail_share: float = 0.8
     #: One exchange tries at most so many lengths, which are this factor apart. That share of
     #: them is shorter than the guess.
     trials_at_once: int = 16
@@ -245,12 +256,15 @@ class Tuning:
     #: before they have cost as much as it did.
     fast_gain: float = 0.01
     stale_steps: float = 2
+    #: An estimate has proved poor if a step gains more than this share of the last.
+    slow_gain: float = 0.5
     #: A secant of less than this share of the model's curvature is not learnt from.
     least_secant: float = 1e-3
-    #: The damping of a matrix in double and in single precision, and the least after a short step.
+    #: The damping of a matrix in double and in single precision.
     exact_damping: float = 1e-14
     single_damping: float = 1e-6
-    first_proximal_damping: float = 1e-6
+    #: Without a penalty, this keeps rounding errors from moving collinear columns far.
+    unpenalised_damping: float = 1e-12
     #: A column's squared norm about its mean is taken as at least this share of the whole.
     least_spread: float = 1e-14
     #: A model is minimised to this share of its energy, or to the next if it is the loss itself.
@@ -260,6 +274,8 @@ class Tuning:
     enough_descent: float = 0.25
     #: A step's gain must be this many times below the aim before dual values are repaired.
     repair_gain: float = 1e8
+    #: A step that lowers the objective by less than this share may be idle.
+    idle_gain: float = 1e-11
     #: A width narrows by this factor once a step gains less than that share of its gap.
     proximal_narrowing: float = 4
     settled_share: float = 0.1
@@ -284,6 +300,8 @@ class Tuning:
     small_arithmetic: float = 60
     small_kinked_steps: float = 50
     most_small_steps: int = 300
+    #: The most steps on a smooth loss.
+    most_smooth_steps: int = 50
     #: Its damping, the factor by which it narrows, and the least relative gap that it seeks.
     small_damping: float = 1e-13
     small_narrowing: float = 6
@@ -417,6 +435,8 @@ class Tuning:
     barrier_set: float = 2
     barrier_attempts: float = 3
     barrier_share: float = 1e-2
+    #: It tries again while its zeros are unclear, until it seeks less than this share.
+    least_barrier_share: float = 1e-9
     #: The rows gathered at a kink: a multiple of the unsettled ones, and of those that may cross.
     kink_margin: float = 1.5
     kink_crossing: float = 1.0
@@ -460,10 +480,11 @@ class Tuning:
     repair_forcing: float = 1e-6
     repair_damping: float = 1e-13
     repair_setback: float = 1e3
-    #: The share of the allowed gap that pays for dropping the least dual values.
+    #: After so many of them, that share of the allowed gap pays for dropping the least dual values.
+    plain_repairs: int = 2
     dropped_share: float = 0.05
-    #: A sum over n rows may be wrong by this times √n rounding errors.
-    summing_error: float = 0.25
+    #: A sum over n rows may be wrong by this times n rounding errors, as equal terms err alike.
+    summing_error: float = 0.05
     #: What balancing the intercept may multiply a dual residual's cost by.
     balancing_margin: float = 2
     #: In that balance, classes that meet less than this share of the most do not meet.

@@ -38,7 +38,11 @@ def _normalised(target: Floats, residual: Floats) -> tuple[Floats, Floats, Float
 
 def curved(chances: Floats, change: Floats) -> Floats:
     """Return each row's Hessian, diag(p) - p pᵀ, times a change of its scores."""
-    return chances * (change - np.einsum("ki,ki->i", chances, change))
+    out = change - np.einsum("ki,ki->i", chances, change)
+    out *= chances
+    # The entry of a nearly certain class has lost its digits, but the entries add up to zero.
+    np.subtract(out, out.sum(axis=0), out=out, where=chances > 0.5)
+    return out
 
 
 class Softmax(NamedTuple):

@@ -241,7 +241,8 @@ class WeightedBatches:
         states = problem.targets, before.values, point.values, working.batches
         dual_travel, moved, outside = problem.design.rows.total(_travel, *states, loss=problem.loss)
         gap, objective = float(point.fenchel_gap[0]), float(point.objective[0])
-        if objective > before.objective[0] and outside > max(gap / 2, before.fenchel_gap[0]):
+        is_outside = outside > max(gap / 2, before.fenchel_gap[0], 0.0)
+        if objective > before.objective[0] and is_outside:
             # Rows that were left out undid the gain.
             blamed = blame(standing, point, working.clearances, working.cut, state.blamed)
             return replace(

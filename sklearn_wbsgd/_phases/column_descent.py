@@ -173,7 +173,7 @@ def _sweep(
     reach: float,
     shift: float,
 ) -> tuple[float, float]:
-    """``bent`` is the rows' Hessian times the change of scores, without the intercept's ``shift``."""
+    """``bent`` is the rows' Hessian times the change of scores, less the intercept's ``shift``."""
     (residual, sums, diagonal, values), (lower, upper), energy = lines, bounds, 0.0
     for j in order:
         slope, length = (

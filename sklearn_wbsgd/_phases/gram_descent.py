@@ -12,10 +12,11 @@ import numpy as np
 from .._compile import device, kernel
 from .._penalties.kink import shrunk, violations
 from .._preconditioners.cholesky import factorise
+from .._preconditioners.root import as_factor, triangle
+from .._preconditioners.selected import factor_cost
 from .._tuning import TUNING
 from .._types import Flags, Floats
 from .base import Descent
-from .column_set import factor_cost
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class GramModel:
     #: Their Hessian, and whether it is only an estimate.
     matrix: Floats
     is_estimate: bool
+    #: An R whose RᵀR is that matrix, if its columns are too collinear for the matrix to serve.
+    root: Floats | None = None
 
     def minimise(
         self,
@@ -47,11 +50,16 @@ class GramModel:
         least = TUNING.least_spread * self.matrix.diagonal()[held]
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), least + 1e-300))
 
+        root = None
+        if self.root is not None:
+            root = self.root[:, held] - self.root[:, free] @ center.T
+            matrix = root.T @ root + 1e-300 * np.eye(len(held))
+
         after, cost = coef.reshape(-1, self.chosen.size).copy(), 0.0
         for line, given in zip(after, residual.reshape(after.shape), strict=True):
             start, own = line[places[held]], given[places[free]]
             right = given[places[held]] - center @ own
-            end, spent = _minimise(matrix, start, right, bounds, forcing)
+            end, spent = _minimise(matrix, root, start, right, bounds, forcing)
             line[places[held]], cost = end, cost + spent
             line[places[free]] += corner.solve(own[None])[0] - (end - start) @ center
         return Descent(after.reshape(coef.shape), cost + TUNING.matrix_arithmetic * matrix.size, 0)
@@ -61,14 +69,19 @@ class GramModel:
         step, change = step[self.chosen], change[self.chosen]
         image = self.matrix @ step
         expected, found = step @ image, step @ change
-        if not found > TUNING.least_secant * expected > 0:
+        if self.root is not None or not found > TUNING.least_secant * expected > 0:
             return self
         pair = np.array([change / found**0.5, image / expected**0.5])
         return replace(self, matrix=self.matrix + (pair.T * [1.0, -1.0]) @ pair)
 
 
 def _minimise(
-    matrix: Floats, start: Floats, right: Floats, bounds: tuple[float, float], forcing: float
+    matrix: Floats,
+    root: Floats | None,
+    start: Floats,
+    right: Floats,
+    bounds: tuple[float, float],
+    forcing: float,
 ) -> tuple[Floats, float]:
     """Return the coefficients, and what it cost to find them."""
     coef, residual, diagonal, cost = start.copy(), right.copy(), matrix.diagonal(), 0.0
@@ -83,13 +96,18 @@ def _minimise(
         if energy <= enough or np.array_equal(signs, np.sign(coef)):
             break
         support = np.flatnonzero(coef)
-        factor = factorise(matrix[support][:, support])
+        if root is None or not len(support):
+            factor = factorise(matrix[support][:, support])
+        else:
+            factor = as_factor(triangle(root[:, support]))
         scaled, upper = coef[support] / factor.scale, np.ascontiguousarray(factor.upper)
         before = scaled.copy()
         wanted = violations(bounds, coef, residual)[support] * factor.scale
         drops = _on_support(upper, scaled, wanted, np.empty(len(support)), TUNING.most_drops)
         coef[support] = np.where(scaled == before, coef[support], scaled * factor.scale)
-        residual = right - matrix @ (coef - start)
+        residual = right - (
+            matrix @ (coef - start) if root is None else root @ (coef - start) @ root
+        )
         signs = np.sign(coef) if drops < TUNING.most_drops else None
         cost += price + 3 * drops * upper.size
         if (violations(bounds, coef, residual) ** 2 / diagonal)[coef == 0].sum() <= enough and (

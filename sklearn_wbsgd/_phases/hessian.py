@@ -7,6 +7,7 @@ from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_p
 from .._preconditioners.joint import JointInverse
 from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk
+from .._tuning import TUNING
 from .._types import Floats
 
 
@@ -26,6 +27,24 @@ def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
     share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
     chances = design.rows.defer(_chances, problem.targets, point.values) if loss.is_joint else None
     return Curvature(rows, counts, most * share * np.where(counts > 0, damping, 1.0), chances)
+
+
+def next_damping(problem: Problem, damping: Floats, length: Floats) -> Floats:
+    """Return more damping after a short step, and less after a long one.
+
+    A smooth loss can have far less curvature than its greatest in every row, and no floor may
+    hide that.
+    """
+    factor, first, least = TUNING.smooth_damping_step, 0.0, TUNING.least_smooth_damping
+    if problem.loss.is_piecewise:
+        factor, first = TUNING.damping_step, TUNING.first_damping
+        least = TUNING.exact_damping if problem.is_selective else TUNING.least_damping
+    raised, lowered = np.clip(factor * damping, first, 1.0), np.maximum(damping / factor, least)
+    if problem.penalty.curvature and not problem.loss.is_piecewise:
+        raised = np.maximum(raised, least)
+        lowered *= lowered > least
+    kept = np.where(length > TUNING.long_step, lowered, damping)
+    return np.where(length < TUNING.short_step, raised, kept)
 
 
 def _chances(_: Chunk, target: Floats, values: RowValues) -> Floats:

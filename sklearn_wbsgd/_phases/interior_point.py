@@ -231,7 +231,7 @@ def _centred(
     multiplier = (
         bounded * (np.maximum(-_SIDES * (residual - offset), 0.0) + spread) * insets / slack
     )
-    share /= mass * bounded[..., 0].sum()
+    share /= mass * max(bounded[..., 0].sum(), 1.0)
     barrier = _Barrier(residual, dual, slack, multiplier, bounded, bounded * share, offset)
     return barrier, [float(insets.max())]
 

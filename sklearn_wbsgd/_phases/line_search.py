@@ -36,9 +36,10 @@ def line_search(
     powers = np.arange(count)[:, None] - int(TUNING.shorter_trials * count)
     length, low, high = np.ones(len(first)), np.zeros(len(first)), np.full(len(first), np.inf)
     low_slope, high_slope, level = first, low, first >= 0
+    has_tails, correction = not problem.loss.is_piecewise and problem.is_penalised, length
     states = problem.targets, point.values, change
     order = {"loss": problem.loss, "width": point.width}
-    for _ in range(TUNING.most_trials):
+    for number in range(TUNING.most_trials):
         lengths = TUNING.trial_spacing**powers * length
         totals = rows.total(_along_line, *states, lengths=lengths, **order)
         slopes = totals[:, 0] + own_slope + lengths * own_curvature
@@ -48,13 +49,21 @@ def line_search(
             high, high_slope = np.where(long, tried, high), np.where(long, slope, high_slope)
         best = np.abs(slopes).argmin(axis=0), columns
         length, slope = np.where(level, length, lengths[best]), slopes[best]
-        level |= (np.abs(slope) <= -TUNING.level_slope * first) | (low >= longest)
+        correction, last = -slope / (totals[:, 1][best] + own_curvature), correction
+        # On such a tail the slope is slight long before the least objective.
+        is_tail = has_tails & (high == np.inf) & (correction > TUNING.tail_share * last)
+        size = np.abs(slope) * (np.maximum(length, 1.0) if has_tails else 1.0)
+        level |= ((size <= -TUNING.level_slope * first) & ~is_tail) | (low >= longest)
         if level.all():
             break
-        trial = length - slope / (totals[:, 1][best] + own_curvature)
+        trial = np.where(is_tail, np.maximum(2 * length, length + correction), length + correction)
         secant = low + (high - low) * np.clip(low_slope / (low_slope - high_slope), 1e-3, 0.5)
         fallback = np.where(high < np.inf, secant, TUNING.extrapolation * low)
         inside = (low < trial) & (trial < np.minimum(high, TUNING.extrapolation * length))
+        if number >= TUNING.free_trials:  # near a steep wall, both of those only creep
+            middle = np.where(low > 0, np.sqrt(low * high), high / TUNING.extrapolation)
+            bisects = (high < np.inf) & (~inside | bool(number % 2))
+            trial, inside = np.where(bisects, middle, trial), inside | bisects
         # Between neighbouring lengths of one exchange, the secant's root is sure to be downhill.
         close = (high < TUNING.trial_spacing**1.5 * low) & (count > 1)
         length = np.where(level, length, np.where(inside & ~close, trial, fallback))

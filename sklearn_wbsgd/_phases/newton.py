@@ -11,13 +11,14 @@ import numpy as np
 from .._losses.base import steadiness
 from .._preconditioners.base import Inverse, Preconditioner
 from .._preconditioners.joint import JointBlock
+from .._preconditioners.root import Root
 from .._problem import Point, Problem, residuals_of
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .._vectors import dots
 from .base import Result, Standing
 from .conjugate_gradients import Search, conjugate_gradients
-from .hessian import curvature_at, hessian_times, inverse_of
+from .hessian import curvature_at, hessian_times, inverse_of, next_damping
 from .line_search import line_search
 
 
@@ -38,6 +39,8 @@ class _Iterate:
     inverse: Inverse | None = None
     #: What conjugate gradients have cost since that inverse was built.
     debt: float = 0.0
+    #: What the last step promised.
+    gain: float = np.inf
     search: Search | None = None
     iterations: int = 0
     #: The cost, passes, steps of any kind and Newton steps of the present round.
@@ -75,7 +78,7 @@ class Newton:
             share, builds = TUNING.curved_share, count * (steps - 1)
         active = share * design.n_rows
         iterations = tool.iterations(active, standing.all_decades + steps - 1)
-        if problem.loss.is_joint and not isinstance(tool, JointBlock):
+        if problem.loss.is_joint and not isinstance(tool, JointBlock | Root):
             iterations += TUNING.coupled_iterations * (standing.all_decades + steps - 1)
         iterations *= 1 if problem.loss.smoothing else TUNING.kinked_iterations
         price = tool.setup_cost * count / standing.workspace.n_classes
@@ -204,10 +207,13 @@ class Newton:
         """Go to the best point along a direction, and adjust the damping and the width."""
         problem, point, width = standing.problem, state.point, state.point.width
         length, residual = line_search(problem, point, direction)
-        is_short, is_long = length < TUNING.short_step, length > TUNING.long_step
-        raised = np.clip(TUNING.damping_step * state.damping, TUNING.first_damping, 1.0)
-        lowered = np.maximum(state.damping / TUNING.damping_step, TUNING.least_damping)
-        state.damping = np.where(is_short, raised, np.where(is_long, lowered, state.damping))
+        state.damping = next_damping(problem, state.damping, length)
+        is_long = length > TUNING.long_step
+        if not problem.loss.is_piecewise:
+            gain = float(dots(point.dual_residual, direction).sum())
+            if gain > TUNING.slow_gain * state.gain or not is_long.all():
+                state.inverse = None  # far from the optimum, the curvature changes too fast
+            state.gain = gain
         coef = point.coef + length[:, None] * direction
         state.point = problem.evaluate(coef, residual, None, width)
         change = np.abs(state.point.n_curved - point.n_curved)

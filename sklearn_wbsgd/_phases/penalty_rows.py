@@ -1,28 +1,59 @@
 """The interior-point method under a penalty with a kink, on a working set of columns.
 
-The kink's term for a coefficient is a pinball loss on one more row, which has one entry and a target
-of zero. Those rows are a chunk of their own. Their dual values show which coefficients are zero.
+The kink's term for a coefficient is a pinball loss on one more row, which has one entry and a
+target of zero. Those rows are a chunk of their own. Their dual values show which coefficients
+are zero.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 
 from .._losses.piecewise import PiecewiseQuadratic
 from .._penalties.l2 import L2
+from .._preconditioners import selected
+from .._preconditioners.base import Curvature
+from .._preconditioners.cholesky import factorise
 from .._preconditioners.columns import widest_block
-from .._problem import Problem, duals_of
+from .._problem import Point, Problem, duals_of
 from .._rows.base import Chunk, Rows, State, added
-from .._rows.design import as_chunk, working_memory
+from .._threads import Memo
 from .._tuning import TUNING
-from .._types import Flags, Indices
-from .._workspace import Workspace
+from .._types import Flags, Floats, Indices
 from . import column_set
 from .base import Phase, Result, Standing
 from .interior_point import InteriorPoint, barrier_price
+
+
+class _Picking(NamedTuple):
+    """The passes of a `Table` whose rows have one entry each, and none for the intercept."""
+
+    columns: Indices
+    entry: float
+    width: int
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.columns)
+
+    def times(self, vectors: Floats) -> Floats:
+        return self.entry * vectors.take(self.columns, axis=1)
+
+    def transposed_times(self, factors: Floats) -> Floats:
+        out = np.zeros((len(factors), self.width))
+        out[:, self.columns] = self.entry * factors
+        return out
+
+    def normal_times(self, vectors: Floats, factors: Floats) -> Floats:
+        return self.transposed_times(factors * self.times(vectors))
+
+    def there_and_back(
+        self, vectors: Floats, products: Floats, between: Callable[[slice], Floats], factors: Floats
+    ) -> tuple[Floats, Floats]:
+        products[:] = self.times(vectors)
+        return between(slice(0, self.n_rows)), self.transposed_times(factors)
 
 
 @dataclass(frozen=True)
@@ -59,8 +90,36 @@ class _Joined:
         kept, sent = zip(*self._both(self.rows.update, task, states, shared), strict=True)
         return kept, added(sent)
 
-    def replaced(self, task: Callable[..., Chunk], **shared: Any) -> Rows:
-        return _Joined(*self._both(self.rows.replaced, task, (), shared), self.loss)
+
+class _Factoring(NamedTuple):
+    """As much of a preconditioner as the method needs, for the chosen coefficients alone."""
+
+    problem: Problem
+    chosen: Flags
+    picking: _Picking
+
+    @property
+    def solve_cost(self) -> float:
+        return TUNING.triangular_solve * self.picking.n_rows**2 + self.problem.design.pass_cost()
+
+    def build_cost(self, n_active: float) -> float:
+        return _factoring(self.problem, self.chosen)
+
+    def build(self, curvature: Curvature) -> selected.Restricted:
+        (theirs, own), places = curvature.rows, np.arange(self.picking.n_rows)
+        design, penalty, given = (
+            self.problem.design,
+            self.problem.penalty,
+            curvature._replace(rows=theirs),
+        )
+        matrix = selected.hessian(design, given, self.chosen, penalty, Memo())
+        matrix[places, places] += self.picking.entry**2 * own[0]
+        return selected.Restricted(self.chosen, [factorise(matrix)])
+
+
+def _factoring(problem: Problem, chosen: Flags) -> float:
+    building = selected.build_cost(problem.design, chosen, problem.design.n_rows)
+    return building + selected.factor_cost(int(np.count_nonzero(chosen)))
 
 
 class _Attempt(NamedTuple):
@@ -68,10 +127,9 @@ class _Attempt(NamedTuple):
 
     chosen: Flags
     problem: Problem
-    workspace: Workspace
     method: Phase | None
     #: The share of the aim that the method seeks, since rounding the zeros adds to its gap.
-    share: float
+    share: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -94,98 +152,94 @@ class PenaltyRows:
         )
 
     def price(self, standing: Standing) -> float:
-        design, chosen = standing.problem.design, self._chosen(standing)
-        size = int(np.count_nonzero(chosen))
-        copy = 8 * size * design.n_rows / design.rows.n_chunks * (design.counts is None)
-        if size > widest_block() or (2 * size < design.n_columns and copy > working_memory()):
+        chosen = self._chosen(standing)
+        if not 0 < np.count_nonzero(chosen[0, :-1]) <= widest_block():
             return np.inf
-        building = design.n_rows * column_set.row_cost(design, chosen) + column_set.factor_cost(
-            size
-        )
-        attempts = TUNING.barrier_attempts if 2 * size < design.n_columns else 1
-        return attempts * barrier_price(standing, building)
+        attempts = TUNING.barrier_attempts if 2 * np.count_nonzero(chosen) < chosen.size else 1
+        return attempts * barrier_price(standing, _factoring(standing.problem, chosen))
 
     def run(self, standing: Standing) -> Result:
         problem, attempt = standing.problem, self.last or _begin(standing, self._chosen(standing))
-        small, rows = attempt.problem, attempt.problem.design.rows
-        assert attempt.method is not None and isinstance(rows, _Joined)
-        start = small.origin()._replace(objective=standing.point.objective)
-        aim = attempt.share * standing.aim
-        result = attempt.method.run(
-            standing._replace(problem=small, workspace=attempt.workspace, point=start, aim=aim)
-        )
+        start, results = attempt.problem.origin()._replace(objective=standing.point.objective), []
+        inner = standing._replace(problem=attempt.problem, point=start)
+        while attempt.method is not None:
+            share = attempt.share * TUNING.barrier_share
+            result = attempt.method.run(inner._replace(aim=share * standing.aim))
+            inner = inner._replace(passes_left=inner.passes_left - result.passes)
+            method = result.successor if share > TUNING.least_barrier_share else None
+            attempt, results = attempt._replace(method=method, share=share), [*results, result]
+            point, is_clean = _rounded(standing, attempt.problem, result.point)
+            pressure = np.where(attempt.chosen, -np.inf, column_set.pressures(problem, point))
+            if is_clean or (pressure > 0).any() or inner.passes_left < 2:
+                break
 
-        duals, multipliers = rows.defer(duals_of, result.point.values)
-        sizes, (lower, upper) = result.point.values[1].residual[0], rows.loss[:2]
-        slack = np.where(sizes < 0, multipliers[0] - lower, upper - multipliers[0])
-        is_free = np.abs(sizes) * float(problem.natural_step[0]) > slack
-        coef, places = np.zeros(standing.point.coef.shape), np.append(small.design.kept, -1)
-        coef[:, places] = result.point.coef * np.append(is_free, True)
-        point = problem.evaluate(standing.workspace.determined(coef), None, duals, np.inf)
-        estimate = column_set.plain_gap(problem, point)
-
-        missing = (column_set.pressures(problem, point) > 0) & ~attempt.chosen
-        successor: PenaltyRows | None = None
-        if missing.any():
-            successor = PenaltyRows(
-                None, attempt.chosen | _worst(standing, point, attempt, missing)
-            )
+        estimate, successor = column_set.plain_gap(problem, point), None
+        if (pressure > 0).any():
+            pressure[pressure <= 0] = -np.inf
+            worst = column_set.most_pressed(pressure, int(np.count_nonzero(attempt.chosen)))
+            successor = PenaltyRows(None, attempt.chosen | worst)
         else:
             estimate = np.fmin(estimate, point.fenchel_gap + result.estimate)
-            share = attempt.share * TUNING.barrier_share
-            if result.successor is not None and share > TUNING.least_damping:
-                successor = replace(
-                    self, last=attempt._replace(method=result.successor, share=share)
-                )
-        tool = standing.workspace.diagonal
-        return result._replace(
-            point=point, estimate=estimate, preconditioner=tool, successor=successor
-        )
+            successor = replace(self, last=attempt) if attempt.method else None
+        counts = np.sum([(each.cost, each.passes, each.steps) for each in results], axis=0)
+        cost, passes, steps = counts.tolist()
+        return Result(point, estimate, standing.workspace.diagonal, cost, passes, steps, successor)
 
 
-def _worst(standing: Standing, point: Any, attempt: _Attempt, missing: Flags) -> Flags:
-    """Return the missing columns, but no more than there are already."""
-    pressure = np.where(missing, column_set.pressures(standing.problem, point), -np.inf)
-    return column_set.most_pressed(pressure, int(np.count_nonzero(attempt.chosen)))
+def _rounded(standing: Standing, small: Problem, found: Point) -> tuple[Point, bool]:
+    """Return the point with exact zeros, and whether all that seem to be zeros could be made so.
+
+    They seem so where a dual value is further from its bound than the residual is from zero.
+    """
+    problem, rows = standing.problem, cast("_Joined", small.design.rows)
+    duals, multipliers = rows.defer(duals_of, found.values)
+    used, design = cast("_Picking", rows.chunk.table).columns, problem.design
+    sizes = found.coef[0, used] * np.sqrt(design.squares[used] / design.mass)
+    slack = np.where(sizes < 0, multipliers[0] - rows.loss.lower, rows.loss.upper - multipliers[0])
+    seeming = np.abs(sizes) * problem.natural_step <= slack
+    allowed = standing.aim / standing.point.objective * found.objective * TUNING.inner_share
+    effect = np.abs(sizes) * design.mass * _largest_dual(problem)
+    for zeros in seeming, seeming & (effect * len(sizes) < allowed):
+        coef = found.coef.copy()
+        coef[:, used[zeros]] = 0.0
+        point = problem.evaluate(standing.workspace.determined(coef), None, duals, np.inf)
+        if (point.objective <= found.objective + allowed).all():
+            break
+    return point, zeros is seeming
+
+
+def _largest_dual(problem: Problem) -> float:
+    """Bound the root mean square of the optimal dual values."""
+    loss, mean = problem.loss, float(problem.origin_objective[0]) / problem.design.mass
+    return min(loss.steepest, (2 * mean / loss.smoothing) ** 0.5 if loss.smoothing else np.inf)
 
 
 def _begin(standing: Standing, chosen: Flags) -> _Attempt:
-    """Each new row has its column's typical size, so that its residual is like the others'."""
-    problem, design = standing.problem, standing.problem.design
-    used = np.flatnonzero(chosen[0, :-1])
-    used = used if 0 < 2 * len(used) < design.n_columns else np.arange(design.n_columns)
-    places, (lower, upper), loss = np.append(used, -1), problem.penalty.bounds, problem.loss
-    sizes = design.norms[used] / design.mass**0.5
-    sizes[sizes == 0] = sizes.max(initial=0.0) or 1.0
+    """The new rows have the mean weight, and dual values of the others' typical size."""
+    problem, design, used = (
+        standing.problem,
+        standing.problem.design,
+        np.flatnonzero(chosen[0, :-1]),
+    )
     # No multiplier of an optimum is beyond ``reach``, so that may stand in for an infinite bound.
+    reach = 2 * (_largest_dual(problem) or 1.0) * (design.mass * design.squares[used].max()) ** 0.5
+    lower, upper = np.clip(problem.penalty.bounds, -reach, reach).tolist()
     typical = float(problem.natural_step[0] * problem.size[0]) or 1.0
-    largest = min(
-        loss.steepest,
-        np.sqrt(2 * problem.origin_objective[0] / design.mass / (loss.smoothing or 1e-300)),
+    unit = upper / typical
+    if lower < -upper:
+        unit = max(
+            unit, float(np.median(design.norms[used])) * (design.mass / design.n_rows) ** 0.5
+        )
+    weight = np.full(len(used), design.mass / design.n_rows)
+    picking = _Picking(used, -unit / weight[0], chosen.size)
+    chunk = Chunk(cast("Any", picking), weight, np.zeros(len(used)))
+    rows = _Joined(design.rows, chunk, PiecewiseQuadratic(lower / unit, upper / unit, 0.0, 0.0))
+    joined = replace(
+        problem,
+        design=replace(design, rows=cast("Rows", rows)),
+        targets=(problem.targets, np.zeros((1, len(used)))),
+        penalty=L2(problem.penalty.curvature),
     )
-    reach = 2 * (largest or 1.0) * design.mass * sizes.max(initial=1e-300)
-    unit = min(upper, reach) / typical or design.mass**0.5 * float(np.median(sizes))
-    own_loss = PiecewiseQuadratic(max(lower, -reach) / unit, min(upper, reach) / unit, 0.0, 0.0)
-    chunk = as_chunk(sparse.diags(-sizes, format="csr"), unit / sizes, np.zeros(len(used)))
-
-    rows = _Joined(design.rows.replaced(_of_columns, used=used), chunk, own_loss)
-    sums, squares = np.array([design.sums[places], design.squares[places]])
-    counts = None if design.counts is None else design.counts[used] + 1
-    squares[:-1] += unit * sizes
-    narrow = replace(
-        design,
-        rows=rows,
-        kept=used,
-        shift=design.shift[used],
-        counts=counts,
-        sums=sums,
-        squares=squares,
+    return _Attempt(
+        chosen, joined, InteriorPoint(cast("Any", _Factoring(problem, chosen, picking)))
     )
-    targets = problem.targets, np.zeros((1, len(used)))
-    small = replace(problem, design=narrow, targets=targets, penalty=L2(problem.penalty.curvature))
-    workspace = Workspace(small, standing.workspace.settings, standing.workspace.seed)
-    return _Attempt(chosen, small, workspace, InteriorPoint(workspace.full), TUNING.barrier_share)
-
-
-def _of_columns(chunk: Chunk, *, used: Indices) -> Chunk:
-    return replace(chunk, table=chunk.table.columns(used))

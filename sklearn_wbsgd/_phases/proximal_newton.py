@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._penalties import kink
+from .._preconditioners import selected
 from .._preconditioners.base import Curvature
 from .._preconditioners.columns import widest_block
+from .._preconditioners.root import root, root_cost
 from .._problem import Point, Problem, RowValues, residuals_of
 from .._rows.base import Chunk, InMemory
 from .._rows.design import working_memory
@@ -23,7 +25,7 @@ from . import column_set
 from .base import Result, Standing
 from .column_descent import ColumnModel
 from .gram_descent import GramModel
-from .hessian import curvature_at
+from .hessian import curvature_at, next_damping
 from .line_search import line_search
 from .newton import starting_width, step_cost
 
@@ -40,11 +42,17 @@ class _Iterate:
     #: What that model cost, and what steps have cost since.
     outlay: float = 0.0
     debt: float = 0.0
+    #: What the last step cost, and what all have that were slow in spite of an exact matrix.
+    latest: float = 0.0
+    wasted: float = 0.0
     #: What multiplies the rows of a sample, and the sweeps that columns are expected to need.
     thoroughness: float = 1.0
     sweeps: float = TUNING.usual_sweeps
     #: The gain that the last model promised, and what the one before did.
     gains: tuple[float, float] = np.inf, np.inf
+    #: The least estimate so far, and for how many steps neither it nor the objective has fallen.
+    lowest: float = np.inf
+    idle: int = 0
     #: The cost, passes and steps of the present round.
     cost: float = 0.0
     passes: float = 0.0
@@ -75,12 +83,12 @@ class ProximalNewton:
 
     def run(self, standing: Standing) -> Result:
         problem, state = standing.problem, self._resumed(standing)
-        before, smoothed = state.point.objective, bool(state.point.width.any())
+        smoothed = bool(state.point.width.any())
         while True:
             estimate = self._step(standing, state)
             done = (np.minimum(estimate, state.point.objective) <= standing.aim).all()
             done |= (state.point.objective < problem.separated).all()
-            if done or standing.passes_left - state.passes < 2:
+            if done or standing.passes_left - state.passes < 2 or state.idle >= TUNING.patience:
                 break
             lags = state.point.objective.sum() > standing.point.objective.sum()
             lags &= smoothed and state.steps < TUNING.uphill_steps
@@ -93,9 +101,7 @@ class ProximalNewton:
             _narrow(standing, state)
         best = min(point.objective.sum(), standing.point.objective.sum())
         state.seen = best * (1 - 4 * EPS)
-        stuck = not smoothed and (point.objective >= before * (1 - 4 * EPS)).all()
-        stuck = stuck and self.last is not None and state.gains[1] >= self.last.gains[1]
-        successor = None if stuck and state.outlay == state.debt else replace(self, last=state)
+        successor = replace(self, last=state) if state.idle < TUNING.patience else None
         counts = state.cost, state.passes, state.steps * problem.count
         return Result(point, estimate, standing.workspace.diagonal, *counts, successor)
 
@@ -134,7 +140,7 @@ class ProximalNewton:
         if sweeps:
             state.sweeps = max(state.sweeps, TUNING.sweeps_ahead * sweeps)
         state.passes += 1 + (sweeps > 0) * min(cost / design.pass_cost(problem.count) / 2, sweeps)
-        cost += step_cost(problem)
+        state.latest = cost = cost + step_cost(problem)
         state.cost, state.debt, state.steps = state.cost + cost, state.debt + cost, state.steps + 1
 
         step = goal - point.coef
@@ -142,19 +148,21 @@ class ProximalNewton:
         gain = np.abs(problem.dots(point.dual_residual, step) - rise)
         state.point, length = _move(problem, point, goal, rise)
         state.gains = state.gains[1], float(gain.sum())
-        raised = np.clip(TUNING.damping_step * state.damping, TUNING.first_proximal_damping, 1.0)
-        lowered = np.maximum(state.damping / TUNING.damping_step, TUNING.exact_damping)
-        is_short, is_long = length < TUNING.short_step, length > TUNING.long_step
-        state.damping = np.where(is_short, raised, np.where(is_long, lowered, state.damping))
-        if is_short.any() or state.point.width.any():
+        state.damping = next_damping(problem, state.damping, length)
+        if (length < TUNING.short_step).any() or state.point.width.any():
             state.outlay = 0.0
         elif model.is_estimate or not problem.loss.constant_curvature:
             change = point.dual_residual - state.point.dual_residual
             state.model = model.learnt(state.point.coef - point.coef, change)
         estimate = column_set.plain_gap(problem, state.point)
-        if is_whole:  # where rounding keeps that high, the certifier repairs the dual values
-            estimate = np.fmin(estimate, state.point.fenchel_gap + TUNING.repair_gain * gain)
-        return estimate
+        falls = state.point.objective.sum() < point.objective.sum() * (1 - TUNING.idle_gain)
+        state.idle = 0 if falls or 2 * estimate.max() < state.lowest else state.idle + 1
+        state.lowest = min(state.lowest, float(estimate.max()))
+        if not is_whole:
+            return estimate
+        # Where rounding keeps that estimate high, the certifier repairs the dual values.
+        margin = TUNING.repair_gain if 2 * state.idle < TUNING.patience else 1.0
+        return np.fmin(estimate, state.point.fenchel_gap + margin * gain)
 
 
 def _move(problem: Problem, point: Point, goal: Floats, rise: Floats) -> tuple[Point, Floats]:
@@ -192,6 +200,7 @@ def _narrow(standing: Standing, state: _Iterate) -> None:
     state.point = problem.evaluate(
         point.coef, residuals, None, width * (width > problem.loss.smoothing)
     )
+    state.idle *= not (width < point.width).all()
     state.gains, state.cost = (np.inf, np.inf), state.cost + problem.design.pass_cost()
 
 
@@ -201,10 +210,16 @@ def _update_model(standing: Standing, state: _Iterate, pressure: Floats) -> floa
     is_quadratic, passing = bool(problem.loss.constant_curvature), design.pass_cost(problem.count)
     if isinstance(model, GramModel) and not (pressure[~model.chosen] > 0).any():
         is_fast = state.gains[1] < TUNING.fast_gain * state.gains[0]
+        is_slow = state.gains[1] > TUNING.slow_gain * state.gains[0]
         is_due = state.debt + TUNING.stale_steps * (not is_fast) * step_cost(problem) > state.outlay
-        if not is_due or (is_quadratic and not model.is_estimate):
+        if is_slow and not model.is_estimate and not state.point.width.any():
+            state.wasted += state.latest
+        is_final = is_quadratic and not model.is_estimate
+        if is_final and model.root is None:
+            is_final = state.wasted <= root_cost(design, len(model.matrix), 1)
+        if is_final or not is_due:
             return np.inf
-        state.thoroughness *= TUNING.resampling ** (is_quadratic or not state.outlay)
+        state.thoroughness *= TUNING.resampling ** (is_quadratic or not state.outlay or is_slow)
 
     free, pushing = np.count_nonzero(pressure == np.inf), np.count_nonzero(pressure > 0)
     affordable = (TUNING.set_passes * passing / design.n_rows * TUNING.flops_per_value) ** 0.5
@@ -213,19 +228,32 @@ def _update_model(standing: Standing, state: _Iterate, pressure: Floats) -> floa
     chosen = column_set.most_pressed(
         pressure, count if 2 * count < pressure.size else pressure.size
     )
-    curvature = curvature_at(problem, state.point, state.damping)
+    # Without a curved row, the damping must still be able to shrink.
+    point = state.point._replace(n_curved=np.maximum(state.point.n_curved, 1.0))
+    # A smooth loss can be far flatter than any damping, and its penalty bounds the step.
+    is_damped = problem.loss.is_piecewise or not problem.is_penalised
+    curvature = curvature_at(
+        problem, point, state.damping * (is_damped or state.damping > TUNING.exact_damping)
+    )
     size, active = int(np.count_nonzero(chosen)), max(float(curvature.counts.max()), 1.0)
-    each = column_set.row_cost(design, chosen)
-    rows = max(TUNING.sample_passes * passing / each, TUNING.proximal_samples * size)
-    rate = state.thoroughness * rows / active
-    is_shared = problem.count > len(chosen)
-    is_costly = active * each > TUNING.proximal_estimating * passing and not is_shared
-    rate = rate if is_costly and rate < 0.5 and not problem.has_kink else 1.0
-    is_single = is_costly and state.thoroughness == 1 and not problem.has_kink
-    building = rate * active * each / (1 + is_single) + design.task_cost
-    solving = TUNING.support_solves * column_set.factor_cost(size)
+    whole, is_shared = selected.build_cost(design, chosen, active), problem.count > len(chosen)
+    rate, is_single = 1.0, False
+    if whole > TUNING.proximal_estimating * (passing + TUNING.round_cost) and not (
+        is_shared or problem.has_kink
+    ):
+        rate = max(TUNING.sample_passes * passing / whole, TUNING.proximal_samples * size / active)
+        rate = state.thoroughness * rate if state.thoroughness * rate < 0.5 else 1.0
+        is_single = state.thoroughness <= TUNING.resampling
+    building = selected.build_cost(design, chosen, rate * active / (1 + is_single))
+    solving = TUNING.support_solves * selected.factor_cost(size)
     by_matrix = building + solving if size <= widest_block() else np.inf
 
+    rooting = root_cost(design, size, len(chosen))
+    if state.wasted > rooting and size <= widest_block() and not problem.has_kink:
+        upper = root(design, curvature, chosen, problem.penalty.curvature)
+        state.model = GramModel(chosen, upper.T @ upper, False, upper)
+        state.outlay, state.debt, state.cost = rooting, 0.0, state.cost + rooting
+        return np.inf
     sweep_cost = _sweep_cost(problem, chosen)
     if isinstance(design.rows, InMemory) and not is_shared:
         copy = 8 * design.n_rows * np.count_nonzero(chosen.any(axis=0)) * (design.counts is None)
@@ -237,9 +265,8 @@ def _update_model(standing: Standing, state: _Iterate, pressure: Floats) -> floa
             return min(
                 by_matrix, min(standing.passes_left - state.passes, TUNING.most_sweeps) * sweep_cost
             )
-    matrix = column_set.hessian(
-        problem, curvature, chosen, standing.workspace.memo, rate, is_single
-    )
+    memo = standing.workspace.memo
+    matrix = selected.hessian(design, curvature, chosen, problem.penalty, memo, rate, is_single)
     state.model = GramModel(chosen, matrix, rate < 1 or is_single)
     state.outlay, state.debt, state.cost = building, 0.0, state.cost + building
     return np.inf

@@ -34,6 +34,7 @@ class _Order(NamedTuple):
     narrowing: float
     least_width: float
     level_slope: float
+    free_trials: int
     most_trials: int
     extrapolation: float
 
@@ -64,11 +65,17 @@ class SmallNewton:
         problem, design, point = standing.problem, standing.problem.design, standing.point
         most = int(min(standing.passes_left, TUNING.most_small_steps))
         damping = TUNING.small_damping * design.squares
+        if not problem.loss.is_piecewise:
+            most, damping = (
+                min(most, TUNING.most_smooth_steps),
+                damping * (not problem.is_penalised),
+            )
         numbers = (
             float(problem.separated),
             TUNING.small_narrowing,
             TUNING.least_width / float(problem.natural_step.max()),
             TUNING.level_slope,
+            TUNING.free_trials,
             TUNING.most_trials,
             TUNING.extrapolation,
         )
@@ -126,7 +133,7 @@ def _line_search(
     """``own`` holds the first slope, and the penalty's slope and curvature along the line."""
     (loss, target, weight), (first, own_slope, own_curvature) = losses, own
     length, low, high, low_slope, high_slope = 1.0, 0.0, np.inf, first, 0.0
-    for _ in range(order.most_trials):
+    for number in range(order.most_trials):
         slope, bend = own_slope + length * own_curvature, 0.0
         for i in range(len(target)):
             dual = dual_step(loss, target[i], lines[0, i] - length * lines[1, i], 0.0, width)
@@ -139,7 +146,10 @@ def _line_search(
         else:
             high, high_slope = length, slope
         length -= slope / (bend / (loss.smoothing + width) + own_curvature)
-        if not low < length < high:
+        is_inside = low < length < high
+        if number >= order.free_trials and high < np.inf and (number % 2 or not is_inside):
+            length = np.sqrt(low * high) if low > 0.0 else high / order.extrapolation
+        elif not is_inside:
             share = min(max(low_slope / (low_slope - high_slope), 1e-3), 0.5)
             length = low + (high - low) * share if high < np.inf else order.extrapolation * low
             length = length if low > 0.0 else length / order.extrapolation

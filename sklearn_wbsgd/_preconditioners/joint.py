@@ -15,8 +15,9 @@ from .._tuning import TUNING
 from .._types import Floats
 from .._vectors import joint_dots
 from .base import Curvature
-from .block import Block
-from .cholesky import SINGLE_EPS, factorise
+from .basis import Basis
+from .block import Block, Gram
+from .cholesky import SINGLE_EPS, Factor, factorise
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class JointInverse:
     unconfined: Callable[[Floats], Floats]
     penalty: float
     is_exact: bool = False
-    doubt = np.inf
+    factors: tuple[Factor, ...] = ()
+    doubt, is_hasty = np.inf, False
 
     def solve(self, vectors: Floats) -> Floats:
         solved = self.unconfined(vectors - vectors.mean(axis=0))
@@ -61,17 +63,17 @@ class JointBlock(Block):
         factor = count**2 * width**3 / 3 / TUNING.factor_flops_per_value
         return (count - 1) / 2 * super().build_cost(n_active) + factor
 
-    def build(self, curvature: Curvature) -> Any:
+    def _build(self, curvature: Curvature, basis: Basis, whole: Gram, precise: bool) -> Any:
         if curvature.chances is None:
-            return super().build(curvature)
-        basis, whole, count = self.reference.basis, self.reference.gram, self.count
+            return super()._build(curvature, basis, whole, precise)
+        count = self.count
         matrix, error = np.zeros((count, basis.rank, count, basis.rank)), 0.0
         for k in range(count - 1):
             rows, later = (
                 self.design.rows.defer(_pairs, curvature.chances, first=k),
                 slice(k + 1, None),
             )
-            gram = self.gram(rows, curvature.counts[later], basis, precise=False)
+            gram = self.gram(rows, curvature.counts[later], basis, precise)
             matrix[later, :, k] = -gram.matrices
             matrix[k, :, later] = -gram.matrices.transpose(1, 0, 2)
             error = max(error, gram.error)
@@ -89,7 +91,7 @@ class JointBlock(Block):
             return basis.combine(solved.reshape(count, -1))
 
         is_exact = max(error, factor.error) < SINGLE_EPS and self.sample_size == np.inf
-        return JointInverse(solve, self.penalty, is_exact)
+        return JointInverse(solve, self.penalty, is_exact, (factor,))
 
 
 def _pairs(chunk: Chunk, chances: Floats, *, first: int) -> Floats:

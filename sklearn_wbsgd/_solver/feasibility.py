@@ -19,9 +19,13 @@ from .._penalties import kink
 from .._phases import column_set
 from .._phases.conjugate_gradients import conjugate_gradients
 from .._phases.hessian import curvature_at, hessian_times, inverse_of
-from .._preconditioners.base import Curvature, Preconditioner
+from .._preconditioners.base import Curvature, Preconditioner, moments_of
+from .._preconditioners.cholesky import factorise
+from .._preconditioners.columns import widest_block
+from .._preconditioners.selected import Restricted, hessian
 from .._problem import Point, Problem, RowValues, residuals_of
 from .._rows.base import Chunk, State
+from .._threads import Memo
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats
 
@@ -30,47 +34,59 @@ def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed
     """Return a bound on the absolute gap, working until it is below ``allowed``."""
     best, steps, last = _bound(problem, point, allowed), np.zeros(point.coef.shape), np.inf
     chosen = np.full(steps.shape, not problem.is_selective)
-    for _ in range(TUNING.repairs):
+    for attempt in range(TUNING.repairs):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all():
             break
         if problem.is_selective:
             chosen = chosen | (column_set.pressures(problem, point) > 0)
-        point, steps, energy = _repaired(problem, tool, point, (steps, chosen), allowed)
+        # Rows that some direction separates need dual values of exactly zero.
+        drops = attempt >= TUNING.plain_repairs and not problem.is_penalised
+        least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
+        point, steps, energy = _repaired(problem, tool, point, (steps, chosen), (allowed, least))
         best = np.fmin(best, _bound(problem, point, allowed))
-        if not energy < TUNING.repair_setback * last:
+        if attempt > TUNING.plain_repairs + 1 and not energy < TUNING.repair_setback * last:
             break
         last = energy
     return best
 
 
 def _bound(problem: Problem, point: Point, allowed: Floats) -> Floats:
-    design, is_joint = problem.design, problem.loss.is_joint
-    squares, sums = design.rows.total(_sums, point.values, is_joint=is_joint)
-    margin = TUNING.noise_margin + TUNING.summing_error * design.n_rows**0.5
-    noise = margin * EPS * np.sqrt(np.outer(squares, design.squares))
-    noise, own_noise, penalty = noise[:, :-1], noise[:, -1], problem.penalty
-    if not problem.is_penalised:
-        outside = kink.excess(penalty, _image(problem, point), TUNING.balancing_margin * noise)
-        if outside.any():
+    design, penalty, is_joint = problem.design, problem.penalty, problem.loss.is_joint
+    margin = (TUNING.noise_margin + TUNING.summing_error * design.n_rows) * EPS
+    sums = design.rows.total(_sums, point.values, is_joint=is_joint)
+    if (np.abs(point.dual_residual[:, -1]) > margin * np.abs(sums).sum(axis=1)).any():
+        if not problem.is_penalised:  # balancing would spoil the other columns
             return np.full(problem.count, np.inf)
-    if (np.abs(point.dual_residual[:, -1]) > own_noise).any():
         point = _shrunk(problem, point, _balancing(sums, is_joint))
-    best = _priced(problem, point, noise)
-    if penalty.bounds[1] and not (best <= allowed).all():
-        factor = kink.shrinkage(penalty, _image(problem, point), noise, is_joint)
-        factors = factor + np.zeros(sums.shape[1:] if is_joint else sums.shape)
-        best = np.fmin(best, _priced(problem, _shrunk(problem, point, factors), 2 * noise))
-    return np.where(np.isnan(best), np.inf, best)
+    best = np.full(problem.count, np.inf)
+    for forgives in (False, True)[not problem.is_penalised :]:
+        noise = margin * design.rows.total(_magnitudes, point.values) if forgives else 0.0
+        image = _image(problem, point)
+        best = np.fmin(best, _priced(problem, point.coef, image, point.fenchel_gap, noise))
+        if penalty.bounds[1] and not (best <= allowed).all():
+            factor = kink.shrinkage(penalty, image, noise, is_joint) * (1 - 2 * EPS)
+            gap = problem.fenchel_gap(point, factor)
+            best = np.fmin(best, _priced(problem, point.coef, factor * image, gap, noise))
+        if (best <= allowed).all():
+            break
+    return best
+
+
+def _magnitudes(chunk: Chunk, values: RowValues) -> Floats:
+    """Bound the sum of the sizes of the terms in each entry of the image."""
+    squares = moments_of(chunk, np.abs(values.dual) * chunk.weight)[:, 1]
+    return np.sqrt(squares[:, :-1]) * np.sqrt(squares[:, -1:])
 
 
 def _image(problem: Problem, point: Point) -> Floats:
     return (point.dual_residual + problem.penalty.gradient(point.coef))[:, :-1]
 
 
-def _priced(problem: Problem, point: Point, noise: Floats) -> Floats:
-    """Return the bound of the formula above, for dual values that balance the intercept."""
-    gap = kink.fenchel_gap(problem.penalty, point.coef[:, :-1], _image(problem, point), noise)
-    return point.fenchel_gap + problem.shared(gap)
+def _priced(
+    problem: Problem, coef: Floats, image: Floats, gap: Floats, noise: Floats | float
+) -> Floats:
+    """Return the bound of the formula above, given the rows' gap. The intercept must balance."""
+    return gap + problem.shared(kink.fenchel_gap(problem.penalty, coef[:, :-1], image, noise))
 
 
 def _groups(dual: Floats, is_joint: bool) -> np.ndarray:
@@ -78,13 +94,13 @@ def _groups(dual: Floats, is_joint: bool) -> np.ndarray:
     return dual.argmax(axis=0)[None] if is_joint else (dual > 0).astype(np.int64)
 
 
-def _sums(chunk: Chunk, values: RowValues, *, is_joint: bool) -> tuple[Floats, Floats]:
-    """Return the weighted sums of squared dual values, and of the dual values in each group."""
+def _sums(chunk: Chunk, values: RowValues, *, is_joint: bool) -> Floats:
+    """Return the weighted sums of the dual values in each group."""
     dual = values.dual
     groups, count = np.broadcast_to(_groups(dual, is_joint), dual.shape), len(dual) * is_joint or 2
     weighted = dual * chunk.weight
     sums = [np.bincount(*pair, count) for pair in zip(groups, weighted, strict=True)]
-    return np.einsum("ki,ki->k", weighted, dual), np.array(sums)
+    return np.array(sums)
 
 
 def _balancing(sums: Floats, is_joint: bool) -> Floats:
@@ -117,34 +133,46 @@ def _repaired(
     tool: Preconditioner,
     point: Point,
     so_far: tuple[Floats, Flags],
-    allowed: Floats,
+    limits: tuple[Floats, Floats],
 ) -> tuple[Point, Floats, float]:
     """Move the dual values as Newton's step would. Return also the steps so far, and its energy.
 
-    Only the chosen coefficients take part. Rows that some direction separates need dual values of
-    exactly zero, so the least are dropped.
+    Only the chosen coefficients take part. ``limits`` are the allowed gap, and the least
+    probability that is kept.
     """
-    design, penalty, loss, (earlier, chosen) = problem.design, problem.penalty, problem.loss, so_far
+    design, penalty, loss = problem.design, problem.penalty, problem.loss
+    (earlier, chosen), (allowed, least) = so_far, limits
     if loss.is_piecewise and not loss.constant_curvature:
         most = np.full(problem.count, 1.0) / loss.smoothing
         rows = problem.mobilities(point, most, allowed)
         curvature = Curvature(rows, point.n_curved, np.zeros(problem.count))
     else:
-        curvature = curvature_at(problem, point, np.full(problem.count, TUNING.repair_damping))
+        damping = np.full(problem.count, TUNING.repair_damping * (not problem.is_penalised))
+        curvature = curvature_at(problem, point, damping)
     residual = point.dual_residual - penalty.gradient(earlier)
     residual[:, :-1] = kink.violations(penalty.bounds, point.coef[:, :-1], residual[:, :-1])
+    most = TUNING.first_iterations
     if problem.is_selective:
-        inverse: Any = column_set.Restricted.of(problem, curvature, chosen)
+        inverse: Any = _restricted(problem, curvature, chosen)
+        most *= not inverse.factors  # iterations would chase the noise of collinear columns
     else:
         inverse = inverse_of(problem, tool, curvature)
-    limits = np.zeros(problem.count), TUNING.repair_forcing, TUNING.first_iterations
+    stops = np.zeros(problem.count), TUNING.repair_forcing, most
     product = partial(hessian_times, problem, curvature)
-    step = conjugate_gradients(product, inverse, residual, *limits, dots=problem.dots).step
-    least = TUNING.dropped_share * allowed[:, None] / design.mass * (not problem.is_penalised)
+    step = conjugate_gradients(product, inverse, residual, *stops, dots=problem.dots).step
     order = {"loss": loss, "step": step, "least": least}
     duals = design.rows.keep(_nudged, problem.targets, point.values, curvature.rows, **order)
     energy = float(np.abs(problem.dots(residual, step)).max())
     return _with_duals(problem, point, duals), earlier + step, energy
+
+
+def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
+    design, groups = problem.design, [chosen] if problem.loss.is_joint else list(chosen[:, None])
+    is_small = all(0 < np.count_nonzero(each) <= widest_block() for each in groups)
+    if not is_small or (len(groups) > 1 and curvature.rows is not None):
+        return Restricted(chosen, [], design.squares + 1e-300)
+    matrices = (hessian(design, curvature, each, problem.penalty, Memo()) for each in groups)
+    return Restricted(chosen, list(map(factorise, matrices)))
 
 
 def _nudged(

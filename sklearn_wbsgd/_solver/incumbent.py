@@ -103,7 +103,11 @@ class Incumbent:
         """
         design, loss, gap = self.problem.design, self.problem.loss, self.relative(self.gap)
         uncentring = np.abs(self.coef[:, :-1]) @ np.abs(design.shift) + np.abs(offsets)
-        coef, error = design.to_user(self.coef), self.rounding + EPS * uncentring
+        # A smooth loss is flat in the rows of large scores, whose rounding errors are the great ones.
+        coef, error = (
+            design.to_user(self.coef),
+            loss.is_piecewise * self.rounding + EPS * uncentring,
+        )
         # The objective is flat to first order at its optimum, but for the rows at a kink.
         share = 1.0 if loss.smoothing else min(1.0, (design.n_columns + 1) / design.n_rows)
         spoiled = (self.objective > 0) & (share * self._cost_of(error / 2) > self.allowed)

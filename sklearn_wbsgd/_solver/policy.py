@@ -80,15 +80,17 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
         phases += [ProximalBatches((complete or partial)[0], True)] * settings.asks_for_batches
     elif settings.asks_for_batches or problem.has_kink:
         phases += [WeightedBatches(block) for block in partial[:2][-1:] + complete[:1]]
-    ascends = (settings.asks_for_batches or not loss.constant_curvature) and not loss.is_joint
+    ascends = loss.is_piecewise and not loss.constant_curvature
+    ascends |= settings.asks_for_batches and not loss.is_joint
     if ascends and workspace.penalty > 0 and settings.precondition == "auto":
         phases += [WeightedBatches(block, ascends=True) for block in partial[1:] or partial]
-    # An exact Hessian beats its estimate only if it never has to be built again.
     tools = [*partial, *complete] if loss.smoothing else [*complete]
-    tools = tools if loss.constant_curvature else [t for t in tools if t not in complete[1:]]
+    # An exact Hessian beats its estimate only if it is built once, or if nothing else is exact.
+    if (loss.is_piecewise and not loss.constant_curvature) or loss.is_joint:
+        tools = [tool for tool in tools if tool not in complete[1:]]
     phases += map(Newton, tools + workspace.preconditioners[len(blocks) :])
-    if workspace.joint and complete:
-        phases.append(Newton(workspace.joint))
+    if complete and not loss.is_piecewise:
+        phases += map(Newton, workspace.whole_hessians)
     if loss.is_piecewise and not loss.constant_curvature:
         exact = [tool for tool in workspace.exact if tool in workspace.preconditioners]
         phases += map(InteriorPoint, exact)

@@ -1,0 +1,109 @@
+"""The Hessian's triangular root, from a QR factorisation of the weighted rows.
+
+That costs several times what a Gram matrix does, but does not square the condition number.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._rows.base import Chunk
+from .._rows.design import Design
+from .._threads import split
+from .._tuning import TUNING
+from .._types import EPS, Flags, Floats, Indices
+from .base import Curvature
+from .cholesky import Factor
+from .selected import Restricted
+
+
+def triangle(*blocks: Floats) -> Floats:
+    """Return the square R with RᵀR = Σ BᵀB."""
+    stacked = np.vstack(blocks)
+    upper = linalg.qr(stacked, mode="raw", overwrite_a=True, check_finite=False)[1]
+    return np.pad(upper, [(0, upper.shape[1] - len(upper)), (0, 0)])
+
+
+def as_factor(upper: Floats) -> Factor:
+    """Return a triangular root as a factor. Its error is not known."""
+    scale = 1 / np.maximum(np.linalg.norm(upper, axis=0), 1e-150)
+    upper = upper * scale
+    np.fill_diagonal(upper, np.where(np.abs(upper.diagonal()) > EPS, upper.diagonal(), 1.0))
+    return Factor(np.asfortranarray(upper), scale, np.inf)
+
+
+def root_cost(design: Design, size: float, count: int) -> float:
+    """Return the cost of `root` for so many coefficients, of so many joint classes."""
+    flops = 2 * (count * design.n_rows + size) * size**2
+    return flops / TUNING.root_flops_per_value + design.pass_cost(count) + TUNING.round_cost
+
+
+def root(design: Design, curvature: Curvature, chosen: Flags, penalty: float) -> Floats:
+    """Return R for the chosen coefficients of one class, or of all under a joint loss."""
+    rows, _, floor, chances = curvature
+    parts = design.rows.total(_root, rows, chances, chosen=chosen, uniform=float(floor[0]))
+    squares = sum((part**2).sum(axis=0) for part in parts)
+    added = TUNING.root_damping * squares + penalty * (np.nonzero(chosen)[1] < design.n_columns)
+    return triangle(*parts, np.diag(np.sqrt(added)))
+
+
+def _root(
+    chunk: Chunk, weights: Floats | None, chances: Floats | None, *, chosen: Flags, uniform: float
+) -> list[Floats]:
+    """A row's joint Hessian is the sum over classes k of p[k] (e[k] - p)(e[k] - p)ᵀ."""
+    weights = uniform * chunk.weight[None] if weights is None else weights
+    (classes, columns), used = np.nonzero(chosen), np.flatnonzero(chosen[:, :-1].any(axis=0))
+    index, places = np.flatnonzero(weights.any(axis=0)), np.searchsorted(used, columns)
+
+    def weighted(own: Indices) -> list[Floats]:
+        factor = np.sqrt(weights[0, own] if chances is None else chunk.weight[own])
+        block = chunk.table.block(own, factor, None, used)[:, places]
+        if chances is None:
+            return [block]
+        mixed = chances[:, own]
+        rests = (np.delete(mixed, k, axis=0).sum(axis=0)[:, None] for k in range(len(mixed)))
+        aparts = (np.where(classes == k, rest, -mixed[classes].T) for k, rest in enumerate(rests))
+        return [block * apart * np.sqrt(p)[:, None] for apart, p in zip(aparts, mixed, strict=True)]
+
+    blocks: list[Floats] = []
+    height = max(4 * len(places), TUNING.block_values // len(places)) // len(chosen) + 1
+    for part in split(len(index), len(index) // height):
+        blocks = ([triangle(*blocks)] if blocks else []) + weighted(index[part])
+    return blocks
+
+
+@dataclass(frozen=True)
+class Root:
+    """The preconditioner of last resort. Its factor has no known error, and proves nothing."""
+
+    design: Design
+    penalty: float
+    step: float
+    #: The number of classes of a joint loss, or 1.
+    count: int
+    name, is_complete, is_precise, can_prove, is_resolved = "root", True, False, True, True
+    light_load = setup_cost = 0.0
+
+    @property
+    def solve_cost(self) -> float:
+        return TUNING.triangular_solve * self.count * self.design.n_columns**2
+
+    def build_cost(self, n_active: float) -> float:
+        return (
+            root_cost(self.design, self.count * (self.design.n_columns + 1), self.count)
+            / self.count
+        )
+
+    def iterations(self, n_active: float, decades: float) -> float:
+        return 0.0
+
+    def build(self, curvature: Curvature) -> Restricted:
+        chosen = np.tile(self.design.squares > 0, (self.count, 1))
+        chosen[:, -1] = self.design.fit_intercept
+        chosen[0, -1] &= self.count == 1  # one intercept of a joint loss is redundant
+        factor = as_factor(root(self.design, curvature, chosen, self.penalty))
+        return Restricted(chosen, [factor])
+
+    def unseen(self, coef: Floats) -> float:
+        return 0.0
