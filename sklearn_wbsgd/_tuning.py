@@ -36,6 +36,8 @@ class Tuning:
     triangular_solve: float = 1.5
     #: Copying some columns out of X, in passes.
     column_copy: float = 4
+    #: The same for sparse columns that are picked again for each matrix.
+    sparse_column_copy: float = 10
     #: Python's overhead for one task, and for one round of the loop.
     call_cost: float = 1.5e5
     round_cost: float = 1.5e6
@@ -58,6 +60,8 @@ class Tuning:
     tile: int = 192
     #: From this many classes on, dense passes are matrix products.
     fewest_for_matrix_product: int = 6
+    #: Up to this many, our own loops do those products sooner than BLAS.
+    most_for_thin_product: int = 20
     #: The least cost worth handing to a thread, and the most pieces that threads share.
     least_piece: float = 2**18
     most_pieces: int = 8
@@ -224,9 +228,31 @@ class Tuning:
     trial_spacing: float = 1.4
     shorter_trials: float = 0.75
 
+    #: A whole step is taken if it gains this share of what its first slope promises, unless that
+    #: share of the slope is left.
+    enough_descent: float = 0.25
+    steep_share: float = 0.2
+
+    # Quasi-Newton steps.
+    #: Their expected cost over that of Newton's, and the passes that one costs.
+    quasi_share: float = 0.7
+    quasi_passes: float = 2
+    #: The steps of a round, and how many are remembered.
+    quasi_steps: int = 4
+    quasi_memory: int = 15
+    #: A preconditioner is rebuilt once steps have cost as much as it does, provided that the
+    #: objective has fallen by one part in this many. After a smaller fall they must cost more.
+    ageing: float = 30
+    #: The gap is taken to be at most this many times the last descent.
+    quasi_descents: float = 30
+    #: Earlier steps are forgotten at a rebuild, unless the objective has fallen by less than this share.
+    kept_pairs: float = 0.02
+
     # Joint losses.
     #: The iterations that each decade takes when every class has its own preconditioner.
     coupled_iterations: float = 3
+    #: Products with the Hessian then leave out probabilities below this share of its mean diagonal.
+    thinning: float = 0.05
     #: The matrices of this many classes take as much memory as a fit of one.
     joint_matrices: float = 2
     #: Steps go on until the penalty alone gives a proof, or their gap is this many times less.
@@ -245,11 +271,15 @@ class Tuning:
     #: It has at least so many, or as many as have a matrix for that many passes.
     least_set: int = 64
     set_passes: float = 1
+    #: With this many rows for each coefficient, it need not grow by steps.
+    tall_set: float = 60
     #: Several targets share a matrix of all columns if it costs so many passes for each.
     shared_passes: float = 10
     #: A matrix that costs this many passes is estimated, from so many rows for each coefficient.
     proximal_estimating: float = 4
     proximal_samples: float = 20
+    #: For the squared error, a sample is at most this share of the rows.
+    quadratic_rate: float = 0.15
     #: An estimate that has proved poor is followed by one of this many times the rows.
     resampling: float = 4
     #: Unless a step gains less than this share of the last, a matrix is rebuilt so many steps
@@ -270,8 +300,6 @@ class Tuning:
     #: A model is minimised to this share of its energy, or to the next if it is the loss itself.
     proximal_forcing: float = 1e-3
     final_forcing: float = 1e-6
-    #: A whole step is taken if it gains this share of what its first slope promises.
-    enough_descent: float = 0.25
     #: A step's gain must be this many times below the aim before dual values are repaired.
     repair_gain: float = 1e8
     #: A step that lowers the objective by less than this share may be idle.
@@ -289,6 +317,9 @@ class Tuning:
     #: A stored value's cost in a sweep over columns, and the sweeps first expected of a model.
     sweeping: float = 2.5
     usual_sweeps: float = 15
+    #: What each column adds to that, and the share of a dense X that may be copied for sweeps.
+    sweep_arithmetic: float = 50
+    copied_share: float = 0.12
     #: Later models are expected to need this many times the most sweeps so far.
     sweeps_ahead: float = 1.1
     #: The sweeps that are extrapolated together, and the damping of their system.

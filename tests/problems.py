@@ -22,7 +22,7 @@ PIECEWISE, LOGISTIC = ["hinge", "squared_hinge", *REGRESSION], ["log_loss", "sof
 
 @st.composite
 def problems(draw, losses=PIECEWISE, selective=False):
-    """Draw an unfitted model, X, y and weights. A selective model has an L1 term or a constraint."""
+    """Draw an unfitted model, X, y and weights. A selective model has an L1 term or a sign."""
     return problem(
         lambda *options: draw(st.sampled_from(options)),
         draw(st.integers(0, 2**32 - 1)),

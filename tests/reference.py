@@ -201,7 +201,7 @@ def _conic(model, X, y, weight):
 
 
 def _exponential(model, X, y, weight):
-    """Solve for [w, c, t, u]: a row's loss is t, its u add up to 1, and u ≥ exp(score - own - t)."""
+    """Solve for [w, c, t, u]: a row's loss is t, its u sum to 1, and u ≥ exp(score - own - t)."""
     (A, scale), n = _scaled(model, X), len(X)
     if y.ndim == 1:
         count, apart = 1, sparse.vstack([0 * A, -sparse.diags(y) @ A])

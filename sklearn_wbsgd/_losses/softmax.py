@@ -8,9 +8,8 @@ probabilities, and so they add up to zero. Each class is given an equal share of
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlog1py, xlogy
 
-from .._compile import device
+from .._compile import device, kernel
 from .._types import Floats
 
 
@@ -26,19 +25,24 @@ def _duals(target: Floats, chances: Floats) -> Floats:
     return own * wrong.sum(axis=0) - wrong
 
 
-def _normalised(target: Floats, residual: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the scores less their greatest, their probabilities, and what divided those."""
-    scores = target - residual
-    scores -= scores.max(axis=0)
-    chances = np.exp(scores)
-    sums = chances.sum(axis=0)
-    chances /= sums
-    return scores, chances, sums
+@device
+def normalise(chances: Floats) -> tuple[int, float]:
+    """Turn scores into probabilities. Return the greatest's class, and minus its logarithm."""
+    top, others = 0, 0.0
+    for k in range(len(chances)):
+        top = k if chances[k] > chances[top] else top
+    highest = chances[top]
+    for k in range(len(chances)):
+        chances[k] = np.exp(chances[k] - highest)
+        others += chances[k] * (k != top)
+    for k in range(len(chances)):
+        chances[k] /= 1.0 + others
+    return top, np.log1p(others)
 
 
 def curved(chances: Floats, change: Floats) -> Floats:
     """Return each row's Hessian, diag(p) - p pᵀ, times a change of its scores."""
-    out = change - np.einsum("ki,ki->i", chances, change)
+    out = change - np.einsum("ki,ki->i", chances, change) / np.maximum(chances.sum(axis=0), 1e-300)
     out *= chances
     # The entry of a nearly certain class has lost its digits, but the entries add up to zero.
     np.subtract(out, out.sum(axis=0), out=out, where=chances > 0.5)
@@ -77,15 +81,11 @@ class Softmax(NamedTuple):
     @device
     def slopes(self, target: Floats, i: int, width: float, scores: Floats) -> None:
         """Turn the scores of row i into its slopes."""
-        top, total = scores[0], 0.0
+        normalise(scores)
         for k in range(len(scores)):
-            top = max(top, scores[k])
-        for k in range(len(scores)):
-            scores[k] = np.exp(scores[k] - top)
-            total += scores[k]
-        for k in range(len(scores)):
-            scores[k] = (target[k, i] > 0.0) - scores[k] / total
+            scores[k] = (target[k, i] > 0.0) - scores[k]
 
+    @kernel
     def survey(
         self,
         target: Floats,
@@ -100,22 +100,34 @@ class Softmax(NamedTuple):
         totals: Floats,
     ) -> None:
         """Dual values are the anchor if there is one, and otherwise the slopes."""
-        part = slice(start, stop)
-        target, weight = target[:, part], weight[part]
-        scores, chances, sums = _normalised(target, residual[:, part])
-        slopes = _duals(target, chances)
-        wrong, own_score = slopes.max(axis=0), (scores * (target > 0)).sum(axis=0)
-        losses = np.where(own_score < 0, np.log(sums) - own_score, -np.log1p(-wrong))
-        totals[0] = weight @ losses / len(target)
-        dual[:, part] = own = anchor[:, part] if len(anchor) else slopes
-        if len(anchor):  # the Kullback-Leibler divergence of the model from these probabilities
-            others, wrong = np.maximum(-own, 0.0), np.minimum(own.max(axis=0), 1.0)
-            entropy = xlogy(others, others).sum(axis=0) + xlog1py(1 - wrong, -wrong)
-            margins = (others * (own_score - scores)).sum(axis=0)
-            totals[1] = weight @ (losses + entropy + margins) / len(target)
-        np.multiply(own, weight, out=weighted[:, part])
-        totals[2] = np.count_nonzero(weight)
+        count, chances = len(target), np.empty(len(target))
+        total = excess = present = 0.0
+        for i in range(start, stop):
+            own, wrong = 0, 0.0
+            for k in range(count):
+                chances[k] = target[k, i] - residual[k, i]
+                own = k if target[k, i] > 0.0 else own
+            score = chances[own]
+            top, loss = normalise(chances)
+            loss += (target[top, i] - residual[top, i] - score) * (top != own)
+            gap = loss  # it becomes the Kullback-Leibler divergence of the model from the anchor
+            for k in range(count):
+                chance = (max(-anchor[k, i], 0.0) if len(anchor) else chances[k]) * (k != own)
+                if len(anchor) and chance > 0.0:
+                    gap += chance * (np.log(chance) + score - target[k, i] + residual[k, i])
+                dual[k, i], weighted[k, i] = -chance, -chance * weight[i]
+                wrong += chance
+            dual[own, i], weighted[own, i] = wrong, wrong * weight[i]
+            if len(anchor):
+                excess += weight[i] * (
+                    gap + ((1.0 - wrong) * np.log1p(-wrong) if wrong < 1.0 else 0.0)
+                )
+            total += weight[i] * loss
+            present += weight[i] > 0.0
+        for k in range(count):
+            totals[0, k], totals[1, k], totals[2, k] = total / count, excess / count, present
 
+    @kernel
     def along_line(
         self,
         target: Floats,
@@ -128,14 +140,21 @@ class Softmax(NamedTuple):
         stop: int,
         totals: Floats,
     ) -> None:
-        part = slice(start, stop)
-        target, weight, change = target[:, part], weight[part], change[:, part]
-        chances = _normalised(target, residual[:, part] - length[0] * change)[1]
-        change = change - (change * (target > 0)).sum(axis=0)
-        chances *= change
-        mean = chances.sum(axis=0)
-        totals[0] = weight @ mean / len(target)
-        totals[1] = weight @ (np.einsum("ki,ki->i", chances, change) - mean**2) / len(target)
+        count, chances = len(target), np.empty(len(target))
+        slope = bend = 0.0
+        for i in range(start, stop):
+            own, mean, square = 0, 0.0, 0.0
+            for k in range(count):
+                chances[k] = target[k, i] - residual[k, i] + length[0] * change[k, i]
+                own = k if target[k, i] > 0.0 else own
+            normalise(chances)
+            for k in range(count):
+                mean += chances[k] * (change[k, i] - change[own, i])
+                square += chances[k] * (change[k, i] - change[own, i]) ** 2
+            slope += weight[i] * mean
+            bend += weight[i] * (square - mean * mean)
+        for k in range(count):
+            totals[0, k], totals[1, k] = slope / count, bend / count
 
     def mobilities(
         self, target: Floats, weight: Floats, dual: Floats, most: Floats, spare: Floats, out: Floats

@@ -61,9 +61,6 @@ class ColumnModel:
         after[:, search.places] = search.values
         return Descent(after, (sweeps + 1) * self.sweep_cost, sweeps)
 
-    def learnt(self, step: Floats, change: Floats) -> "ColumnModel":
-        return self
-
 
 class _Search:
     """The chosen columns' coefficients, the intercept last, and how they have moved the scores."""

@@ -3,7 +3,9 @@
 import numpy as np
 
 from .._penalties import kink
+from .._preconditioners.columns import widest_block
 from .._problem import Point, Problem
+from .._tuning import TUNING
 from .._types import Flags, Floats
 
 
@@ -28,6 +30,31 @@ def most_pressed(pressure: Floats, count: float) -> Flags:
     chosen = np.zeros(pressure.size, bool)
     chosen[np.argpartition(pressure.ravel(), -count)[-count:]] = True
     return chosen.reshape(pressure.shape) & (pressure > -np.inf)
+
+
+def working_set(problem: Problem, pressure: Floats) -> Flags:
+    """Return the coefficients for the next step. Their number grows by a factor at a time."""
+    design = problem.design
+    free, pushing = (int(np.count_nonzero(each)) for each in (pressure == np.inf, pressure > 0))
+    cheap = (TUNING.set_passes * design.row_cost * TUNING.flops_per_value) ** 0.5
+    most = TUNING.set_growth * free
+    if TUNING.tall_set * pressure.size < design.n_rows:  # a sample of the rows can take them all
+        most = max(most, widest_block())
+    count = max(min(most, TUNING.set_margin * pushing), cheap, TUNING.least_set)
+    return most_pressed(
+        pressure, count if count < TUNING.worth_compacting * pressure.size else pressure.size
+    )
+
+
+def most_violated(problem: Problem, point: Point, count: int) -> Flags:
+    """Return the coefficients that are furthest from their optimum, whether zero or not."""
+    design, off = (
+        problem.design,
+        kink.violations(problem.penalty.bounds, point.coef, point.dual_residual),
+    )
+    pressure = np.where(design.norms > 0, np.abs(off) / design.norms, -np.inf)
+    pressure[:, -1] = np.inf if design.fit_intercept else -np.inf
+    return most_pressed(pressure, count)
 
 
 def plain_gap(problem: Problem, point: Point) -> Floats:

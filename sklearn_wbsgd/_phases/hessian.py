@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from .._compile import kernel
 from .._losses import softmax
 from .._preconditioners.base import Curvature, Inverse, Preconditioner, normal_product
 from .._preconditioners.joint import JointInverse
 from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk
+from .._rows.primitives import Storage, axpy, dot
+from .._rows.table import add_up
+from .._threads import parallel_map, pieces
 from .._tuning import TUNING
-from .._types import Floats
+from .._types import Floats, Indices
 
 
 def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
@@ -18,11 +22,12 @@ def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
     if loss.constant_curvature:
         return Curvature(None, everywhere, np.array([loss.constant_curvature]))
     most = 1 / (loss.smoothing + point.width)
-    is_even = loss.is_piecewise or not (
-        loss.is_joint or point.coef.any() or point.fenchel_gap.any()
-    )
+    is_even = loss.is_piecewise or not (point.coef.any() or point.fenchel_gap.any())
+    if is_even and loss.is_joint:  # on steps that add up to zero
+        is_even, most = not problem.is_selective, np.full(1, 1 / problem.count)
     if is_even and counts.min() == design.n_rows and most.min() == most.max():
         return Curvature(None, everywhere, most[:1])
+    most = 1 / (loss.smoothing + point.width)
     rows = problem.mobilities(point, most, np.zeros(problem.count))
     share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
     chances = design.rows.defer(_chances, problem.targets, point.values) if loss.is_joint else None
@@ -40,7 +45,7 @@ def next_damping(problem: Problem, damping: Floats, length: Floats) -> Floats:
         factor, first = TUNING.damping_step, TUNING.first_damping
         least = TUNING.exact_damping if problem.is_selective else TUNING.least_damping
     raised, lowered = np.clip(factor * damping, first, 1.0), np.maximum(damping / factor, least)
-    if problem.penalty.curvature and not problem.loss.is_piecewise:
+    if problem.is_penalised and not problem.loss.is_piecewise:
         raised = np.maximum(raised, least)
         lowered *= lowered > least
     kept = np.where(length > TUNING.long_step, lowered, damping)
@@ -49,6 +54,24 @@ def next_damping(problem: Problem, damping: Floats, length: Floats) -> Floats:
 
 def _chances(_: Chunk, target: Floats, values: RowValues) -> Floats:
     return softmax.probabilities(target, values.dual)
+
+
+def thinned(problem: Problem, curvature: Curvature) -> tuple[Curvature, float]:
+    """Drop the least probabilities of a joint loss. Return also the share of them that is left."""
+    design = problem.design
+    least = TUNING.thinning * design.rows.total(_mean_doubt, curvature.rows, mass=design.mass)
+    chances, kept = design.rows.update(_thinned, curvature.chances, least=least)
+    return curvature._replace(chances=chances), kept / design.n_rows / problem.count
+
+
+def _mean_doubt(_: Chunk, rows: Floats, *, mass: float) -> float:
+    return float(rows.sum()) / mass / len(rows)
+
+
+def _thinned(_: Chunk, chances: Floats, *, least: float) -> tuple[Floats, int]:
+    kept = chances > least
+    kept &= kept.sum(axis=0) > 1
+    return chances * kept, int(np.count_nonzero(kept))
 
 
 def inverse_of(problem: Problem, tool: Preconditioner, curvature: Curvature) -> Inverse:
@@ -76,10 +99,56 @@ def hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> Fl
 
 def joint_product(chunk: Chunk, chances: Floats, *, vectors: Floats) -> Floats:
     """Return the chunk's part of a joint loss's Hessian times some coefficients."""
+    table, vectors = chunk.table, np.ascontiguousarray(vectors)
+    busy = np.count_nonzero(chances) / table.n_rows
+    if busy < TUNING.fewest_for_matrix_product or table.is_sparse:
+
+        def run(part: slice) -> Floats:
+            out, work = (
+                np.zeros(vectors.shape),
+                (np.empty(len(vectors), np.int64), np.empty(len(vectors))),
+            )
+            _joint_product(
+                table.rows, part.start, part.stop, chunk.weight, chances, vectors, out, *work
+            )
+            return out
+
+        parts = pieces(table.n_rows, busy * table.n_rows * table.row_cost, vectors.size)
+        return add_up(parallel_map(run, parts))
     change = np.empty(chances.shape)
 
     def between(part: slice) -> Floats:
         change[:, part] = softmax.curved(chances[:, part], change[:, part]) * chunk.weight[part]
         return np.zeros(0)
 
-    return chunk.table.there_and_back(vectors, change, between, change)[1]
+    return table.there_and_back(vectors, change, between, change)[1]
+
+
+@kernel
+def _joint_product(
+    rows: Storage,
+    start: int,
+    stop: int,
+    weight: Floats,
+    chances: Floats,
+    vectors: Floats,
+    out: Floats,
+    classes: Indices,
+    change: Floats,
+) -> None:
+    """Do what `softmax.curved` does between two passes, but skip probabilities of zero."""
+    for i in range(start, stop):
+        count = top = 0
+        for k in range(len(vectors)):
+            if chances[k, i] > 0.0:
+                classes[count], change[count] = k, dot(rows, i, vectors[k]) + vectors[k, -1]
+                top = count if chances[k, i] > chances[classes[top], i] else top
+                count += 1
+        total = mean = 0.0
+        for m in range(count):
+            total += chances[classes[m], i]
+            mean += chances[classes[m], i] * (change[m] - change[top])
+        for m in range(count):
+            value = weight[i] * chances[classes[m], i] * (change[m] - change[top] - mean / total)
+            axpy(rows, i, value, out[classes[m]])
+            out[classes[m], -1] += value

@@ -7,7 +7,7 @@ from .._losses.base import Loss
 from .._problem import Point, Problem, RowValues, over_rows
 from .._rows.base import Chunk, State
 from .._tuning import TUNING
-from .._types import Floats
+from .._types import EPS, Floats
 
 
 def line_search(
@@ -73,6 +73,36 @@ def line_search(
         length = np.where(level, length, low)
     length = np.where(first < 0, np.minimum(length, longest), 0.0)
     return length, rows.defer(_residuals_at, point.values, change, length=length)
+
+
+def step_towards(
+    problem: Problem, point: Point, goal: Floats, rise: Floats | None = None
+) -> tuple[Point, Floats]:
+    """Return the point after a step, and its length. A whole step is taken if it is good enough.
+
+    That reads X only once, and keeps the exact zeros of the goal. ``rise`` is as in `line_search`.
+    """
+    step, end = goal - point.coef, problem.evaluate(goal, None, None, point.width)
+    first, last = (
+        (0.0 if rise is None else rise) - problem.dots(each.dual_residual, step)
+        for each in (point, end)
+    )
+    is_whole, tie = last <= -TUNING.level_slope * first, point.objective * (1 + TUNING.tie * EPS)
+    is_whole |= (first >= 0) & (end.objective <= tie)
+    if not point.width.any():
+        is_whole |= end.objective <= tie + TUNING.enough_descent * first
+    if rise is None:
+        is_whole &= last >= TUNING.steep_share * first
+    if is_whole.all():
+        return end, np.ones(len(goal))
+    change = problem.design.rows.defer(_change, point.values, end.values)
+    length, residuals = line_search(problem, point, step, change, rise)
+    coef = np.where(length[:, None] == 1, goal, point.coef + length[:, None] * step)
+    return problem.evaluate(coef, residuals, None, point.width), length
+
+
+def _change(_: Chunk, before: RowValues, after: RowValues) -> Floats:
+    return before.residual - after.residual
 
 
 def _times(chunk: Chunk, *, vectors: Floats) -> Floats:

@@ -18,7 +18,7 @@ from .._types import EPS, Flags, Floats, Indices
 from .._vectors import dots
 from .base import Result, Standing
 from .conjugate_gradients import Search, conjugate_gradients
-from .hessian import curvature_at, hessian_times, inverse_of, next_damping
+from .hessian import curvature_at, hessian_times, inverse_of, next_damping, thinned
 from .line_search import line_search
 
 
@@ -84,7 +84,7 @@ class Newton:
         price = tool.setup_cost * count / standing.workspace.n_classes
         price += builds * tool.build_cost(active) + (steps + iterations) * count * tool.solve_cost
         price -= design.pass_cost(count) * (steps == 1 and tool.is_precise)  # see `_foreseen`
-        price += step_cost(problem) * steps + design.pass_cost(count, share) * iterations
+        price += _step_cost(problem) * steps + design.pass_cost(count, share) * iterations
         if not tool.can_prove and design.n_rows > design.n_columns:  # no exact fit is in sight
             price += standing.workspace.prover(tool).setup_cost
         return price
@@ -160,7 +160,10 @@ class Newton:
         point, curvature = state.point, curvature_at(problem, state.point, state.damping)
         active = float(curvature.counts.max())
         rebuild_cost = len(curvature.counts) * tool.build_cost(active)
-        product_cost = design.pass_cost(count, active / design.n_rows) + count * tool.solve_cost
+        share, acting = active / design.n_rows, curvature
+        if curvature.chances is not None and not isinstance(tool, JointBlock | Root):
+            acting, share = thinned(problem, curvature)
+        product_cost = design.pass_cost(count, share) + count * tool.solve_cost
         due = state.debt + TUNING.stale_iterations * product_cost >= rebuild_cost
         fresh = state.inverse is None or (due and not quadratic)
         if state.inverse is None or fresh:
@@ -178,7 +181,7 @@ class Newton:
             aim = np.maximum(standing.aim, TUNING.inner_share * point.fenchel_gap)
             forcing = 0.0 if quadratic else TUNING.forcing
             direction, iterations, search = conjugate_gradients(
-                lambda vectors: hessian_times(problem, curvature, vectors),
+                lambda vectors: hessian_times(problem, acting, vectors),
                 *(inverse, point.dual_residual, aim, forcing, int(min(limit, room))),
                 *(state.search, problem.dots),
             )
@@ -188,7 +191,7 @@ class Newton:
             state.cost += iterations * product_cost
             state.passes += iterations * active / design.n_rows
             state.steps += iterations
-        state.cost += step_cost(problem) + 2 * count * tool.solve_cost
+        state.cost += _step_cost(problem) + 2 * count * tool.solve_cost
         state.passes, state.steps, state.moves = state.passes + 1, state.steps + 1, state.moves + 1
 
         is_final = quadratic and fresh and not standing.workspace.settings.asks_for_batches
@@ -255,7 +258,7 @@ def _foreseen(standing: Standing, point: Point, step: Floats, inverse: Inverse) 
     return Point(point.coef + step, None, np.zeros(step.shape), objective, error, *point[-2:])
 
 
-def step_cost(problem: Problem) -> float:
+def _step_cost(problem: Problem) -> float:
     """Return the cost of a step, apart from finding its direction."""
     design, passes = problem.design, 3 * problem.design.pass_cost(problem.count)
     if problem.loss.constant_curvature:

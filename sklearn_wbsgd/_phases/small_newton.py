@@ -104,7 +104,7 @@ class SmallNewton:
 
 
 @device
-def _solve(matrix: Floats, right: Floats, out: Floats) -> None:
+def solve_by_cholesky(matrix: Floats, right: Floats, out: Floats) -> None:
     """Solve by Cholesky's method, in the lower triangle. A direction without a pivot stays 0."""
     size = len(right)
     for j in range(size):
@@ -198,7 +198,7 @@ def _minimise(
             gradient[-1] += weight[i] * dual
             lines[0, i] = r
         hessian[-1, -1] *= order.fit_intercept
-        _solve(hessian, gradient, step)
+        solve_by_cholesky(hessian, gradient, step)
         decrement = along = square = 0.0
         for j in range(size):
             decrement += gradient[j] * step[j]

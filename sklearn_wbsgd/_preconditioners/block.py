@@ -16,7 +16,7 @@ from .._rows import gram as grams
 from .._rows.base import Chunk, State
 from .._rows.design import Design
 from .._rows.table import Table
-from .._threads import Memo
+from .._threads import Memo, parallel_map, serial_map
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
 from .._vectors import dots
@@ -183,8 +183,13 @@ class Block:
         basis.add_penalty(matrix, penalty)
         return factorise(matrix, error)
 
-    def gram(self, rows: State, counts: Floats, basis: Basis | None, precise: bool) -> Gram:
-        """Return the Gram matrices for some curvatures, or for the weights if ``rows`` is None."""
+    def gram(
+        self, rows: State, counts: Floats, basis: Basis | None, precise: bool, proves: bool = True
+    ) -> Gram:
+        """Return the Gram matrices for some curvatures, or for the weights if ``rows`` is None.
+
+        A sample that no proof will rest on is drawn by norm alone.
+        """
         design, most = self.design, float(counts.max())
         if rows is None and self.n_heavy == 0:
             return Gram(np.full((1, 1, 1), design.mass), EPS, [1.0])
@@ -195,7 +200,7 @@ class Block:
             squares = design.squares[self.heavy]
             scale = np.where(squares > 0, squares / design.mass, 1.0) ** -0.5
         order = {"rates": rates, "scale": scale, "basis": basis, "seed": [self.seed, int(most)]}
-        matrices = design.rows.total(_gram, self.tables, rows, leverage, **order)
+        matrices = design.rows.total(_gram, self.tables, rows, leverage, even=proves / 2, **order)
         error = EPS if scale is None else SINGLE_EPS
         return Gram(matrices, error, list(map(sampling.overstatement, rates)))
 
@@ -217,7 +222,12 @@ class Block:
             if all(each.inverse_norm < TUNING.fairly_conditioned for each in inverse.factors):
                 return inverse
         inverse = self._build(curvature, basis, reference.gram, precise=False)
-        if inverse.is_hasty and any(each.overstatement == np.inf for each in inverse.factors):
+        is_proving = curvature.chances is None
+        if (
+            is_proving
+            and inverse.is_hasty
+            and any(each.overstatement == np.inf for each in inverse.factors)
+        ):
             return self._build(curvature, basis, reference.gram, precise=True)
         return inverse
 
@@ -230,14 +240,15 @@ class Block:
         self, curvature: Curvature, basis: Basis, whole: Gram, precise: bool
     ) -> "BlockInverse":
         """``whole`` is the Gram matrix of all rows in this basis."""
-        rows, counts, floor, _ = curvature
+        rows, counts, floor, chances = curvature
         if rows is None:
             gram = Gram(np.zeros((len(floor), basis.rank, basis.rank)), EPS, [1.0] * len(floor))
         else:
-            gram = self.gram(rows, counts, basis, precise)
-        factors, slacks = [], list(gram.overstatements)
-        for k, matrix in enumerate(gram.matrices):
-            error = gram.error
+            gram = self.gram(rows, counts, basis, precise, proves=chances is None)
+        slacks = list(gram.overstatements)
+
+        def factor_of(k: int) -> Factor:
+            matrix, error = gram.matrices[k], gram.error
             if floor[k]:
                 added = floor[k] * whole.matrices[0]
                 matrix += added
@@ -245,7 +256,10 @@ class Block:
                 if whole.error > error:
                     share = np.nanmax(added.diagonal() / matrix.diagonal(), initial=0.0)
                     error += whole.error * share
-            factors.append(self._factor(basis, matrix, self.penalty, error))
+            return self._factor(basis, matrix, self.penalty, error)
+
+        each = parallel_map if basis.rank > TUNING.tile else serial_map
+        factors = each(factor_of, range(len(slacks)))
         return BlockInverse(self, curvature, basis, factors, slacks, gram.error > EPS)
 
 
@@ -267,12 +281,15 @@ def _gram(
     scale: Floats | None,
     basis: Basis | None,
     seed: list[int],
+    even: float,
 ) -> Floats:
     table, weights = table or chunk.table, chunk.weight[None] if weights is None else weights
     if leverage is not None:
         rng = np.random.default_rng([*seed, chunk.number])
         pairs = zip(weights, rates, strict=True)
-        weights = np.array([sampling.sampled(row, leverage, rate, rng) for row, rate in pairs])
+        weights = np.array(
+            [sampling.sampled(row, leverage, rate, rng, even) for row, rate in pairs]
+        )
     matrices = grams.gram(table, weights, scale)
     if basis is None or basis.is_identity:
         return matrices

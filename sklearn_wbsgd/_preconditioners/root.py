@@ -99,9 +99,10 @@ class Root:
         return 0.0
 
     def build(self, curvature: Curvature) -> Restricted:
-        chosen = np.tile(self.design.squares > 0, (self.count, 1))
+        count = self.count if curvature.chances is not None else 1
+        chosen = np.tile(self.design.squares > 0, (count, 1))
         chosen[:, -1] = self.design.fit_intercept
-        chosen[0, -1] &= self.count == 1  # one intercept of a joint loss is redundant
+        chosen[0, -1] &= count == 1  # one intercept of a joint loss is redundant
         factor = as_factor(root(self.design, curvature, chosen, self.penalty))
         return Restricted(chosen, [factor])
 

@@ -23,18 +23,20 @@ def _leverage(chunk: Chunk, *, scale: Floats) -> Floats:
 
 
 def overstatement(rate: float) -> float:
-    """Return 1/min(q) of `sampled`."""
+    """Return 1/min(q) of `sampled`, where half of the rows are drawn evenly."""
     return 1.0 if rate >= 1 else 2 / rate
 
 
-def sampled(weight: Floats, leverage: Floats, rate: float, rng: np.random.Generator) -> Floats:
-    """Return weights for about a ``rate`` of the rows: half evenly, and half by their norm."""
-    index = np.flatnonzero(weight)
-    if rate >= 1 or not len(index):
+def sampled(
+    weight: Floats, leverage: Floats, rate: float, rng: np.random.Generator, even: float = 0.5
+) -> Floats:
+    """Return weights for about a ``rate`` of the rows: an ``even`` share, and the rest by norm."""
+    index = np.flatnonzero(weight) if rate < 1 and not weight.all() else slice(None)
+    if rate >= 1 or not len(norms := weight[index] * leverage[index]):
         return weight
-    norms = weight[index] * leverage[index]
-    chance = np.minimum(0.5 * rate * (1 + norms / (norms.mean() or 1.0)), 1.0)
-    drawn = rng.random(len(index)) < chance
-    out = np.zeros(len(weight))
-    out[index[drawn]] = weight[index[drawn]] / chance[drawn]
+    chance = norms * ((1 - even) * rate / (norms.mean() or 1.0))
+    chance += even * rate
+    drawn = np.flatnonzero(rng.random(len(chance)) < chance)
+    places, out = drawn if isinstance(index, slice) else index[drawn], np.zeros(len(weight))
+    out[places] = weight[places] / np.minimum(chance[drawn], 1.0)
     return out

@@ -29,7 +29,7 @@ def build_cost(design: Design, chosen: Flags, n_rows: float) -> float:
     reading = 0.0
     if not used.all():
         reading = design.pass_cost() * (
-            TUNING.column_copy if design.counts is not None else n_rows / design.n_rows
+            TUNING.sparse_column_copy if design.counts is not None else n_rows / design.n_rows
         )
     each = n_rows * min(grams.row_costs(int(width), stored**2)) + reading + 2 * TUNING.call_cost
     return count * (count + 1) / 2 * each + design.task_cost

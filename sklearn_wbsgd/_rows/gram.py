@@ -27,8 +27,15 @@ def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
     )
     by_blocks, one_by_one = row_costs(width, stored**2 * (1 if table.is_sparse else 4))
     if count * one_by_one > count * by_blocks + len(weights) * TUNING.call_cost:
-        matrices = [_by_blocks(table, weight, scale) for weight in weights]
-        return matrices[0][None] if len(matrices) == 1 else np.array(matrices)
+        if len(weights) == 1:
+            return _by_blocks(table, weights[0], scale)[None]
+        stack = np.empty((len(weights), width, width))
+
+        def fill(k: int) -> None:
+            stack[k] = _by_blocks(table, weights[k], scale, is_shared=False)
+
+        parallel_map(fill, range(len(weights)))
+        return stack
 
     def add(part: slice) -> Floats:
         out = np.zeros((len(weights), width, width))
@@ -46,8 +53,13 @@ def of_columns(table: Table, weight: Floats, chosen: Indices, scale: Floats | No
 
 
 def _by_blocks(
-    table: Table, weight: Floats, scale: Floats | None, chosen: Indices | None = None
+    table: Table,
+    weight: Floats,
+    scale: Floats | None,
+    chosen: Indices | None = None,
+    is_shared: bool = True,
 ) -> Floats:
+    """``is_shared`` says whether to cut the rows into pieces for threads."""
     width, index = 1 + (table.n_columns if chosen is None else len(chosen)), np.flatnonzero(weight)
     unit = 1.0 if scale is None or not len(index) else float(weight.max())
     is_narrow = width <= TUNING.tile  # NumPy's product is then the quicker, but fills both halves
@@ -75,7 +87,7 @@ def _by_blocks(
 
     parts = pieces(len(index), len(index) * row_costs(width, 0)[0])
     most = max(2, 2 * (TUNING.block_values // width**2))  # each piece holds a matrix
-    total = add_up(parallel_map(add, split(len(index), min(len(parts), most))))
+    total = add_up(parallel_map(add, split(len(index), min(len(parts), most) * is_shared)))
     if scale is not None:
         total *= unit / scale
         total /= scale[:, None]

@@ -10,7 +10,7 @@ from scipy import sparse
 from .._threads import parallel_map, pieces, split
 from .._tuning import TUNING
 from .._types import Floats, Indices, Matrix
-from . import kernels
+from . import kernels, thin_products
 from .primitives import DenseRows, SparseRows, Storage
 
 _NONE = np.empty((0, 0))
@@ -205,11 +205,10 @@ class Table:
             work = np.empty(tile, np.int64), np.empty(4)
             kernels.sweep(self.rows, part.start, part.stop, vectors, factors, products, out, *work)
         elif not len(factors):
-            np.matmul(vectors, block.T, out=products[:, part])
-        elif len(vectors):
-            out += (vectors @ block.T * factors[:, part]) @ block
+            products[:, part] = thin_products.times(block, vectors)
         else:
-            out += factors[:, part] @ block
+            own = factors[:, part] * (thin_products.times(block, vectors) if len(vectors) else 1.0)
+            thin_products.add_transposed_times(block, own, out)
 
     def moments(self, weight: Floats) -> Floats:
         """Return each column's weighted sum, and below it the weighted sum of its squares."""

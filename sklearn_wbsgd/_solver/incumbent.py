@@ -103,7 +103,7 @@ class Incumbent:
         """
         design, loss, gap = self.problem.design, self.problem.loss, self.relative(self.gap)
         uncentring = np.abs(self.coef[:, :-1]) @ np.abs(design.shift) + np.abs(offsets)
-        # A smooth loss is flat in the rows of large scores, whose rounding errors are the great ones.
+        # A smooth loss is flat in the rows of large scores, which have the large rounding errors.
         coef, error = (
             design.to_user(self.coef),
             loss.is_piecewise * self.rounding + EPS * uncentring,

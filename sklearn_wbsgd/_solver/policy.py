@@ -13,8 +13,10 @@ from .._phases.newton import Newton
 from .._phases.penalty_rows import PenaltyRows
 from .._phases.proximal_batches import ProximalBatches
 from .._phases.proximal_newton import ProximalNewton, shares_passes
+from .._phases.quasi_newton import QuasiNewton
 from .._phases.sgd import Sgd
 from .._phases.small_newton import SmallNewton
+from .._phases.small_softmax import SmallSoftmax
 from .._phases.subsample import Subsample, is_worth_sampling
 from .._problem import Problem
 from .._tuning import TUNING
@@ -40,7 +42,7 @@ class Track(NamedTuple):
     def take(self, problem: Problem, chosen: Indices, share: float) -> "Track":
         """Return the track of some classes, which are a ``share`` of the problem's."""
         phase = self.phase
-        if isinstance(phase, Newton | ProximalNewton):
+        if isinstance(phase, Newton | ProximalNewton | QuasiNewton):
             phase = phase.take(problem, chosen)
         if not self.fresh.shares_passes:
             phase = self.fresh
@@ -89,18 +91,18 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
     if (loss.is_piecewise and not loss.constant_curvature) or loss.is_joint:
         tools = [tool for tool in tools if tool not in complete[1:]]
     phases += map(Newton, tools + workspace.preconditioners[len(blocks) :])
-    if complete and not loss.is_piecewise:
-        phases += map(Newton, workspace.whole_hessians)
+    if not loss.is_piecewise:
+        phases += map(Newton, workspace.whole_hessians if complete else [])
+        phases += map(QuasiNewton, complete[:1])
     if loss.is_piecewise and not loss.constant_curvature:
         exact = [tool for tool in workspace.exact if tool in workspace.preconditioners]
         phases += map(InteriorPoint, exact)
         phases += [KinkRows(workspace.complete)] if workspace.complete else []
-    if (
-        workspace.full
-        and workspace.full in blocks
-        and not (problem.design.rows.latency or loss.is_joint)
-    ):
-        phases.append(SmallNewton(workspace.full))
+    if workspace.full and workspace.full in blocks and not problem.design.rows.latency:
+        if not loss.is_joint:
+            phases.append(SmallNewton(workspace.full))
+        else:
+            phases += map(SmallSoftmax, workspace.whole_hessians[-2:-1])
     return phases
 
 
