@@ -17,12 +17,18 @@ def keeps_growing(
     if rounds[0].status is not Status.CONVERGED:
         return False
     design, starts = training.design, np.array([each.coef for each in rounds])
-    # A fit that has gone on to every digit is first taken back a little.
+    # Where rounding has stopped that growth already, nothing brings a larger model back.
     tol = TUNING.growth_tol * min(training.settings.tol, TUNING.advice_tol)
-    closer = training.solve(Objective(labels, 0.0), numbers, starts, tol)
-    change = np.array([fit.coef - starts[number] for number, fit in closer.items()])
-    return max(design.rows.total(_largest, change=design.from_user(change))) > TUNING.growing_score
+    larger = starts * (1 + 2 * TUNING.growing_share)
+    closer = training.solve(Objective(labels, 0.0), numbers, larger, tol)
+    before, after = starts[numbers], np.array([fit.coef for fit in closer.values()])
+    order = {"coef": design.from_user(before), "change": design.from_user(after - before)}
+    return design.rows.total(_count_moved, **order) > 0
 
 
-def _largest(chunk: Chunk, *, change: Floats) -> list[float]:
-    return [float(np.abs(chunk.table.times(change)[:, chunk.index]).max())]
+def _count_moved(chunk: Chunk, *, coef: Floats, change: Floats) -> int:
+    scores, moves = (chunk.table.times(each)[:, chunk.index] for each in (coef, change))
+    scores, moves = (
+        np.ptp(each, axis=0) if len(each) > 1 else np.abs(each) for each in (scores, moves)
+    )
+    return int(np.count_nonzero(moves > TUNING.growing_score + TUNING.growing_share * scores))

@@ -245,7 +245,7 @@ class Tuning:
     ageing: float = 30
     #: The gap is taken to be at most this many times the last descent.
     quasi_descents: float = 30
-    #: Earlier steps are forgotten at a rebuild, unless the objective has fallen by less than this share.
+    #: A rebuild keeps the earlier steps if the objective has fallen by less than this share.
     kept_pairs: float = 0.02
 
     # Joint losses.
@@ -306,7 +306,7 @@ class Tuning:
     idle_gain: float = 1e-11
     #: A width narrows by this factor once a step gains less than that share of its gap.
     proximal_narrowing: float = 4
-    settled_share: float = 0.1
+    settled_share: float = 1e-3
     #: The most Newton steps on the support of a model, how many are expected, and their tasks.
     support_rounds: int = 30
     support_solves: float = 4
@@ -567,9 +567,11 @@ class Tuning:
     # Classes without an optimum.
     #: The score of a class whose rows all have weight 0.
     absent_score: float = -50
-    #: Some rows are separable if a fit to this share of ``tol`` moves a score by that much.
+    #: Some rows are separable if a fit to this share of ``tol`` moves a score by that much,
+    #: and by the next share of its size besides.
     growth_tol: float = 1e-3
     growing_score: float = 2
+    growing_share: float = 0.1
 
     # Flat models.
     #: A model is flat if it gains less than this share on the best constant's objective.

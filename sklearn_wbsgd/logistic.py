@@ -13,6 +13,7 @@ from ._separation import keeps_growing
 from ._solver.report import Round
 from ._targets import Labels
 from ._training import Training
+from ._tuning import TUNING
 from ._types import Floats
 
 __all__ = ["WeightedBatchLogisticRegression"]
@@ -121,6 +122,13 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
         if len(encoding.classes) == 2 or not self.fit_intercept:
             return super()._to_fit(encoding)
         return np.flatnonzero(encoding.totals * encoding.factors).tolist()
+
+    def _shaped(self, coef: Floats) -> dict[str, Any]:
+        """Only differences of the intercepts matter. As in scikit-learn, they add up to zero."""
+        shaped, is_fitted = super()._shaped(coef), coef[:, -1] != TUNING.absent_score
+        if len(coef) > 1:
+            shaped["intercept_"][is_fitted] -= coef[is_fitted, -1].mean()
+        return shaped
 
     def _reviewed(
         self, training: Training, encoding: Labels, rounds: list[Round]

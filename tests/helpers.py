@@ -6,21 +6,28 @@ import numpy as np
 from scipy import sparse
 from sklearn import datasets
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
 MARGIN_LOSSES = ["hinge", "squared_hinge"]
 ROBUST_LOSSES = ["absolute_error", "quantile", "huber", "epsilon_insensitive"]
 EVERY_LOSS = ["squared_error", *ROBUST_LOSSES, *MARGIN_LOSSES]
 THREE_LOSSES = ["squared_error", *MARGIN_LOSSES]
+#: Logistic regression with two classes, and with three.
+LOG_LOSSES = ["log_loss", "softmax"]
+SHAPES = [{"l1_ratio": 1}, {"l1_ratio": 0.5}, {"positive": True}, {"l1_ratio": 1, "positive": True}]
 
 
 def model_for(loss, **parameters):
+    if loss in LOG_LOSSES:
+        return WeightedBatchLogisticRegression(**{"random_state": 0} | parameters)
     kind = WeightedBatchSVC if loss in MARGIN_LOSSES else WeightedBatchRegressor
     return kind(loss=loss, **{"random_state": 0} | parameters)
 
 
 def target_for(loss, y):
-    return y > np.median(y) if loss in MARGIN_LOSSES else y
+    if loss == "softmax":
+        return np.digitize(y, np.quantile(y, [0.3, 0.7]))
+    return y > np.median(y) if loss in [*MARGIN_LOSSES, "log_loss"] else y
 
 
 def awkward(name):

@@ -42,6 +42,8 @@ class Standing(NamedTuple):
     seed: list[int]
     #: Runs the loop on a smaller problem, to a relative gap or for at most so many passes.
     solve: Callable[[Problem, float, float], Solved]
+    #: Whether the aim is every digit of the coefficients.
+    polishes: bool
 
     @property
     def decades(self) -> float:

@@ -160,7 +160,8 @@ class PenaltyRows:
 
     def run(self, standing: Standing) -> Result:
         problem, attempt = standing.problem, self.last or _begin(standing, self._chosen(standing))
-        start, results = attempt.problem.origin()._replace(objective=standing.point.objective), []
+        start = attempt.problem.origin()._replace(objective=standing.point.objective)
+        results: list[Result] = []
         inner = standing._replace(problem=attempt.problem, point=start)
         while attempt.method is not None:
             share = attempt.share * TUNING.barrier_share

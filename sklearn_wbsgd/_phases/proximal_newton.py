@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._penalties import kink
-from .._problem import Point, Problem, residuals_of
+from .._problem import Point, Problem, RowValues, residuals_of
+from .._rows.base import Chunk
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
 from .._workspace import Workspace
@@ -30,6 +31,8 @@ class _Iterate:
     point: Point
     damping: Floats
     modelling: Modelling
+    #: After a narrowing, the point as it would be if the same rows were still curved.
+    foreseen: Point | None = None
     #: The least total objective that the fit had when the last round ended.
     seen: float = 0.0
     #: The least estimate so far, and for how many steps neither it nor the objective has fallen.
@@ -106,7 +109,8 @@ class ProximalNewton:
 
     def _step(self, standing: Standing, state: _Iterate) -> Floats:
         """Take one step, and return the estimate of the gap after it."""
-        problem, point, modelling = standing.problem, state.point, state.modelling
+        problem, start, modelling = standing.problem, state.point, state.modelling
+        point, state.foreseen = state.foreseen or start, None
         pressure, bounds = column_set.pressures(problem, point), problem.penalty.bounds
         if self.shares_passes and not problem.loss.is_joint:
             pressure = np.where(pressure > -np.inf, np.inf, pressure).max(axis=0, keepdims=True)
@@ -134,8 +138,9 @@ class ProximalNewton:
         goal = descent.coef
         rise = problem.shared(kink.rise(bounds, point.coef[:, :-1], goal[:, :-1]).sum(axis=1))
         gain = np.abs(problem.dots(point.dual_residual, goal - point.coef) - rise)
-        state.point, length = step_towards(problem, point, goal, rise)
-        state.damping = next_damping(problem, state.damping, length)
+        state.point, length = step_towards(problem, start, goal, rise)
+        if point is start:
+            state.damping = next_damping(problem, state.damping, length)
         outcome = descent, float(gain.sum()), bool((length < TUNING.short_step).any())
         state.modelling = modelling.after(problem, (point, state.point), *outcome)
 
@@ -143,6 +148,8 @@ class ProximalNewton:
         falls = state.point.objective.sum() < point.objective.sum() * (1 - TUNING.idle_gain)
         state.idle = 0 if falls or 2 * estimate.max() < state.lowest else state.idle + 1
         state.lowest = min(state.lowest, float(estimate.max()))
+        if standing.polishes:  # a gap at rounding level leaves half of the digits to one more step
+            estimate = np.maximum(estimate, gain)
         if not is_whole:
             return estimate
         # Where rounding keeps that estimate high, the certifier repairs the dual values.
@@ -167,6 +174,15 @@ def _narrow(standing: Standing, state: _Iterate) -> None:
     width *= width > problem.loss.smoothing
     residuals = problem.design.rows.defer(residuals_of, point.values)
     state.point = problem.evaluate(point.coef, residuals, None, width)
+    curved = problem.mobilities(point, np.ones(1), np.zeros(1))
+    image = problem.design.rows.total(_curved_image, point.values, curved)
+    steeper = (problem.loss.smoothing + point.width) / (problem.loss.smoothing + width) - 1
+    residual = point.dual_residual + problem.dual_residual(0 * point.coef, steeper * image)
+    state.foreseen = point._replace(dual_residual=residual, width=width)
     state.idle *= not (width < point.width).all()
     state.modelling = replace(state.modelling, gain=np.inf)
-    state.cost += problem.design.pass_cost()
+    state.cost += 2 * problem.design.pass_cost()
+
+
+def _curved_image(chunk: Chunk, values: RowValues, weights: Floats) -> Floats:
+    return chunk.table.transposed_times(weights * values.dual)

@@ -23,7 +23,7 @@ def build_cost(design: Design, chosen: Flags, n_rows: float) -> float:
     """Return what `hessian` costs on so many rows. A joint loss has a matrix for each pair."""
     used, count = chosen[:, :-1].any(axis=0), len(chosen)
     share = min(2 * np.count_nonzero(chosen) / count / (np.count_nonzero(used) + 1), 1.0)
-    width = stored = share * np.count_nonzero(used) + 1
+    width = stored = float(share * np.count_nonzero(used) + 1)
     if design.counts is not None:
         stored = share * float(design.counts[used].sum()) / design.n_rows
     reading = 0.0

@@ -119,7 +119,7 @@ class Table:
         scale = np.ones(width) if scale is None else scale
         if chosen is None:
             kernels.fill(self.rows, index, factor, scale, out)
-        else:
+        elif isinstance(self.rows, DenseRows):
             kernels.gather(self.rows, index, factor, chosen, scale, out)
         return out
 

@@ -109,7 +109,11 @@ class Incumbent:
             loss.is_piecewise * self.rounding + EPS * uncentring,
         )
         # The objective is flat to first order at its optimum, but for the rows at a kink.
-        share = 1.0 if loss.smoothing else min(1.0, (design.n_columns + 1) / design.n_rows)
+        share: Floats | float = (
+            1.0 if loss.smoothing else min(1.0, (design.n_columns + 1) / design.n_rows)
+        )
+        if not loss.is_piecewise:  # no row has more curvature than loss
+            share = np.minimum(loss.smoothing * self.objective / design.mass, 1.0)
         spoiled = (self.objective > 0) & (share * self._cost_of(error / 2) > self.allowed)
         if not (spoiled := spoiled & self.is_proved).any():
             return coef, gap

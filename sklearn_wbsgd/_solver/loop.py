@@ -69,7 +69,7 @@ class Fit:
         left = self.settings.max_iter - self.passes
         seed = [self.workspace.seed, int(self.numbers[0]), self.n_rounds]
         place = self.point, self.estimate, aim, left, seed
-        return Standing(self.problem, self.workspace, *place, self._solve)
+        return Standing(self.problem, self.workspace, *place, self._solve, self.polishes)
 
     def choose(self) -> int | None:
         """Return the place of the next phase, or end the fit if there is none."""

@@ -25,7 +25,7 @@ from sklearn_wbsgd._dask import chunks
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._threads import parallel_map, thread_count, threads
 
-from ..helpers import EVERY_LOSS, THREE_LOSSES, awkward, model_for, target_for
+from ..helpers import EVERY_LOSS, LOG_LOSSES, THREE_LOSSES, awkward, model_for, target_for
 from ..reference import is_within
 
 UNEVEN = (1200, 0, 7, 1, 992, 800)
@@ -63,6 +63,20 @@ def test_sparse_chunks_and_weights_in_other_chunks(raw_table, rng, loss, fit_int
     model = model_for(loss, fit_intercept=fit_intercept)
     model.fit(lazy(X).map_blocks(sparse.csr_matrix), y, sample_weight=lazy(weight, 700))
     assert_optimal(model, X, y, weight)
+
+
+@pytest.mark.parametrize("loss", LOG_LOSSES)
+def test_logistic_regression_and_its_lazy_probabilities(raw_table, loss):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    assert_optimal(model := model_for(loss).fit(lazy(X), lazy(y)), X, y)
+    assert_allclose(model.predict_proba(lazy(X)).compute(), model.predict_proba(X))
+
+
+@pytest.mark.parametrize("loss", ["squared_error", "quantile", "hinge", *LOG_LOSSES])
+@pytest.mark.parametrize("shape", [{"l1_ratio": 1}, {"positive": True}], ids=str)
+def test_penalties_with_a_kink(raw_table, loss, shape):
+    X, y, rows = raw_table[0][:600], target_for(loss, raw_table[1][:600]), (350, 0, 250)
+    assert_optimal(model_for(loss, **shape).fit(lazy(X, rows), lazy(y, rows)), X, y)
 
 
 @pytest.mark.parametrize("name", ["collinear", "wide", "wine"])

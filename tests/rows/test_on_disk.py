@@ -31,7 +31,7 @@ def folder(in_memory, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("loss", EVERY_LOSS)
+@pytest.mark.parametrize("loss", [*EVERY_LOSS, "log_loss"])
 def test_a_file_gives_the_optimum_found_in_memory(in_memory, folder, loss):
     X, y = in_memory[0], target_for(loss, in_memory[1])
     model = model_for(loss).fit(np.load(folder / "single.npy", mmap_mode="r"), y)

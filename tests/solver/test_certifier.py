@@ -18,8 +18,8 @@ from sklearn_wbsgd._threads import threads
 from sklearn_wbsgd._training import Objective
 from sklearn_wbsgd._workspace import Workspace
 
-from ..helpers import EVERY_LOSS, model_for, target_for
-from ..problems import problems
+from ..helpers import EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for
+from ..problems import LOGISTIC, PIECEWISE, problems
 from ..reference import objectives, optima
 
 TOOLS = {
@@ -40,23 +40,32 @@ def lower_bounds(model, X, y, weight, tool, rng):
     (penalty, factor), bounds = model._penalty(), []
     with threads(1):
         design, encoding, _ = clone(model)._load(X, y, weight)
-        problem = model._training(design)._problem(Objective(encoding, penalty), np.zeros(1, int))
-        prover = TOOLS[tool](Workspace(problem, model._settings(), 0))
+        numbers = np.arange(len(encoding.offsets))
+        problem = model._training(design)._problem(Objective(encoding, penalty), numbers)
+        workspace = Workspace(problem, model._settings(), 0, len(numbers))
+        prover = TOOLS[tool](workspace)
         best = design.from_user(
-            fitted._current_coef() - np.eye(X.shape[1] + 1)[-1] * encoding.offsets
+            fitted._current_coef() - np.eye(X.shape[1] + 1)[-1] * encoding.offsets[:, None]
         )
-        unit = problem.size / np.sqrt(design.squares / design.mass + penalty + 1e-300)
+        unit = problem.size[0] / np.sqrt(design.squares / design.mass + penalty + 1e-300)
         unit[design.squares == 0], unit[-1] = 0.0, unit[-1] * design.fit_intercept
         for distance in 1, 1e-2, 1e-4, 1e-7:
             coef = best + distance * unit * rng.normal(size=best.shape)
+            if problem.is_selective:
+                coef = workspace.determined(coef * ((best != 0) | (rng.random(best.shape) < 0.2)))
             width = 10 ** rng.uniform(-2, 1) * distance / problem.natural_step
-            noise = rng.normal(size=(1, len(y))) * problem.spread * problem.natural_step
-            for duals in (None, 0.0), (None, width), (distance * noise, width):
+            noise = rng.normal(size=(1, len(y))) * problem.spread[0] * problem.natural_step[0]
+            choices = (None, 0.0), (None, width), (distance * noise, width)
+            if problem.loss.is_joint:  # the probabilities of another model
+                choices = (None, 0.0), (problem.evaluate(best).values.dual, np.inf)
+            for duals in choices:
                 point = problem.evaluate(coef, None, *duals)
                 allowed = point.fenchel_gap + point.objective * 10 ** rng.uniform(-7, 0)
                 lower = point.objective - bound_gap(problem, prover, point, allowed)
-                bounds.append(factor * (lower - 1e-12 * point.objective)[0])  # for the subtraction
-    return np.array(bounds), factor * problem.origin_objective[0]
+                bounds.append(
+                    factor * (lower - 1e-12 * point.objective).sum()
+                )  # for the subtraction
+    return np.array(bounds), factor * problem.origin_objective.sum()
 
 
 @pytest.mark.parametrize("tool", TOOLS)
@@ -68,6 +77,47 @@ def test_no_bound_is_above_the_optimum(tool, problem, seed):
         X, y, weight = X[:60], y[:60], weight[:60]
     bounds, scale = lower_bounds(model, X, y, weight, tool, np.random.default_rng(seed))
     assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
+
+
+@pytest.mark.parametrize("tool", ["diagonal", "full"])
+@settings(max_examples=50)
+@given(
+    problems(LOGISTIC) | problems(PIECEWISE + LOGISTIC, selective=True), st.integers(0, 2**32 - 1)
+)
+def test_nor_is_one_of_a_log_loss_or_a_kinked_penalty(tool, problem, seed):
+    model, X, y, weight = problem[0], *(each[:200] for each in problem[1:])
+    bounds, scale = lower_bounds(model, X, y, weight, tool, np.random.default_rng(seed))
+    assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
+
+
+@pytest.mark.parametrize("shape", [{}, *SHAPES], ids=str)
+@pytest.mark.parametrize("loss", ["squared_error", "huber", *LOG_LOSSES])
+def test_those_bounds_come_close(rng, loss, shape):
+    X = rng.normal(size=(90, 6))
+    y, model = target_for(loss, X[:, 0] + rng.normal(size=90)), model_for(loss, **shape)
+    best = lower_bounds(model, X, y, np.ones(90), "full", rng)[0].max()
+    assert 0.99 < best / optima(model, X, y)[0] <= 1 + 1e-9
+
+
+@pytest.mark.parametrize("options", [{"l1_ratio": 1}, {"C": np.inf}], ids=str)
+def test_an_attack_on_the_rounding_that_is_forgiven(rng, options):
+    """One huge value, in a row that is already on its side, must not excuse its whole column."""
+    X = rng.normal(size=(200, 1))
+    y, model = (
+        X[:, 0] > rng.logistic(size=200),
+        model_for("log_loss", fit_intercept=False, **options),
+    )
+    best = optima(model, X[1:], y[1:])[0]
+    X[0], y[0] = 1e17, True
+    with threads(1):
+        design, encoding, _ = model._load(X, y, None)
+        objective = Objective(encoding, model._penalty()[0])
+        problem = model._training(design)._problem(objective, np.zeros(1, int))
+        point, tool = (
+            problem.evaluate(np.array([[1e-6, 0.0]])),
+            Workspace(problem, model._settings(), 0).full,
+        )
+        assert point.objective - bound_gap(problem, tool, point, 1e-6 * point.objective) <= best
 
 
 @pytest.mark.parametrize("tool", TOOLS)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
-from ..problems import problems
+from ..problems import LOGISTIC, PIECEWISE, problems
 from ..reference import assert_optimal, is_within, objectives
 
 
@@ -15,6 +15,26 @@ from ..reference import assert_optimal, is_within, objectives
 @given(problems())
 def test_a_default_fit_is_within_tol_of_the_optimum(problem):
     assert_optimal(*problem)
+
+
+@settings(max_examples=60)
+@given(problems(LOGISTIC))
+def test_so_is_a_logistic_fit(problem):
+    assert_optimal(*problem)
+
+
+@settings(max_examples=120)
+@given(
+    problems(PIECEWISE + LOGISTIC, selective=True),
+    st.sampled_from([3, 300]),
+    st.sampled_from(["auto", 20]),
+)
+def test_a_fit_with_a_kinked_penalty_is_within_its_gap(problem, passes, batch_size):
+    model, X, y, weight = problem
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        model.set_params(max_iter=passes, batch_size=batch_size).fit(X, y, sample_weight=weight)
+    assert np.isfinite(objectives(model, X, y, weight)).all()
+    assert is_within(model.gap_ + 1e-9, model, X, y, weight)
 
 
 @settings(max_examples=200)

@@ -1,0 +1,22 @@
+"""Finding the few columns that matter among thousands, with an L1 penalty."""
+
+import numpy as np
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from sklearn_wbsgd import WeightedBatchRegressor
+
+rng = np.random.default_rng(0)
+X = rng.normal(size=(300, 3000))
+true = [7, 400, 1234, 2000, 2999]
+y = X[:, true] @ [3, -2, 2, 1.5, -1] + rng.normal(size=300)
+
+emptying = np.abs(X.T @ (y - y.mean())).max()  # from this alpha on, no column is kept
+for share in 0.5, 0.1, 0.02:
+    selector = SelectFromModel(WeightedBatchRegressor(share * emptying, l1_ratio=1))
+    kept = selector.fit(X, y).get_support(indices=True)
+    score = cross_val_score(make_pipeline(selector, WeightedBatchRegressor()), X, y).mean()
+    print(f"alpha={share * emptying:.0f} keeps {len(kept)} columns,", end=" ")
+    print(f"with {np.isin(true, kept).sum()} of the 5 true ones.", end=" ")
+    print(f"Ridge on those has a cross-validated R² of {score:.2f}.")

@@ -1,0 +1,47 @@
+"""Rows of the guide's table for people who come from scikit-learn."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import linear_model as linear
+
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor
+
+N = 200
+TIGHT = {"tol": 1e-12, "max_iter": 100_000}
+SAGA = {"solver": "saga", "random_state": 0} | TIGHT
+
+
+def logistic(l1_ratio):
+    """Before scikit-learn 1.8, ``l1_ratio`` also needs a ``penalty``."""
+    older = {"penalty": "elasticnet"} if linear.LogisticRegression().l1_ratio is None else {}
+    theirs = linear.LogisticRegression(C=0.1, l1_ratio=l1_ratio, **SAGA, **older)
+    return theirs, WeightedBatchLogisticRegression(C=0.1, l1_ratio=l1_ratio)
+
+
+ROWS = {
+    "Ridge": (linear.Ridge(30), WeightedBatchRegressor(30)),
+    "LinearRegression": (linear.LinearRegression(), WeightedBatchRegressor(0)),
+    "positive": (linear.LinearRegression(positive=True), WeightedBatchRegressor(0, positive=True)),
+    "Lasso": (linear.Lasso(0.2, **TIGHT), WeightedBatchRegressor(0.2 * N, l1_ratio=1)),
+    "ElasticNet": (
+        linear.ElasticNet(0.2, l1_ratio=0.7, **TIGHT),
+        WeightedBatchRegressor(0.2 * N, l1_ratio=0.7),
+    ),
+    "QuantileRegressor": (
+        linear.QuantileRegressor(quantile=0.777, alpha=0.05),
+        WeightedBatchRegressor(0.05 * N / 2, loss="quantile", quantile=0.777, l1_ratio=1, tol=1e-9),
+    ),
+    **{f"LogisticRegression {ratio}": logistic(ratio) for ratio in (0, 0.5, 1)},
+}
+
+
+@pytest.mark.parametrize("row", ROWS)
+def test_both_sides_give_the_same_model(rng, row):
+    X = rng.normal(size=(N, 8))
+    y = X[:, :3] @ [2, -1, 0.5] + 1 + rng.normal(size=N)
+    for target in [y > 0, np.digitize(y, [0, 2])] if row.startswith("Logistic") else [y]:
+        theirs, ours = (model.fit(X, target) for model in ROWS[row])
+        assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
+        assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5)
+        assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
