@@ -148,14 +148,13 @@ if __name__ == "__main__":
     tasks = (joblib.delayed(try_table)(name, options) for name in options.tables or table_names())
     fits = [fit for each in joblib.Parallel(options.jobs)(tasks) for fit in each]
     header, rows = ["model", "fits", *FAULTS, "median ms", "longest s"], report(fits)
-    if (
-        options.tables
-        or options.no_optimum
-        or options.target != -1
-        or options.models != list(MODELS)
-    ):
+    if options.tables or options.no_optimum or options.target != -1:
         print(pd.DataFrame(rows, columns=header).to_string(index=False))
-    else:
-        faults = [fit for fit in fits if fit["faults"]]
+    else:  # other models keep their stored results
+        stored = {"rows": [], "faults": []} | publish.read("sweep")
+        latest = {row[0]: row for row in stored["rows"] + rows}
+        rows = [latest[label] for label in MODELS if label in latest]
+        faults = [fit for fit in stored["faults"] if fit["model"] not in options.models]
+        faults += [fit for fit in fits if fit["faults"]]
         publish.write("sweep", {"machine": publish.machine(), "rows": rows, "faults": faults})
         publish.put_table("benchmarks.md", "sweep", header, rows)

@@ -229,7 +229,15 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         if summaries:
             self._streams = storage.after_fit(rounds, summaries, penalty)
         callbacks.end_fit()
-        return rounds, advice
+        return rounds, advice or self._emptied()
+
+    def _emptied(self) -> list[str]:
+        """Return a warning if an L1 penalty that nobody chose has left no coefficient."""
+        is_empty = self.l1_ratio and self.converged_ and not self.coef_.any()
+        if not (is_empty and self._has_default_strength()):
+            return []
+        remedy = "a larger C" if is_classifier(self) else "a smaller alpha"
+        return [f"Every coefficient is zero under the default L1 penalty. Try {remedy}."]
 
     def _load(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)

@@ -168,7 +168,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     ) -> tuple[list[Round], list[str]]:
         if self.loss == "squared_error" or self._finds_threshold:  # these scale as the penalty does
             return rounds, []
-        if not self._has_default_strength():
+        if not self._has_default_strength() or self.l1_ratio == 1:
             return rounds, []
         weaker = weaker_penalty(training, encoding, self._penalty()[0], rounds)
         if weaker is None:

@@ -13,6 +13,8 @@ from ._training import Training
 
 __all__ = ["WeightedBatchSVC"]
 
+_RANKED = "The scores rank the rows, but nearly all have one sign"
+
 
 @with_shared_docs
 class WeightedBatchSVC(WeightedBatchClassifier):
@@ -125,6 +127,7 @@ class WeightedBatchSVC(WeightedBatchClassifier):
         also = ", or a larger C" if any(penalised[k] for k in flat) else ""
         return rounds, [
             f"The optimum of the hinge loss{which} is hardly better than a constant, as happens "
-            "when a rare class overlaps the others. The scores rank the rows, but nearly all "
-            f"have one sign. Try class_weight='balanced' or loss='squared_hinge'{also}."
+            "when a rare class overlaps the others. "
+            f"{'The scores are nearly constant' if self.l1_ratio else _RANKED}. "
+            f"Try class_weight='balanced' or loss='squared_hinge'{also}."
         ]

@@ -167,12 +167,14 @@ def _repaired(
 
 
 def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
-    design, groups = problem.design, [chosen] if problem.loss.is_joint else list(chosen[:, None])
-    is_small = all(0 < np.count_nonzero(each) <= widest_block() for each in groups)
-    if not is_small or (len(groups) > 1 and curvature.rows is not None):
+    """Several targets share one matrix, of which each has a part."""
+    design, is_joint = problem.design, problem.loss.is_joint
+    union = chosen if is_joint else chosen.any(axis=0, keepdims=True)
+    if not 0 < np.count_nonzero(union) <= widest_block():
         return Restricted(chosen, [], design.squares + 1e-300)
-    matrices = (hessian(design, curvature, each, problem.penalty, Memo()) for each in groups)
-    return Restricted(chosen, list(map(factorise, matrices)))
+    matrix = hessian(design, curvature, union, problem.penalty, Memo())
+    parts = [matrix] if is_joint else (matrix[own][:, own] for own in chosen[:, union[0]])
+    return Restricted(chosen, list(map(factorise, parts)))
 
 
 def _nudged(

@@ -94,7 +94,8 @@ class Incumbent:
 
     def relative(self, gap: Floats) -> Floats:
         """Return absolute gaps as shares of the least optimum that they allow."""
-        return np.where(gap > 0, gap / np.maximum(self.scale - gap, 0.0), 0.0)
+        scale = np.where(gap <= self.allowed, self.scale, self.objective)
+        return np.where(gap > 0, gap / np.maximum(scale - gap, 0.0), 0.0)
 
     def written(self, offsets: Floats) -> tuple[Floats, Floats]:
         """Return the model for the user's X, and a bound on its relative gap.

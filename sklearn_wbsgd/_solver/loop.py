@@ -182,7 +182,8 @@ class Fit:
     def _bound(self, point: Point, allowed: Floats, chosen: Indices) -> Floats:
         """Return bounds on the gaps, of some classes only if each needs a matrix of its own."""
         problem, out = self.problem, np.full(len(allowed), np.inf)
-        if problem.loss.constant_curvature or len(chosen) == problem.count:
+        shares_matrix = problem.loss.constant_curvature and not problem.is_selective
+        if shares_matrix or len(chosen) == problem.count:
             chosen = np.arange(problem.count)
         else:
             problem, point = problem.take(chosen), problem.take_point(point, chosen)
