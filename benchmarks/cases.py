@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
 QUANTILE = 0.9
+#: The losses whose name also stands for an L1 penalty.
+WITH_L1 = "lasso", "l1_logistic"
 
 
 class Case(NamedTuple):
@@ -22,7 +24,7 @@ class Case(NamedTuple):
 
     @property
     def classifies(self):
-        return "hinge" in self.loss
+        return "hinge" in self.loss or "logistic" in self.loss
 
     @property
     def accuracy(self):
@@ -31,11 +33,15 @@ class Case(NamedTuple):
 
     @property
     def penalty(self):
-        """What multiplies ‖w‖² in the objective."""
+        """What multiplies ‖w‖², or 2‖w‖₁, in the objective."""
         return 0.5 if self.classifies else self.alpha
 
     def ours(self, **parameters):
         parameters = {"n_jobs": 2, "random_state": 0} | parameters
+        if self.loss in WITH_L1:
+            parameters["l1_ratio"] = 1
+        if "logistic" in self.loss:
+            return WeightedBatchLogisticRegression(**parameters)
         if self.classifies:
             return WeightedBatchSVC(loss=self.loss, **parameters)
         if self.loss == "quantile":
@@ -51,11 +57,14 @@ class Case(NamedTuple):
 
     def total_loss(self, target, prediction):
         residual = target - prediction
-        if self.loss == "ridge":
+        if "logistic" in self.loss:
+            return np.logaddexp(0, -target * prediction).sum()
+        if self.loss in ("ridge", "lasso"):
             return residual @ residual
         if self.loss == "quantile":
             return np.maximum(QUANTILE * residual, (QUANTILE - 1) * residual).sum()
         return np.sum(np.maximum(target * residual, 0) ** (1 if self.loss == "hinge" else 2))
 
     def objective(self, X, target, coef, intercept):
-        return float(self.total_loss(target, X @ coef + intercept) + self.penalty * coef @ coef)
+        size = 2 * np.abs(coef).sum() if self.loss in WITH_L1 else coef @ coef
+        return float(self.total_loss(target, X @ coef + intercept) + self.penalty * size)

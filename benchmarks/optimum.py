@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.special import expit
 from sklearn.svm import LinearSVC
 
-from .cases import QUANTILE
+from .cases import QUANTILE, WITH_L1
 from .data import cached, load
 
 
@@ -116,10 +117,45 @@ def _liblinear(case, X, y):
     return coef, best_intercept(case, X, y, coef, model.intercept_[0])
 
 
-_DENSE = {
+def _bounded(case, X, y):
+    """Run L-BFGS-B to its end, on the positive and negative parts of scaled coefficients."""
+    mean = np.asarray(X.mean(axis=0)).ravel()
+    squares = (
+        np.asarray(X.power(2).sum(axis=0)).ravel() if sparse.issparse(X) else (X**2).sum(axis=0)
+    )
+    scale, is_l1 = np.sqrt(squares - len(y) * mean**2 + 1), case.loss in WITH_L1
+
+    def model(parts):
+        coef = (parts[1::2] - parts[2::2]) / scale
+        return coef, parts[0] / len(y) ** 0.5 - mean @ coef
+
+    def objective(parts):
+        coef, intercept = model(parts)
+        scores = X @ coef + intercept
+        slopes = -y * expit(-y * scores) if case.classifies else 2 * (scores - y)
+        own = (slopes @ X - mean * slopes.sum() + 2 * case.penalty * coef * (not is_l1)) / scale
+        price = 2 * case.penalty * is_l1 / scale
+        penalty = price @ (parts[1::2] + parts[2::2]) + case.penalty * (coef @ coef) * (not is_l1)
+        gradient = np.append(
+            slopes.sum() / len(y) ** 0.5, np.column_stack([price + own, price - own])
+        )
+        return case.total_loss(y, scores) + penalty, gradient
+
+    bounds = optimize.Bounds(np.append(-np.inf, np.full(2 * len(mean), 0 if is_l1 else -np.inf)))
+    options = {"ftol": 1e-14, "gtol": 0, "maxiter": 10**5, "maxfun": 10**5}
+    start = np.zeros(2 * len(mean) + 1)
+    return model(optimize.minimize(objective, start, jac=True, bounds=bounds, options=options).x)
+
+
+_SMOOTH = dict.fromkeys(["logistic", *WITH_L1], _bounded)
+_DENSE = _SMOOTH | {
     "ridge": _cholesky,
     "squared_hinge": _newton,
     "hinge": _interior_point,
     "quantile": _interior_point,
 }
-_SPARSE = {"ridge": _conjugate_gradients, "squared_hinge": _liblinear, "hinge": _liblinear}
+_SPARSE = _SMOOTH | {
+    "ridge": _conjugate_gradients,
+    "squared_hinge": _liblinear,
+    "hinge": _liblinear,
+}

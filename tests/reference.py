@@ -5,11 +5,14 @@ from types import SimpleNamespace
 import clarabel
 import numpy as np
 from scipy import sparse
-from scipy.special import logsumexp
+from scipy.optimize import Bounds, minimize
+from scipy.special import expit, logsumexp, softmax
 from sklearn.base import is_classifier
 
 #: The most columns for which a full matrix fits in the default ``working_memory``.
 WIDEST_FULL = 4729
+#: Beyond so many rows or values, Clarabel's exponential cones take too long.
+TALLEST_CONIC, LARGEST_CONIC = 1200, 50_000
 
 
 def dense(X):
@@ -103,7 +106,8 @@ def optima(model, X, y, weight=None):
         X = X - full * np.average(X, axis=0, weights=weight)
     is_ridge = not (_slope(model) or model.positive)
     solve = _least_squares if loss_of(model) == "squared_error" and is_ridge else _conic
-    solve = _exponential if loss_of(model) == "log_loss" else solve
+    if loss_of(model) == "log_loss":
+        solve = _exponential if X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC else _smooth
     span = sparse.identity(X.shape[1])
     if (
         X.shape[1] > len(X) and _penalty(model) and is_ridge
@@ -227,6 +231,33 @@ def _exponential(model, X, y, weight):
     coef, intercept = _clarabel(
         model, scale, 1.0, count, (0 * linear, linear, constraints, limits), cones
     )
+    return (coef, intercept) if count > 1 else (coef[:, 0], intercept[0])
+
+
+def _smooth(model, X, y, weight):
+    """Run L-BFGS-B on the positive and negative parts of the scaled coefficients."""
+    (A, scale), signs = _scaled(model, X), y.reshape(len(y), -1)
+    A, count = A.toarray() if A.nnz > X.size / 4 else A, signs.shape[1]
+    unit = np.append(1 / scale, 0.0)[:, None]
+
+    def objective(parts):
+        up, down = parts.reshape(2, -1, count)
+        scores, coef = A @ (up - down), unit * (up - down)
+        chances = expit(scores) if count == 1 else softmax(scores, axis=1)
+        slopes = A.T @ (_factor(model) * weight[:, None] * (chances - (signs > 0)))
+        slopes, price = slopes + 2 * _penalty(model) * unit * coef, _slope(model) * unit
+        value = weight @ row_losses(model, y, scores.reshape(y.shape))
+        value += _penalty(model) * (coef**2).sum() + (price * (up + down)).sum()
+        return value, np.ravel([price + slopes, price - slopes])
+
+    highest = np.full((2, len(unit), count), np.inf)
+    highest[1, :-1] = 0.0 if model.positive else np.inf
+    options = {"ftol": 1e-13, "gtol": 0, "maxiter": 500}
+    given = {"jac": True, "bounds": Bounds(0, highest.ravel()), "options": options}
+    found = np.subtract(
+        *minimize(objective, np.zeros(highest.size), **given).x.reshape(2, -1, count)
+    )
+    coef, intercept = (unit * found)[:-1], found[-1] * model.fit_intercept
     return (coef, intercept) if count > 1 else (coef[:, 0], intercept[0])
 
 

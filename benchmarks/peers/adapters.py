@@ -4,13 +4,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from sklearn.linear_model import QuantileRegressor, Ridge, SGDClassifier, SGDRegressor
+from sklearn.linear_model import (
+    Lasso,
+    LogisticRegression,
+    QuantileRegressor,
+    Ridge,
+    SGDClassifier,
+    SGDRegressor,
+)
 from sklearn.svm import LinearSVC
 
-from ..cases import QUANTILE
+from ..cases import QUANTILE, WITH_L1
 
 OURS = "sklearn-wbsgd"
 MARGINS = ("hinge", "squared_hinge")
+LOGISTIC = ("logistic", "l1_logistic")
 
 
 class Peer(NamedTuple):
@@ -50,24 +58,61 @@ def snap_ml(case, n, tol):
     return snapml.LinearRegression(regularizer=case.alpha, **shared)
 
 
+def logistic(solver, case, n, tol):
+    l1_ratio = float(case.loss in WITH_L1)
+    return LogisticRegression(
+        l1_ratio=l1_ratio, solver=solver, tol=tol, max_iter=10_000, random_state=0
+    )
+
+
+def lasso(case, n, tol):
+    """It works from the Gram matrix of a dense, tall X."""
+    return Lasso(case.alpha / n, precompute=case.data != "imdb", tol=tol, max_iter=10_000)
+
+
 def cyanure(case, n, tol):
     from cyanure.estimators import Classifier, Regression
 
-    shared = {"penalty": "l2", "fit_intercept": True, "n_threads": 2, "tol": tol, "verbose": False}
+    shared = {"fit_intercept": True, "n_threads": 2, "tol": tol, "verbose": False}
+    shared["penalty"] = "l1" if case.loss in WITH_L1 else "l2"
+    if case.loss in LOGISTIC:
+        return Classifier(loss="logistic", lambda_1=1 / n, **shared)
     if case.classifies:  # its squared hinge carries a factor of one half
         return Classifier(loss="sqhinge", lambda_1=1 / (2 * n), **shared)
     return Regression(lambda_1=case.alpha / n, **shared)
 
 
 def skglm(case, n, tol):
-    """Its SVC has no free intercept, so it solves only the ridge cases."""
-    from skglm import ElasticNet
+    """Its SVC has no free intercept, so it solves no hinge."""
+    from skglm import ElasticNet, SparseLogisticRegression
 
-    return ElasticNet(alpha=case.alpha / n, l1_ratio=0.0, tol=tol)
+    l1_ratio = float(case.loss in WITH_L1)
+    if case.classifies:
+        return SparseLogisticRegression(alpha=1 / n, l1_ratio=l1_ratio, tol=tol)
+    return ElasticNet(alpha=case.alpha / n, l1_ratio=l1_ratio, tol=tol)
+
+
+def celer(case, n, tol):
+    """Its logistic regression has no intercept, so it solves only the lasso."""
+    from celer import Lasso
+
+    return Lasso(case.alpha / n, tol=tol)
+
+
+def glum(case, n, tol):
+    from glum import GeneralizedLinearRegressor
+
+    shared = {"l1_ratio": float(case.loss in WITH_L1), "gradient_tol": tol}
+    family = "binomial" if case.classifies else "normal"
+    return GeneralizedLinearRegressor(alpha=case.alpha / n, family=family, **shared)
 
 
 PEERS = {
-    OURS: Peer(("ridge", "quantile", *MARGINS), lambda case, n, tol: case.ours(tol=tol), None),
+    OURS: Peer(
+        ("ridge", "quantile", "lasso", *MARGINS, *LOGISTIC),
+        lambda case, n, tol: case.ours(tol=tol),
+        None,
+    ),
     "Ridge cholesky": Peer(("ridge",), partial(ridge, "cholesky"), None),
     "Ridge sparse_cg": Peer(("ridge",), partial(ridge, "sparse_cg"), 1e-4),
     "Ridge lsqr": Peer(("ridge",), partial(ridge, "lsqr"), 1e-4),
@@ -77,6 +122,11 @@ PEERS = {
     "LinearSVC": Peer(MARGINS, linear_svc, 1e-4),
     "QuantileRegressor": Peer(("quantile",), quantile_regressor, None),
     "Snap ML": Peer(("ridge", *MARGINS), snap_ml, 1e-3),
-    "cyanure": Peer(("ridge", "squared_hinge"), cyanure, 1e-3),
-    "skglm": Peer(("ridge",), skglm, 1e-4),
+    "cyanure": Peer(("ridge", "squared_hinge", "lasso", *LOGISTIC), cyanure, 1e-3),
+    "skglm": Peer(("ridge", "lasso", *LOGISTIC), skglm, 1e-4),
+    "celer": Peer(("lasso",), celer, 1e-4),
+    "glum": Peer(("lasso", *LOGISTIC), glum, 1e-4),
+    "Lasso": Peer(("lasso",), lasso, 1e-4),
+    "liblinear": Peer(LOGISTIC, partial(logistic, "liblinear"), 1e-4),
+    "newton-cg": Peer(LOGISTIC[:1], partial(logistic, "newton-cg"), 1e-4),
 }

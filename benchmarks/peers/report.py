@@ -27,7 +27,8 @@ def tables(results):
         if case.name not in results:
             continue
         fits = {name: entry["counted"] for name, entry in results[case.name].items()}
-        ours, peer = fits.pop(OURS), _fastest(fits, against, case.accuracy)
+        ours = fits.pop(OURS)
+        peer = _fastest(fits, against or fits, case.accuracy)
         ratio = fits[peer]["seconds"] / ours["seconds"]
         met = ratio >= aim and ours["error"] <= case.accuracy
         own = f"{ours['seconds']:.3g} s", f"{max(ours['error'], 0):.0e}"
@@ -48,8 +49,10 @@ def tables(results):
 
 def figure(results):
     cases = [target.case for target in TARGETS if target.case.name in results]
-    figure, grid = plt.subplots(6, 4, figsize=(14, 17), layout="constrained")
-    colours = dict(zip(PEERS, ["black", *plt.cm.tab20.colors[::2], "tan"], strict=True))
+    figure, grid = plt.subplots(8, 4, figsize=(14, 22), layout="constrained")
+    colours = dict(
+        zip(PEERS, ["black", *plt.cm.tab20.colors[::2], *plt.cm.tab20.colors[1::2]], strict=False)
+    )
     for axes, case in zip(grid.flat, cases, strict=False):
         for name, entry in results[case.name].items():
             fits = [(fit["seconds"], fit["error"]) for fit in entry["fits"] if "error" in fit]

@@ -29,7 +29,9 @@ def _error(case, name, model, X, y):
     coef = np.asarray(model.coef_, dtype=float)
     coef = (coef.T if coef.shape[0] == X.shape[1] else coef).reshape(len(targets), -1)
     intercept = np.broadcast_to(np.ravel(model.intercept_), len(targets))
-    if name in ("LinearSVC", "Snap ML") and np.isfinite(coef).all():  # they penalise it
+    if (
+        name in ("LinearSVC", "Snap ML", "liblinear") and np.isfinite(coef).all()
+    ):  # they penalise it
         lines = zip(targets, coef, intercept, strict=True)
         intercept = [best_intercept(case, X, *line) for line in lines]
     return relative_error(case, X, y, coef, intercept)
@@ -39,13 +41,14 @@ def _serve(case, name, pipe):
     """Answer each tolerance with word that the fit has ended, and then with its outcome."""
     warnings.simplefilter("ignore")
     (X, y), make = load(case.data), PEERS[name].make
+    given = 1.0 * (y > 0) if name == "glum" and case.classifies else y
     try:
         if name in (OURS, "skglm"):  # load or compile their kernels
             make(case, len(y), 0.1).fit(X[:: 1 + len(y) // 1000], y[:: 1 + len(y) // 1000])
         pipe.send("ready")
         while True:
             tol = pipe.recv()
-            model, seconds = _time_fit(lambda tol=tol: make(case, len(y), tol), X, y)
+            model, seconds = _time_fit(lambda tol=tol: make(case, len(y), tol), X, given)
             pipe.send("fitted")
             pipe.send({"tol": tol, "seconds": seconds, "error": _error(case, name, model, X, y)})
     except (ValueError, RuntimeError, TypeError, ZeroDivisionError) as error:

@@ -10,6 +10,7 @@ RIDGE = ("Ridge cholesky", "Ridge sparse_cg", "Ridge lsqr", "Ridge sag")
 
 class Target(NamedTuple):
     case: Case
+    #: Without any names, it is held against every peer, and each has only the short limit.
     against: tuple[str, ...]
     speedup: float
 
@@ -35,4 +36,12 @@ TARGETS = [
     Target(Case("squared_hinge", "counts"), SVC, 1),
     Target(Case("ridge", "imdb", alpha=0.0), RIDGE, 1),
     Target(Case("ridge", "bigrams", alpha=0.0), RIDGE, 1),
+    Target(Case("logistic", "adult_raw"), (), 1),
+    Target(Case("logistic", "flights_late"), (), 1),
+    Target(Case("logistic", "imdb"), (), 1),
+    Target(Case("l1_logistic", "adult"), (), 1),
+    Target(Case("l1_logistic", "imdb"), (), 1),
+    Target(Case("lasso", "flights", alpha=10_000.0), (), 1),
+    Target(Case("lasso", "fashion", alpha=30.0), (), 1),
+    Target(Case("lasso", "imdb", alpha=2.0), (), 1),
 ]

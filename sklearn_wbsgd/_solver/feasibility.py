@@ -169,7 +169,7 @@ def _repaired(
 def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
     """Several targets share one matrix, of which each has a part."""
     design, is_joint = problem.design, problem.loss.is_joint
-    union = chosen if is_joint else chosen.any(axis=0, keepdims=True)
+    union: Any = chosen if is_joint else chosen.any(axis=0, keepdims=True)
     if not 0 < np.count_nonzero(union) <= widest_block():
         return Restricted(chosen, [], design.squares + 1e-300)
     matrix = hessian(design, curvature, union, problem.penalty, Memo())
