@@ -262,8 +262,10 @@ class Tuning:
 
     # Newton's method under a penalty with a kink.
     #: The expected steps that a kink of the loss adds, and the overheads that a round may cost.
-    proximal_kinked_steps: float = 30
+    proximal_kinked_steps: float = 60
     proximal_round: float = 4
+    #: A step is expected to cost this many times what it does without its model.
+    proximal_overhead: float = 2
     #: A working set has this many times the free coefficients, but no more than that many times
     #: those that are free or push against their kink.
     set_growth: float = 2.5

@@ -20,9 +20,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.svm import SVC
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
 from .reference import assert_optimal
+
+ESTIMATORS = [WeightedBatchRegressor, WeightedBatchSVC, WeightedBatchLogisticRegression]
 
 
 @pytest.fixture
@@ -37,7 +39,7 @@ def columns(rng):
 @pytest.mark.parametrize(
     "frame", [pd.DataFrame, lambda c: pd.DataFrame(c).convert_dtypes(), pl.DataFrame]
 )
-@pytest.mark.parametrize("estimator", [WeightedBatchRegressor, WeightedBatchSVC])
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_frames_of_mixed_columns(columns, labelled, frame, estimator):
     X, y = np.column_stack(list(columns.values())), labelled[1]
     target = frame({"y": y})["y"]
@@ -56,7 +58,7 @@ def test_a_missing_value_in_a_nullable_column_is_named(columns, table):
         WeightedBatchRegressor().fit(frame, table[1])
 
 
-@pytest.mark.parametrize("estimator", [WeightedBatchRegressor, WeightedBatchSVC])
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_column_transformer_output(columns, labelled, rng, estimator):
     frame = pd.DataFrame(columns).assign(time=1.7e9 + 1e6 * rng.random(200))
     frame["text"] = [" ".join(f"w{k}" for k in row) for row in rng.integers(3000, size=(200, 20))]
@@ -96,7 +98,7 @@ def test_calibration(labelled):
     assert brier_score_loss(y, ours) < 0.15
 
 
-@pytest.mark.parametrize("estimator", [WeightedBatchRegressor, WeightedBatchSVC])
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_feature_selection(labelled, rng, estimator):
     X = np.column_stack([labelled[0][:, :2], rng.normal(size=(200, 4))])
     for selector in RFE(estimator(), n_features_to_select=2), SelectFromModel(estimator()):

@@ -114,6 +114,16 @@ def test_positive_least_squares_with_columns_that_add_up_to_the_intercept(rng, n
     assert_allclose(model.objective_, nnls(X - X.mean(axis=0), y - y.mean())[1] ** 2, rtol=1e-6)
 
 
+@pytest.mark.parametrize("loss", ["squared_error", "quantile"])
+def test_positive_coefficients_of_ids_stay_moderate(rng, loss):
+    """Adding one number to all of them changes nothing, and some ids have a single row."""
+    X = np.column_stack(
+        [np.eye(40)[np.append(np.arange(40), rng.integers(9, size=60))], rng.normal(size=100)]
+    )
+    y = X @ rng.normal(size=41) + rng.normal(size=100)
+    assert assert_optimal(model_for(loss, alpha=0, positive=True), X, y).coef_.max() < 100
+
+
 def test_the_penalty_that_just_empties_the_model(few_matter):
     edge = emptying(*few_matter)
     assert not lasso(edge * (1 + 1e-6)).fit(*few_matter).coef_.any()

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
-ESTIMATORS = [WeightedBatchRegressor, WeightedBatchSVC]
+ESTIMATORS = [WeightedBatchRegressor, WeightedBatchSVC, WeightedBatchLogisticRegression]
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -9,6 +9,7 @@ from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import WeightedBatchSVC
 
+from .helpers import model_for, target_for
 from .reference import objectives
 
 
@@ -61,6 +62,14 @@ def test_scikit_learns_callbacks_see_each_round_and_change_nothing(data, callbac
     rounds = [row for row in monitor.get_logs().data if row["task_name"] == "round"]
     assert len(rounds) == len(model.history_["gap"])
     assert rounds[-1]["accuracy"] == model.score(*data)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_they_watch_a_softmax_too(raw_table, callback, capsys, l1_ratio):
+    X, y, bar = raw_table[0], target_for("softmax", raw_table[1]), callback.ProgressBar()
+    model = model_for("softmax", l1_ratio=l1_ratio, verbose=1).set_callbacks(bar).fit(X, y)
+    assert_array_equal(model.coef_, model_for("softmax", l1_ratio=l1_ratio).fit(X, y).coef_)
+    assert "WeightedBatchLogisticRegression" in capsys.readouterr().out
 
 
 def test_a_progress_bar_propagates_from_a_search(data, callback, capsys):

@@ -50,6 +50,8 @@ class Modelling:
         """Return the record after a step between two points. The descent's cost is the step's."""
         (before, after), model, debt = points, self.model, self.debt + descent.cost
         sweeps = max(self.sweeps, TUNING.sweeps_ahead * descent.sweeps)
+        if descent.cost >= self.budget:  # they were cut short, so more would have been needed
+            sweeps = self.sweeps + TUNING.sweeps_ahead * descent.sweeps
         record = replace(self, debt=debt, gain=gain, sweeps=sweeps, is_stale=True)
         if not isinstance(model, GramModel) or before.width.any():
             return record

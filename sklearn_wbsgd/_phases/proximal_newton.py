@@ -60,8 +60,9 @@ class ProximalNewton:
 
     def price(self, standing: Standing) -> float:
         problem = standing.problem
-        steps = TUNING.smooth_steps + TUNING.proximal_kinked_steps * problem.has_kink
-        return steps * (4 * _step_cost(problem) + TUNING.round_cost)
+        steps = 2.0 if problem.loss.constant_curvature else TUNING.smooth_steps
+        steps += TUNING.proximal_kinked_steps * problem.has_kink
+        return steps * TUNING.proximal_overhead * _step_cost(problem)
 
     def take(self, problem: Problem, chosen: Indices) -> "ProximalNewton":
         return replace(self, last=None)

@@ -58,9 +58,13 @@ def _bound(problem: Problem, point: Point, allowed: Floats) -> Floats:
         if not problem.is_penalised:  # balancing would spoil the other columns
             return np.full(problem.count, np.inf)
         point = _shrunk(problem, point, _balancing(sums, is_joint))
+    # A residual of zero is no more exact than any other. Only a margin has rows that are clear.
+    least = np.abs(sums).sum(axis=1, keepdims=True) / design.mass * (not problem.loss.is_margin)
     best = np.full(problem.count, np.inf)
     for forgives in (False, True)[not problem.is_penalised :]:
-        noise = margin * design.rows.total(_magnitudes, point.values) if forgives else 0.0
+        noise: Floats | float = 0.0
+        if forgives:
+            noise = margin * design.rows.total(_magnitudes, point.values, least=least)
         image = _image(problem, point)
         best = np.fmin(best, _priced(problem, point.coef, image, point.fenchel_gap, noise))
         if penalty.bounds[1] and not (best <= allowed).all():
@@ -72,9 +76,9 @@ def _bound(problem: Problem, point: Point, allowed: Floats) -> Floats:
     return best
 
 
-def _magnitudes(chunk: Chunk, values: RowValues) -> Floats:
+def _magnitudes(chunk: Chunk, values: RowValues, *, least: Floats) -> Floats:
     """Bound the sum of the sizes of the terms in each entry of the image."""
-    squares = moments_of(chunk, np.abs(values.dual) * chunk.weight)[:, 1]
+    squares = moments_of(chunk, np.maximum(np.abs(values.dual), least) * chunk.weight)[:, 1]
     return np.sqrt(squares[:, :-1]) * np.sqrt(squares[:, -1:])
 
 
