@@ -15,6 +15,8 @@ ESTIMATORS = [WeightedBatchRegressor, WeightedBatchSVC, WeightedBatchLogisticReg
 @pytest.mark.parametrize("value", [-1.5, np.nan, np.inf, "nonsense", [1], np.array([1, 2])])
 def test_every_parameter_is_checked(labelled, estimator, value):
     for name in estimator().get_params():
+        if (estimator, name) == (WeightedBatchLogisticRegression, "C") and value is np.inf:
+            continue  # that stands for no penalty
         with pytest.raises(ValueError, match=f"'{name}' parameter of {estimator.__name__}"):
             estimator(**{name: value}).fit(*labelled)
 
