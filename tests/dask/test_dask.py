@@ -34,7 +34,9 @@ UNEVEN = (1200, 0, 7, 1, 992, 800)
 @pytest.fixture(scope="module", autouse=True)
 def client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+    # Otherwise a worker that is killed twice, 15 seconds apart, is not started again.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
 
 
@@ -155,7 +157,7 @@ def test_a_kink_on_one_hot_columns_takes_few_exchanges(rng, monkeypatch, loss):
 @pytest.mark.parametrize("loss", ["squared_error", "hinge"])
 def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, raw_table, monkeypatch, loss):
     X, y = raw_table[0], target_for(loss, raw_table[1])
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     undisturbed, calls, real = model_for(loss).fit(lazy(X), lazy(y)), [], chunks.fetch
     workers = set(client.nthreads())
 
@@ -256,7 +258,7 @@ def test_arrays_from_separate_shuffles_warn():
 @pytest.mark.parametrize("method", ["p2p", "tasks"])
 @pytest.mark.parametrize("fetches", [1, 3])
 def test_a_worker_that_dies_after_a_shuffle(client, monkeypatch, method, fetches):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     workers, calls, real = set(client.nthreads()), [], dask.compute
 
     def compute_and_kill(*tasks, **options):
