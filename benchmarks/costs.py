@@ -88,11 +88,13 @@ def tables():
         Case("ridge", "fashion_shirt"),
         Case("hinge", "flights_late"),
         Case("hinge", "fashion_shirt"),
+        Case("logistic", "flights_late"),
+        Case("l1_logistic", "flights_late"),
     ):
         X, y = load(case.data)
         double, single = (seconds(case.ours().fit, each, y) for each in (X, X.astype(np.float32)))
         yield f"{case.name}: float32 time / float64 time", single / double, "< 1"
-        aim = "≤ 0.6" if case.classifies else "≤ 0.25"
+        aim = "≤ 0.6" if case.loss == "hinge" else "≤ 0.25"
         yield f"{case.name}: extra memory / X", peak_bytes(case.ours(), X, y) / X.nbytes, aim
 
 

@@ -11,11 +11,11 @@ from scipy import sparse
 from sklearn import datasets
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Ridge, SGDClassifier
+from sklearn.linear_model import Lasso, LogisticRegression, Ridge, SGDClassifier
 from sklearn.svm import LinearSVC
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
-from tests.reference import row_losses
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
+from tests.reference import loss_of, row_losses
 
 from . import publish
 from .data import load
@@ -69,6 +69,18 @@ def svm(loss, name, data, C=1.0):
     return Kind(f"{loss.replace('_', ' ')}, {name}", data, *models)
 
 
+def logistic(name, data, l1_ratio=0.0):
+    """scikit-learn's default solver takes no L1 penalty."""
+    peer = LogisticRegression(l1_ratio=l1_ratio, solver="liblinear" if l1_ratio else "lbfgs")
+    ours = WeightedBatchLogisticRegression(l1_ratio=l1_ratio)
+    return Kind(f"{'L1 ' * bool(l1_ratio)}logistic, {name}", data, ours, peer)
+
+
+def lasso(name, data, n_rows, alpha):
+    ours = WeightedBatchRegressor(alpha * n_rows, l1_ratio=1)
+    return Kind(f"lasso, {name}", data, ours, Lasso(alpha))
+
+
 def _classes(count):
     X, scores = bands(20_000, 60, count)
     return X, (scores / scores.std(axis=0)).argmax(axis=1)
@@ -98,6 +110,16 @@ KINDS = [
     hinge("one-hot ids", IDS),
     hinge("text, strong penalty", TEXT, C=0.02),
     hinge("tiny", WINE),
+    logistic("12 classes", partial(_classes, 12)),
+    logistic("tall and narrow", TALL),
+    logistic("dense and wide", WIDE),
+    logistic("one-hot ids", IDS),
+    logistic("tiny", WINE),
+    logistic("dense and wide", WIDE, l1_ratio=1),
+    logistic("one-hot ids", IDS, l1_ratio=1),
+    lasso("tall and narrow", TALL, 1_000_000, 1e-3),
+    lasso("dense and wide", WIDE, 1000, 0.02),
+    lasso("one-hot ids", IDS, 100_000, 1e-4),
     Kind(
         "hinge, stream of 200 rows",
         partial(bands, 20_000, 60),
@@ -128,7 +150,10 @@ def objective(ours, fitted, X, y):
         targets, penalty = 2.0 * (y[:, None] == classes[-scores.shape[1] :]) - 1, 0.5
     else:
         scores, targets, penalty = fitted.predict(X), y, ours.alpha
-    return row_losses(ours, targets, scores).sum() + penalty * np.sum(fitted.coef_**2)
+    if loss_of(ours) == "log_loss" and scores.shape[1] == 1:
+        targets, scores = targets[:, 0], scores[:, 0]
+    sizes = 2 * np.abs(fitted.coef_) if ours.l1_ratio else fitted.coef_**2
+    return row_losses(ours, targets, scores).sum() + penalty * sizes.sum()
 
 
 def race(kind):

@@ -1,7 +1,8 @@
-"""python -m benchmarks.phases: what each phase and preconditioner is worth. Unix only."""
+"""python -m benchmarks.phases [pattern]: what each phase and preconditioner is worth. Unix only."""
 
 import re
 import signal
+import sys
 import warnings
 from collections import defaultdict
 from contextlib import contextmanager
@@ -10,13 +11,14 @@ from unittest import mock
 
 from sklearn.base import clone
 
-from sklearn_wbsgd import WeightedBatchRegressor
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
 from sklearn_wbsgd._solver import loop, policy
 from sklearn_wbsgd._workspace import Workspace
+from tests.reference import loss_of
 
-from . import publish
+from . import publish, sweep
 from .data import load
-from .everyday import KINDS, TEXT, Kind, hinge, ids, squared_hinge, timed
+from .everyday import KINDS, TEXT, Kind, bands, hinge, ids, logistic, squared_hinge, timed
 
 #: What can be switched off, and the names of the phases that go with it.
 PARTS = {
@@ -27,6 +29,10 @@ PARTS = {
     "interior point": "^interior",
     "rows at the kink": "kink",
     "subsample": "^subsample",
+    "quasi-Newton": "^quasi",
+    "proximal Newton": "^proximal newton",
+    "joint Hessian": "joint",
+    "root": "root",
     "diagonal": "diagonal",
     "small block": "small block",
     "middle block": "middle block",
@@ -37,6 +43,14 @@ PARTS = {
 #: A fit without some part is stopped at this multiple of its usual time, plus a second.
 PATIENCE = 4
 _QUANTILE = WeightedBatchRegressor(0, loss="quantile", quantile=0.9)
+_SPARSE_QUANTILE = clone(_QUANTILE).set_params(alpha=10.0, l1_ratio=1)
+
+
+def _raw_classes(table):
+    X, y = sweep.load(table)
+    return X, sweep.labelled("softmax", y)
+
+
 CASES = [
     *(kind for kind in KINDS if not kind.chunk),
     hinge("`adult`", partial(load, "adult")),
@@ -47,6 +61,13 @@ CASES = [
     Kind("quantile, `diamonds`", partial(load, "diamonds_raw"), _QUANTILE, None),
     Kind("quantile, `flights`", partial(load, "flights"), _QUANTILE, None),
     Kind("quantile, ids", partial(ids, 4000, (900, 500)), _QUANTILE, None),
+    Kind("L1 quantile, `diamonds`", partial(load, "diamonds"), _SPARSE_QUANTILE, None),
+    Kind("L1 hinge, 500 x 300", partial(bands, 500, 300), WeightedBatchSVC(l1_ratio=1), None),
+    logistic("`fashion_shirt`", partial(load, "fashion_shirt")),
+    logistic("`tidyr/who`, three classes", partial(_raw_classes, "tidyr/who")),
+    logistic(
+        "`tidyr/world_bank_pop`, three classes", partial(_raw_classes, "tidyr/world_bank_pop")
+    ),
 ]
 
 
@@ -105,7 +126,7 @@ def study(kind):
     used = phases_used(kind.ours, X, y)
     vary = partial(slowdown, kind.ours, X, y, timed(kind.ours, X, y)[1])
     parts = {part: name for part, name in PARTS.items() if any(re.search(name, n) for n in used)}
-    if kind.ours.loss == "squared_error":  # its only other route is the batches, timed below
+    if loss_of(kind.ours) == "squared_error":  # its only other route is the batches, timed below
         parts.pop("Newton", None)
     few = slice(None, None, 1 + len(y) // 200)
     clone(kind.ours).set_params(batch_size=8, tol=0.1).fit(X[few, :50], y[few])  # to compile
@@ -141,6 +162,10 @@ def publish_tables(results):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGALRM, _interrupt)
-    results = {kind.name: study(kind) for kind in CASES}
+    stored, pattern = publish.read("phases"), "".join(sys.argv[1:2])
+    results = {
+        kind.name: study(kind) if re.search(pattern, kind.name) else stored[kind.name]
+        for kind in CASES
+    }
     publish.write("phases", {"machine": publish.machine()} | results)
     publish_tables(results)

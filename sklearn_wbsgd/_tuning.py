@@ -213,6 +213,11 @@ class Tuning:
     #: For a smooth loss it changes by this factor, down to that.
     smooth_damping_step: float = 30
     least_smooth_damping: float = 1e-24
+    #: A cushion, in mean losses of a row, starts here, changes by this factor, and has those ends.
+    first_cushion: float = 0.3
+    cushion_step: float = 5
+    least_cushion: float = 5e-4
+    most_cushion: float = 100
     #: A line search ends at this share of its first slope, or after so many trials. Each goes
     #: at most this many times as far as the last.
     level_slope: float = 0.02
@@ -257,6 +262,9 @@ class Tuning:
     joint_matrices: float = 2
     #: Steps go on until the penalty alone gives a proof, or their gap is this many times less.
     plain_proof: float = 1e4
+    #: The expected steps of the interior-point method, and its first multipliers.
+    joint_barrier_steps: float = 30
+    first_barrier: float = 1e5
     #: An unpenalised log loss has separated its classes at this share of the lightest weight.
     separated_loss: float = 0.5
 

@@ -69,3 +69,10 @@ def peak_bytes(function):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def yearly_sizes(rng, n_classes):
+    """Sizes that span many powers of ten and drift over the years, and their next year's class."""
+    X = np.exp(np.cumsum(0.05 * rng.normal(size=(400, 40)), axis=1) + rng.normal(8, 5, (400, 1)))
+    edges = np.quantile(X[:, -1], np.arange(1, n_classes) / n_classes)
+    return X[:, :-1], np.digitize(X[:, -1], edges)

@@ -12,7 +12,15 @@ from sklearn.linear_model import LogisticRegression
 
 from sklearn_wbsgd import WeightedBatchLogisticRegression
 
-from .helpers import LOG_LOSSES, awkward, model_for, peak_bytes, target_for, zipf_counts
+from .helpers import (
+    LOG_LOSSES,
+    awkward,
+    model_for,
+    peak_bytes,
+    target_for,
+    yearly_sizes,
+    zipf_counts,
+)
 from .reference import assert_optimal, is_within, objectives, optima
 
 
@@ -176,3 +184,11 @@ def test_threads_do_not_change_the_softmax(rng, l1_ratio):
 def test_a_bad_strength_is_refused(labelled, C):
     with pytest.raises(ValueError, match="'C' parameter"):
         WeightedBatchLogisticRegression(C).fit(*labelled)
+
+
+@pytest.mark.parametrize("count", [2, 3, 5])
+def test_rows_of_very_different_sizes_take_few_passes(rng, count):
+    """Large rows that are far out on the loss's tail have no curvature, and yet stop a step."""
+    X, y = yearly_sizes(rng, count)
+    weight = rng.integers(3, size=len(y))
+    assert assert_optimal(model_for("log_loss"), X, y, weight).n_iter_ < 300

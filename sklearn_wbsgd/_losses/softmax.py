@@ -18,7 +18,7 @@ def probabilities(target: Floats, dual: Floats) -> Floats:
     return np.maximum((target > 0) - dual, 0.0)
 
 
-def _duals(target: Floats, chances: Floats) -> Floats:
+def duals(target: Floats, chances: Floats) -> Floats:
     """Invert `probabilities`. A sum over the wrong classes keeps its digits when it is small."""
     own = target > 0
     wrong = np.where(own, 0.0, chances)
@@ -41,11 +41,12 @@ def normalise(chances: Floats) -> tuple[int, float]:
 
 
 def curved(chances: Floats, change: Floats) -> Floats:
-    """Return each row's Hessian, diag(p) - p pᵀ, times a change of its scores."""
-    out = change - np.einsum("ki,ki->i", chances, change) / np.maximum(chances.sum(axis=0), 1e-300)
+    """Return each row's Hessian, diag(p) - p pᵀ / Σ p, times a change of its scores."""
+    total = np.maximum(chances.sum(axis=0), 1e-300)
+    out = change - np.einsum("ki,ki->i", chances, change) / total
     out *= chances
     # The entry of a nearly certain class has lost its digits, but the entries add up to zero.
-    np.subtract(out, out.sum(axis=0), out=out, where=chances > 0.5)
+    np.subtract(out, out.sum(axis=0), out=out, where=chances > total / 2)
     return out
 
 
@@ -75,7 +76,7 @@ class Softmax(NamedTuple):
     def nudged(self, target: Floats, dual: Floats, change: Floats, least: Floats) -> Floats:
         chances = probabilities(target, dual)
         chances += curved(chances, change)
-        dual = _duals(target, chances * (chances > least))
+        dual = duals(target, chances * (chances > least))
         return dual / np.maximum(dual.max(axis=0), 1.0)
 
     @device

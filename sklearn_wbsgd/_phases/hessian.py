@@ -16,7 +16,12 @@ from .._types import Floats, Indices
 
 
 def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
-    """``damping`` is the share of the Hessian of all rows that is added to that of the curved."""
+    """``damping`` is the share of the Hessian of all rows that is added to that of the curved.
+
+    For a penalised log loss, it is the size of a *cushion* instead. A row far out on the loss's
+    tail has no curvature, and yet stops a step that brings it back. As under a barrier, it is
+    given a curvature that falls only with the square of its margin.
+    """
     design, loss, counts = problem.design, problem.loss, point.n_curved
     everywhere = np.array([float(design.n_rows)])
     if loss.constant_curvature:
@@ -31,7 +36,45 @@ def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
     rows = problem.mobilities(point, most, np.zeros(problem.count))
     share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
     chances = design.rows.defer(_chances, problem.targets, point.values) if loss.is_joint else None
-    return Curvature(rows, counts, most * share * np.where(counts > 0, damping, 1.0), chances)
+    if not _has_cushion(problem):
+        return Curvature(rows, counts, most * share * np.where(counts > 0, damping, 1.0), chances)
+    if damping[0] >= TUNING.least_cushion:
+        level = min(damping[0] * point.objective.sum() / design.mass, 1 / loss.smoothing)
+        states = problem.targets, point.values
+        if loss.is_joint:
+            chances = design.rows.defer(_cushioned_chances, *states, chances, level=level)
+            rows = design.rows.defer(variances, chances)
+        else:
+            rows = design.rows.defer(_cushioned, *states, rows, level=level)
+        counts = np.full(problem.count, everywhere)
+    return Curvature(rows, counts, most * share * (counts == 0), chances)
+
+
+def _has_cushion(problem: Problem) -> bool:
+    return problem.is_penalised and not problem.loss.is_piecewise
+
+
+def _cushioned(
+    chunk: Chunk, target: Floats, values: RowValues, rows: Floats, *, level: float
+) -> Floats:
+    return rows + level * chunk.weight / (1 + (target - values.residual) ** 2)
+
+
+def _cushioned_chances(
+    _: Chunk, target: Floats, values: RowValues, chances: Floats, *, level: float
+) -> Floats:
+    scores = target - values.residual
+    margins = scores.max(axis=0) - scores
+    chances = chances + level * (margins > 0) / (1 + margins**2)
+    return chances / chances.sum(axis=0)
+
+
+def variances(chunk: Chunk, chances: Floats) -> Floats:
+    """Return the diagonals of the rows' Hessians, with all digits of a nearly certain class's."""
+    total = chances.sum(axis=0)
+    likely = chances > total / 2
+    others = np.where(likely, (chances * ~likely).sum(axis=0), total - chances)
+    return chunk.weight / total * chances * others
 
 
 def next_damping(problem: Problem, damping: Floats, length: Floats) -> Floats:
@@ -40,14 +83,13 @@ def next_damping(problem: Problem, damping: Floats, length: Floats) -> Floats:
     A smooth loss can have far less curvature than its greatest in every row, and no floor may
     hide that.
     """
-    factor, first, least = TUNING.smooth_damping_step, 0.0, TUNING.least_smooth_damping
+    factor, first, least, most = TUNING.smooth_damping_step, 0.0, TUNING.least_smooth_damping, 1.0
     if problem.loss.is_piecewise:
         factor, first = TUNING.damping_step, TUNING.first_damping
         least = TUNING.exact_damping if problem.is_selective else TUNING.least_damping
-    raised, lowered = np.clip(factor * damping, first, 1.0), np.maximum(damping / factor, least)
-    if problem.is_penalised and not problem.loss.is_piecewise:
-        raised = np.maximum(raised, least)
-        lowered *= lowered > least
+    elif _has_cushion(problem):
+        factor, first, most = TUNING.cushion_step, TUNING.first_cushion, TUNING.most_cushion
+    raised, lowered = np.clip(factor * damping, first, most), np.maximum(damping / factor, least)
     kept = np.where(length > TUNING.long_step, lowered, damping)
     return np.where(length < TUNING.short_step, raised, kept)
 

@@ -47,7 +47,11 @@ class JointInverse:
 
 
 class JointBlock(Block):
-    """The whole Hessian: a sum over pairs of classes, with rows weighted by both probabilities."""
+    """The whole Hessian: a sum over pairs of classes, with rows weighted by both probabilities.
+
+    One pair can outweigh the others beyond the precision of their sum. So its variables are the
+    differences of coefficients along the tree that joins the classes by their heaviest pairs.
+    """
 
     def __init__(self, *given: Any, count: int, **options: Any) -> None:
         super().__init__(*given, **options)
@@ -60,39 +64,65 @@ class JointBlock(Block):
     def build_cost(self, n_active: float) -> float:
         """Return each class's share of the cost."""
         count, width = self.count, self.n_heavy + 1
-        factor = count**2 * width**3 / 3 / TUNING.factor_flops_per_value
+        factor = ((count - 1) * width) ** 3 / count / 3 / TUNING.factor_flops_per_value
         return (count - 1) / 2 * super().build_cost(n_active) + factor
 
     def _build(self, curvature: Curvature, basis: Basis, whole: Gram, precise: bool) -> Any:
         if curvature.chances is None:
             return super()._build(curvature, basis, whole, precise)
-        count = self.count
-        matrix, error = np.zeros((count, basis.rank, count, basis.rank)), 0.0
+        count, rows = self.count, self.design.rows
+        pairs, error = np.zeros((count, count, basis.rank, basis.rank)), 0.0
         for k in range(count - 1):
-            rows, later = (
-                self.design.rows.defer(_pairs, curvature.chances, first=k),
-                slice(k + 1, None),
-            )
-            gram = self.gram(rows, curvature.counts[later], basis, precise)
-            matrix[later, :, k] = -gram.matrices
-            matrix[k, :, later] = -gram.matrices.transpose(1, 0, 2)
+            weights = rows.defer(_pairs, curvature.chances, first=k)
+            gram = self.gram(weights, curvature.counts[k + 1 :], basis, precise)
+            pairs[k + 1 :, k] = pairs[k, k + 1 :] = gram.matrices
             error = max(error, gram.error)
         shared = curvature.floor.max() * whole.matrices[0]
         basis.add_penalty(shared, self.penalty)
-        classes, columns = np.arange(count), np.arange(basis.rank)
-        matrix[classes, :, classes] = shared - matrix.sum(axis=2)
-        # Steps that do not add up to zero get some curvature too, so that a factor exists.
-        diagonals = np.einsum("kjkj->jk", matrix)
-        matrix[:, columns, :, columns] += diagonals.min(axis=1)[:, None, None] / count
-        factor = factorise(matrix.reshape(count * basis.rank, -1), min(error, SINGLE_EPS / 2))
+        pairs += shared / count  # on coefficients that add up to zero, this is one for each class
+        branches, matrix = _along_tree(pairs)
+        factor = factorise(matrix, min(error, SINGLE_EPS / 2))
 
         def solve(vectors: Floats) -> Floats:
-            solved = factor.solve(basis.express(vectors).reshape(1, -1))
-            return basis.combine(solved.reshape(count, -1))
+            solved = factor.solve((branches @ basis.express(vectors)).reshape(1, -1))
+            return basis.combine(branches.T @ solved.reshape(count - 1, -1))
 
         is_exact = max(error, factor.error) < SINGLE_EPS and self.sample_size == np.inf
         return JointInverse(solve, self.penalty, is_exact, (factor,))
 
 
+def _heaviest_tree(weights: Floats) -> list[tuple[int, int]]:
+    """Return the edges of a maximum spanning tree by Prim's method, as parent and child."""
+    np.fill_diagonal(weights, -1.0)
+    joined, edges = [int(weights.max(axis=1).argmax())], []
+    while len(joined) < len(weights):
+        weights[:, joined[-1]] = -np.inf
+        place, child = divmod(int(weights[joined].argmax()), len(weights))
+        edges.append((joined[place], child))
+        joined.append(child)
+    return edges
+
+
+def _along_tree(pairs: Floats) -> tuple[Floats, Floats]:
+    """Return which classes are below each edge, and the Hessian of the edges. ``pairs`` is spent.
+
+    The block of two edges is the sum over the pairs whose path takes both, so nothing cancels.
+    """
+    count, width = pairs.shape[1:3]
+    edges = _heaviest_tree(np.nan_to_num(np.einsum("kmjj->km", pairs)))
+    below = np.eye(count)
+    for parent, child in reversed(edges):
+        below[parent] += below[child]
+        pairs[parent] += pairs[child]
+    branches = below[[child for _, child in edges]]
+    matrix = np.empty((count - 1, width, count - 1, width))
+    for edge, (_, child) in enumerate(edges):
+        earlier = branches[: edge + 1]
+        signs = (earlier[:, child, None] - earlier) * (1 - branches[edge])
+        blocks = matrix[: edge + 1, :, edge] = np.tensordot(signs, pairs[child], 1)
+        matrix[edge, :, : edge + 1] = blocks.transpose(1, 0, 2)
+    return branches, matrix.reshape((count - 1) * width, -1)
+
+
 def _pairs(chunk: Chunk, chances: Floats, *, first: int) -> Floats:
-    return chances[first + 1 :] * (chunk.weight * chances[first])
+    return chances[first + 1 :] * (chunk.weight * chances[first] / chances.sum(axis=0))

@@ -58,6 +58,7 @@ def _root(
 
     def weighted(own: Indices) -> list[Floats]:
         factor = np.sqrt(weights[0, own] if chances is None else chunk.weight[own])
+        factor = factor if chances is None else factor / chances[:, own].sum(axis=0)
         block = chunk.table.block(own, factor, None, used)[:, places]
         if chances is None:
             return [block]

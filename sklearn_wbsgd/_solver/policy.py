@@ -17,6 +17,7 @@ from .._phases.quasi_newton import QuasiNewton
 from .._phases.sgd import Sgd
 from .._phases.small_newton import SmallNewton
 from .._phases.small_softmax import SmallSoftmax
+from .._phases.softmax_barrier import SoftmaxBarrier
 from .._phases.subsample import Subsample, is_worth_sampling
 from .._problem import Problem
 from .._tuning import TUNING
@@ -94,6 +95,8 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
     if not loss.is_piecewise:
         phases += map(Newton, workspace.whole_hessians if complete else [])
         phases += map(QuasiNewton, complete[:1])
+    if loss.is_joint and complete and problem.is_penalised and workspace.whole_hessians:
+        phases.append(SoftmaxBarrier(*workspace.whole_hessians[-2:]))
     if loss.is_piecewise and not loss.constant_curvature:
         exact = [tool for tool in workspace.exact if tool in workspace.preconditioners]
         phases += map(InteriorPoint, exact)
