@@ -11,8 +11,11 @@ from scipy.optimize import nnls
 from sklearn import config_context
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso
+from sklearn.preprocessing import OneHotEncoder
 
 from sklearn_wbsgd import WeightedBatchRegressor
+from sklearn_wbsgd._penalties import kink
+from sklearn_wbsgd._penalties.elastic_net import ElasticNet
 from sklearn_wbsgd._solver import policy
 
 from .helpers import EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for, zipf_counts
@@ -192,3 +195,28 @@ def test_a_bad_value_is_named(labelled, loss, name, value):
 def test_older_pickles_get_the_defaults():
     for model in pickle.loads((Path(__file__).parent / "stored" / "0.1.0.pickle").read_bytes()):
         assert (model.get_params()["l1_ratio"], model.positive) == (0.0, False)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_best_length_along_a_step_is_that_of_a_fine_grid(seed):
+    rng = np.random.default_rng(seed)
+    penalty = ElasticNet.of(0.2, 1.0, positive=bool(seed % 2))
+    coef, step = rng.normal(size=(2, 1, 8)) * (rng.random((2, 1, 8)) < 0.8)
+    if seed % 2:
+        coef, step = np.abs(coef), np.where(coef == 0, np.abs(step), step)
+    grid = np.linspace(0, 10, 10_001)
+    values = grid**2 / 2 - 3 * grid + penalty.value(coef + grid[:, None] * step)
+    found = kink.best_length(penalty.bounds, coef[:, :-1], step[:, :-1], 3.0, 1.0)
+    assert found == pytest.approx(grid[values.argmin()], abs=1.1e-3)
+
+
+def test_a_weak_lasso_on_ids_does_not_drift_along_their_sums(rng):
+    """The columns of each factor add up to the intercept's."""
+    codes = [rng.zipf(1.1, 30_000) % levels for levels in (5000, 1500, 30)]
+    X = OneHotEncoder().fit_transform(np.transpose(codes))
+    y = X @ rng.normal(size=X.shape[1]) + rng.normal(size=30_000)
+    model = lasso(0.5).fit(X, y)
+    image, used = (y - model.predict(X)) @ X, model.coef_ != 0
+    assert_allclose(image[used], 0.5 * np.sign(model.coef_[used]), atol=1e-3)
+    assert np.abs(image).max() < 0.501
+    assert model.n_iter_ < 500

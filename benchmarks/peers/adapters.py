@@ -58,10 +58,12 @@ def snap_ml(case, n, tol):
     return snapml.LinearRegression(regularizer=case.alpha, **shared)
 
 
-def logistic(solver, case, n, tol):
+def logistic(solver, case, n, tol, dual=False):
+    if solver == "newton-cholesky" and case.data == "imdb":
+        raise ValueError("Its Hessian would take 16 GB.")
     l1_ratio = float(case.loss in WITH_L1)
     return LogisticRegression(
-        l1_ratio=l1_ratio, solver=solver, tol=tol, max_iter=10_000, random_state=0
+        l1_ratio=l1_ratio, solver=solver, dual=dual, tol=tol, max_iter=10_000, random_state=0
     )
 
 
@@ -128,5 +130,7 @@ PEERS = {
     "glum": Peer(("lasso", *LOGISTIC), glum, 1e-4),
     "Lasso": Peer(("lasso",), lasso, 1e-4),
     "liblinear": Peer(LOGISTIC, partial(logistic, "liblinear"), 1e-4),
+    "liblinear dual": Peer(LOGISTIC[:1], partial(logistic, "liblinear", dual=True), 1e-4),
     "newton-cg": Peer(LOGISTIC[:1], partial(logistic, "newton-cg"), 1e-4),
+    "newton-cholesky": Peer(LOGISTIC[:1], partial(logistic, "newton-cholesky"), 1e-4),
 }

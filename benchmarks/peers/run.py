@@ -12,6 +12,7 @@ from .adapters import OURS, PEERS
 
 #: Seconds allowed for one fit: by a peer that an aim names (but for sag), and by any other.
 LONG_LIMIT, SHORT_LIMIT = 900, 10
+PENALISE_INTERCEPT = "LinearSVC", "Snap ML", "liblinear"
 
 
 def _time_fit(make, X, y):
@@ -29,9 +30,7 @@ def _error(case, name, model, X, y):
     coef = np.asarray(model.coef_, dtype=float)
     coef = (coef.T if coef.shape[0] == X.shape[1] else coef).reshape(len(targets), -1)
     intercept = np.broadcast_to(np.ravel(model.intercept_), len(targets))
-    if (
-        name in ("LinearSVC", "Snap ML", "liblinear") and np.isfinite(coef).all()
-    ):  # they penalise it
+    if name.startswith(PENALISE_INTERCEPT) and np.isfinite(coef).all():
         lines = zip(targets, coef, intercept, strict=True)
         intercept = [best_intercept(case, X, *line) for line in lines]
     return relative_error(case, X, y, coef, intercept)
@@ -105,7 +104,9 @@ def search(runner, default, accuracy):
     elif fits[0]["seconds"] < 100:  # a longer fit has run into its limit on iterations
         while len(fits) < 7 and fits[-1].get("error", 0) > accuracy:
             fits.append(runner.fit(fits[-1]["tol"] / 10))
-            if not fits[-1].get("error", np.inf) < 0.8 * fits[-2]["error"]:
+            # A quick fit may just have passed both tolerances in its last iteration.
+            earlier = fits[-3:-2] if fits[-1].get("seconds", np.inf) < 2 else fits[-2:-1]
+            if earlier and not fits[-1].get("error", np.inf) < 0.8 * earlier[0]["error"]:
                 break
     reached = [fit for fit in fits if fit.get("error", np.inf) <= accuracy]
     return (min(reached, key=lambda fit: fit["seconds"]) if reached else fits[0]), fits

@@ -31,6 +31,23 @@ def rise(bounds: tuple[float, float], before: Floats, after: Floats) -> Floats:
     return new * (after - before) + (new - old) * before
 
 
+def best_length(
+    bounds: tuple[float, float], coef: Floats, step: Floats, descent: float, bend: float
+) -> float:
+    """Minimise bend t²/2 - descent t plus the kink's term at coef + t step, over t ≥ 0."""
+    coef, step = coef[step != 0], step[step != 0]
+    descent -= np.where(np.where(coef == 0, step, coef) < 0, *bounds) @ step
+    if not descent > 0:
+        return 0.0
+    crossings = -coef / step
+    order = np.flatnonzero((crossings > 0) & (bend * crossings < descent))
+    order = order[np.argsort(crossings[order])]
+    jumps = (bounds[1] - bounds[0]) * np.abs(step[order])
+    # Each stretch between two crossings has its own minimum, if it went on for ever.
+    minima = (descent - np.append(0.0, np.cumsum(jumps))) / max(bend, 1e-300)
+    return float(np.minimum(minima, np.append(crossings[order], np.inf)).max())
+
+
 def excess(penalty: Penalty, image: Floats, noise: Floats | float) -> Floats:
     """Return how far an image is outside the bounds, beyond its noise."""
     lower, upper = penalty.bounds

@@ -52,6 +52,7 @@ class ColumnModel:
             history.append(search.values.ravel().copy())
             if len(history) > TUNING.anderson_memory:
                 search.extrapolate(np.array(history))
+                search.carry_on()
                 history = [search.values.ravel().copy()]
             energy, sweeps = sum(serial_map(search.sweep, range(len(coef)))), sweeps + 1
             enough = enough or forcing * energy
@@ -75,6 +76,8 @@ class _Search:
             array.take(self.places, axis=1) for array in (coef, residual, model.ridge)
         )
         self.values, self.scores = self.start.copy(), np.zeros(model.curvature.shape)
+        #: Those two after the last extrapolation.
+        self.earlier = self.values.copy(), self.scores.copy()
         #: For a joint loss, the mean of each row's scores under its probabilities.
         self.mean = np.zeros(len(model.weight))
         self.orders = [np.flatnonzero(line[used]) for line in model.chosen]
@@ -113,7 +116,7 @@ class _Search:
         return energy + own**2 * self.masses[k]
 
     def extrapolate(self, history: Floats) -> None:
-        """Go as far towards the limit of some iterates as helps, with no change of sign."""
+        """Go towards the limit of some iterates, less any change of sign, as far as helps."""
         model, values = self.model, self.values
         moves = np.diff(history, axis=0)
         scaled = moves * np.column_stack([self.diagonal, self.masses]).ravel()
@@ -127,16 +130,32 @@ class _Search:
         step, factors = goal - values, np.zeros((len(values), model.columns.n_rows))
         factors[:, self.rows] = step[:, :-1]
         change = model.columns.transposed_times(factors)[:, :-1] + step[:, -1:]
+        self._go_along(step, change)
+
+    def carry_on(self) -> None:
+        """Prolong the move since the last call. Along collinear columns, sweeps only drift."""
+        values, scores = self.earlier
+        self._go_along(self.values - values, self.scores - scores)
+        self.earlier = self.values.copy(), self.scores.copy()
+
+    def _go_along(self, step: Floats, change: Floats) -> None:
+        """Go to the best point along a step, given what it does to the scores."""
+        model, values = self.model, self.values
         if model.chances is None:
             bent = model.curvature * change
         else:
             bent = model.weight * softmax.curved(model.chances, change)
-        descent = np.vdot(self.residual - self.ridge * (values - self.start), step)
-        descent -= np.vdot(bent, self.scores)
-        descent -= kink.rise(self.bounds, values[:, :-1], goal[:, :-1]).sum()
-        if descent > 0:
-            length = min(1.0, descent / (np.vdot(bent, change) + np.vdot(self.ridge, step**2)))
+        residual = self.residual - self.ridge * (values - self.start)
+        descent = float(np.vdot(residual, step) - np.vdot(bent, self.scores))
+        ridge = self.ridge + TUNING.least_spread * np.column_stack([self.diagonal, self.masses])
+        bend = float(np.vdot(bent, change) + np.vdot(ridge, step**2))
+        length = kink.best_length(self.bounds, values[:, :-1], step[:, :-1], descent, bend)
+        if 0 < length < np.inf:
+            stops = -values[:, :-1] / step[:, :-1] == length
             values += length * step
+            values[:, :-1] = np.where(stops, 0.0, values[:, :-1])
+            if self.bounds[0] == -np.inf:
+                np.maximum(values[:, :-1], 0.0, out=values[:, :-1])
             self.scores += length * change
             if model.chances is not None:
                 self.mean = np.einsum("ki,ki->i", model.chances, self.scores)

@@ -126,15 +126,15 @@ class Modelling:
 
 
 def _has_room_for_columns(design: Design, chosen: Flags) -> bool:
-    """Dense columns are copied only if they are few, or if no matrix could take their place."""
+    """Dense columns are copied only if they are few, or no larger than a matrix's copies."""
     if not isinstance(design.rows, InMemory) or design.counts is not None:
         return isinstance(design.rows, InMemory)
-    count = int(np.count_nonzero(chosen.any(axis=0)))
-    is_needed = np.count_nonzero(chosen) > widest_block()
-    is_few = count * design.n_rows < max(
-        TUNING.copied_share * design.n_columns * design.n_rows, TUNING.block_values
+    count, size = int(np.count_nonzero(chosen.any(axis=0))), int(np.count_nonzero(chosen))
+    room = max(TUNING.copied_share * design.n_columns * design.n_rows, TUNING.block_values)
+    fits = size > widest_block() or count * design.n_rows < max(
+        room, TUNING.matrices_held * size**2
     )
-    return bool(is_needed or is_few) and 8 * count * design.n_rows < working_memory()
+    return fits and 8 * count * design.n_rows < working_memory()
 
 
 def _sweep_cost(design: Design, chosen: Flags) -> float:
