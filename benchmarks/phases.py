@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
+import numpy as np
 from sklearn.base import clone
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
@@ -128,7 +129,7 @@ def study(kind):
     parts = {part: name for part, name in PARTS.items() if any(re.search(name, n) for n in used)}
     if loss_of(kind.ours) == "squared_error":  # its only other route is the batches, timed below
         parts.pop("Newton", None)
-    few = slice(None, None, 1 + len(y) // 200)
+    few = np.argsort(y)[np.linspace(0, len(y) - 1, 200, dtype=int)]  # with the rarest label too
     clone(kind.ours).set_params(batch_size=8, tol=0.1).fit(X[few, :50], y[few])  # to compile
     found = {"used": used, "without": {part: vary(without=name) for part, name in parts.items()}}
     if "weighted batches" not in parts:
