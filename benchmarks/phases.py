@@ -33,7 +33,6 @@ PARTS = {
     "quasi-Newton": "^quasi",
     "proximal Newton": "^proximal newton",
     "joint Hessian": "joint",
-    "root": "root",
     "diagonal": "diagonal",
     "small block": "small block",
     "middle block": "middle block",

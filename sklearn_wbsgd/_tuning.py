@@ -521,6 +521,8 @@ class Tuning:
     repair_forcing: float = 1e-6
     repair_damping: float = 1e-13
     repair_setback: float = 1e3
+    #: They also end once a bound is below this share of the objective, and changes by less.
+    settled_bound: float = 0.01
     #: After so many of them, that share of the allowed gap pays for dropping the least dual values.
     plain_repairs: int = 2
     dropped_share: float = 0.05

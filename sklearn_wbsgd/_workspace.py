@@ -10,7 +10,6 @@ from ._preconditioners.base import Preconditioner
 from ._preconditioners.block import Block
 from ._preconditioners.columns import check_full_block, small_block, stands_out, widest_block
 from ._preconditioners.joint import JointBlock
-from ._preconditioners.root import Root
 from ._preconditioners.row_span import RowSpan, drowning_columns
 from ._problem import Problem
 from ._rows.base import InMemory
@@ -69,17 +68,14 @@ class Workspace:
         return self._block("estimated", design.n_columns, sample_size=size, hasty=True)
 
     @cached_property
-    def whole_hessians(self) -> list[Preconditioner]:
-        """What takes all columns, and all classes of a joint loss, together and is not a block."""
-        width, count = self.design.n_columns, self.n_classes if self.is_joint else 1
-        if self.complete is None or count * width > widest_block():
+    def joint_blocks(self) -> list[Block]:
+        """The Hessians of all columns and classes of a joint loss, the exact one last."""
+        width, count = self.design.n_columns, self.n_classes
+        if not self.is_joint or self.complete is None or count * width > widest_block():
             return []
         shared = self.design, width, self.penalty, self.step, self.seed, self.memo
-        sizes = (
-            {self.complete.sample_size: "sampled joint", np.inf: "joint"} if self.is_joint else {}
-        )
-        joint = [JointBlock(name, *shared, size, count=count) for size, name in sizes.items()]
-        return [*joint, Root(self.design, self.penalty, self.step, count)]
+        sizes = {self.complete.sample_size: "sampled joint", np.inf: "joint"}
+        return [JointBlock(name, *shared, size, count=count) for size, name in sizes.items()]
 
     def known_gram(self) -> Floats:
         """Return the Gram matrix that the fit has used, or else an estimate."""

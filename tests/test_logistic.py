@@ -192,3 +192,13 @@ def test_rows_of_very_different_sizes_take_few_passes(rng, count):
     X, y = yearly_sizes(rng, count)
     weight = rng.integers(3, size=len(y))
     assert assert_optimal(model_for("log_loss"), X, y, weight).n_iter_ < 300
+
+
+def test_a_softmax_on_powers_of_the_year_matches_one_on_centred_powers(rng):
+    year = rng.uniform(2015, 2025, 2000)
+    y = np.digitize(np.sin(year) + rng.logistic(size=2000) / 2, [0, 0.7])
+    raw, centred = (
+        model_for("softmax", C=np.inf).fit(t[:, None] ** np.arange(1, 4), y)
+        for t in (year, year - 2020)
+    )
+    assert_allclose(raw.objective_, centred.objective_, rtol=2e-6)

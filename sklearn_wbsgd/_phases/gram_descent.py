@@ -87,6 +87,7 @@ def _minimise(
     coef, residual, diagonal, cost = start.copy(), right.copy(), matrix.diagonal(), 0.0
     enough = forcing * (violations(bounds, coef, residual) ** 2 / diagonal).sum()
     signs: Any = None
+    most_drops = TUNING.most_drops if root is None else len(coef)  # a new root costs far more
     for _ in range(TUNING.support_rounds):
         size = max(int(np.count_nonzero(coef)), len(coef) / 2, 1)
         price = factor_cost(size) + TUNING.support_tasks * TUNING.call_cost
@@ -103,12 +104,12 @@ def _minimise(
         scaled, upper = coef[support] / factor.scale, np.ascontiguousarray(factor.upper)
         before = scaled.copy()
         wanted = violations(bounds, coef, residual)[support] * factor.scale
-        drops = _on_support(upper, scaled, wanted, np.empty(len(support)), TUNING.most_drops)
+        drops = _on_support(upper, scaled, wanted, np.empty(len(support)), most_drops)
         coef[support] = np.where(scaled == before, coef[support], scaled * factor.scale)
         residual = right - (
             matrix @ (coef - start) if root is None else root @ (coef - start) @ root
         )
-        signs = np.sign(coef) if drops < TUNING.most_drops else None
+        signs = np.sign(coef) if drops < most_drops else None
         cost += price + 3 * drops * upper.size
         if (violations(bounds, coef, residual) ** 2 / diagonal)[coef == 0].sum() <= enough and (
             signs is not None

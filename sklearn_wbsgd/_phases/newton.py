@@ -11,7 +11,6 @@ import numpy as np
 from .._losses.base import steadiness
 from .._preconditioners.base import Inverse, Preconditioner
 from .._preconditioners.joint import JointBlock
-from .._preconditioners.root import Root
 from .._problem import Point, Problem, residuals_of
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
@@ -78,7 +77,7 @@ class Newton:
             share, builds = TUNING.curved_share, count * (steps - 1)
         active = share * design.n_rows
         iterations = tool.iterations(active, standing.all_decades + steps - 1)
-        if problem.loss.is_joint and not isinstance(tool, JointBlock | Root):
+        if problem.loss.is_joint and not isinstance(tool, JointBlock):
             iterations += TUNING.coupled_iterations * (standing.all_decades + steps - 1)
         iterations *= 1 if problem.loss.smoothing else TUNING.kinked_iterations
         price = tool.setup_cost * count / standing.workspace.n_classes
@@ -161,7 +160,7 @@ class Newton:
         active = float(curvature.counts.max())
         rebuild_cost = len(curvature.counts) * tool.build_cost(active)
         share, acting = active / design.n_rows, curvature
-        if curvature.chances is not None and not isinstance(tool, JointBlock | Root):
+        if curvature.chances is not None and not isinstance(tool, JointBlock):
             acting, share = thinned(problem, curvature)
         product_cost = design.pass_cost(count, share) + count * tool.solve_cost
         due = state.debt + TUNING.stale_iterations * product_cost >= rebuild_cost

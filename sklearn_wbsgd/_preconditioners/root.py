@@ -76,12 +76,12 @@ def _root(
 
 @dataclass(frozen=True)
 class Root:
-    """The preconditioner of last resort. Its factor has no known error, and proves nothing."""
+    """The last resort for a joint loss. Its factor has no known error, and proves nothing."""
 
     design: Design
     penalty: float
     step: float
-    #: The number of classes of a joint loss, or 1.
+    #: The number of classes.
     count: int
     name, is_complete, is_precise, can_prove, is_resolved = "root", True, False, True, True
     light_load = setup_cost = 0.0
@@ -100,10 +100,9 @@ class Root:
         return 0.0
 
     def build(self, curvature: Curvature) -> Restricted:
-        count = self.count if curvature.chances is not None else 1
-        chosen = np.tile(self.design.squares > 0, (count, 1))
+        chosen = np.tile(self.design.squares > 0, (self.count, 1))
         chosen[:, -1] = self.design.fit_intercept
-        chosen[0, -1] &= count == 1  # one intercept of a joint loss is redundant
+        chosen[0, -1] = False  # one intercept is redundant
         factor = as_factor(root(self.design, curvature, chosen, self.penalty))
         return Restricted(chosen, [factor])
 

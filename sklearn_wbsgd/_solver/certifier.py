@@ -14,7 +14,6 @@ import numpy as np
 from .._losses import base as losses
 from .._losses.base import Loss
 from .._preconditioners.base import Curvature, Inverse, Preconditioner
-from .._preconditioners.root import Root
 from .._problem import Point, Problem, RowValues, duals_of, residuals_of
 from .._rows.base import Chunk, State
 from .._tuning import TUNING
@@ -27,7 +26,7 @@ _CLIPPING = 1e100
 
 def bound_gap(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
     """Return a bound on the absolute gap, working until it is below ``allowed``."""
-    if problem.loss.is_joint or problem.is_selective or isinstance(tool, Root):
+    if problem.loss.is_joint or problem.is_selective:
         return feasible_bound(problem, tool, point, allowed)
     unseen = tool.unseen(point.coef)
     bound = unseen + _bound(problem, tool, point, np.maximum(allowed - unseen, allowed / 2))

@@ -43,7 +43,13 @@ def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed
         drops = attempt >= TUNING.plain_repairs and not problem.is_penalised
         least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
         point, steps, energy = _repaired(problem, tool, point, (steps, chosen), (allowed, least))
-        best = np.fmin(best, _bound(problem, point, allowed))
+        bound = _bound(problem, point, allowed)
+        # Once a small bound stops changing it is the gap itself, which no repair can lower.
+        settled = np.abs(bound - best) < TUNING.settled_bound * (bound - allowed)
+        settled &= bound < TUNING.settled_bound * point.objective
+        best = np.fmin(best, bound)
+        if (settled | (best <= allowed)).all():
+            break
         if attempt > TUNING.plain_repairs + 1 and not energy < TUNING.repair_setback * last:
             break
         last = energy

@@ -19,6 +19,7 @@ from .._phases.small_newton import SmallNewton
 from .._phases.small_softmax import SmallSoftmax
 from .._phases.softmax_barrier import SoftmaxBarrier
 from .._phases.subsample import Subsample, is_worth_sampling
+from .._preconditioners.root import Root
 from .._problem import Problem
 from .._tuning import TUNING
 from .._types import Indices
@@ -93,10 +94,11 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
         tools = [tool for tool in tools if tool not in complete[1:]]
     phases += map(Newton, tools + workspace.preconditioners[len(blocks) :])
     if not loss.is_piecewise:
-        phases += map(Newton, workspace.whole_hessians if complete else [])
+        phases += map(Newton, workspace.joint_blocks if complete else [])
         phases += map(QuasiNewton, complete[:1])
-    if loss.is_joint and complete and problem.is_penalised and workspace.whole_hessians:
-        phases.append(SoftmaxBarrier(*workspace.whole_hessians[-2:]))
+    if complete and problem.is_penalised and workspace.joint_blocks:
+        root = Root(problem.design, workspace.penalty, workspace.step, workspace.n_classes)
+        phases.append(SoftmaxBarrier(workspace.joint_blocks[-1], root))
     if loss.is_piecewise and not loss.constant_curvature:
         exact = [tool for tool in workspace.exact if tool in workspace.preconditioners]
         phases += map(InteriorPoint, exact)
@@ -105,7 +107,7 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
         if not loss.is_joint:
             phases.append(SmallNewton(workspace.full))
         else:
-            phases += map(SmallSoftmax, workspace.whole_hessians[-2:-1])
+            phases += map(SmallSoftmax, workspace.joint_blocks[-1:])
     return phases
 
 
