@@ -4,17 +4,22 @@ from . import plotting, theory
 from ._plan import BatchPlan, plan_batches
 from ._smooth import weighted_sgd
 from .logistic import WeightedBatchLogisticRegression
+from .path import RegularizationPath, regularization_path
 from .regressor import WeightedBatchRegressor
+from .search import PathSearchCV
 from .svc import WeightedBatchSVC
 
 __version__ = "0.1.0"
 __all__ = [
     "BatchPlan",
+    "PathSearchCV",
+    "RegularizationPath",
     "WeightedBatchLogisticRegression",
     "WeightedBatchRegressor",
     "WeightedBatchSVC",
     "plan_batches",
     "plotting",
+    "regularization_path",
     "theory",
     "weighted_sgd",
 ]

@@ -201,8 +201,7 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
 
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
         with display, threads(self.n_jobs):
-            load = self._load_on_dask if check.is_lazy(X) else self._load
-            design, encoding, watched = load(X, y, sample_weight)
+            design, encoding, watched = self._load(X, y, sample_weight)
             training, offsets = self._training(design), encoding.offsets
             starts = self._starts(previous, offsets)
             encoding = self._tuned(lambda: training, encoding)
@@ -240,6 +239,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         return [f"Every coefficient is zero under the default L1 penalty. Try {remedy}."]
 
     def _load(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
+        if check.is_lazy(X):
+            return self._load_on_dask(X, y, sample_weight)
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
         check.require_some_weight(weight)
         encoding = self._encoding(values, weight)
@@ -339,7 +340,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
     def _warn(self, rounds: list[Round], advice: Sequence[str] = ()) -> None:
         name, defaults = type(self).__name__, _defaults(self)
         for parameter, remedy in self._ignored().items():
-            if (value := getattr(self, parameter)) != defaults.get(parameter, value):
+            value = getattr(self, parameter)
+            if np.ndim(value) or value != defaults.get(parameter, value):
                 message = f"{name} ignores {parameter}={value!r} unless {remedy}."
                 warnings.warn(message, UserWarning, stacklevel=3)
         for message in advice:
@@ -364,14 +366,21 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         )
 
     def _score_on_dask(
-        self, X: Any, y: Any, sample_weight: Any, finish: Callable[[Floats], Any] = np.asarray
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        finish: Callable[[Floats], Any] = np.asarray,
+        quantiles: Floats | None = None,
     ) -> float:
         from ._dask.chunks import empty_like
-        from ._dask.scoring import score
+        from ._dask.scoring import score, score_quantiles
 
         function = self._predictor(finish)
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
         validate_data(self, empty_like(X), reset=False, skip_check_array=True)
+        if quantiles is not None:
+            return score_quantiles(function, quantiles, X, y, sample_weight)
         return score(function, is_classifier(self), X, y, sample_weight)
 
     def drop_summary(self) -> Self:

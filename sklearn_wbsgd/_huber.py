@@ -41,6 +41,8 @@ def find_thresholds(training: Training, targets: Targets, penalty: float) -> Flo
     coef = np.zeros((len(targets.offsets), training.design.n_features + 1))
     unsettled = list(range(len(coef)))
     epsilon = np.array([threshold_at(number) or 1.0 for number in unsettled])
+    if penalty == np.inf:  # the model is a constant, which moves every residual alike
+        return epsilon
     least = TUNING.least_threshold * epsilon
     for _ in range(TUNING.threshold_fits):
         objective = Objective(replace(targets, epsilon=epsilon.copy()), penalty)

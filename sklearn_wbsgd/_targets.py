@@ -36,11 +36,11 @@ class Encoding(Protocol):
 
 @dataclass(frozen=True)
 class Targets:
-    """One loss for each column of y."""
+    """One loss for each column of y, or for each of several quantiles of its only column."""
 
     name: str
-    quantile: float
-    #: One threshold for each column.
+    #: These have one entry for each loss.
+    quantile: Floats
     epsilon: Floats
     offsets: Floats
 
@@ -48,17 +48,17 @@ class Targets:
         columns = np.asarray(y, np.float64).reshape(len(y), -1)
         codes = np.empty(columns.shape, order="F")
         for part in _blocks(columns):
-            codes[part] = columns[part] - self.offsets
+            codes[part] = columns[part] - self.offsets[: columns.shape[1]]
         if not weight.all():
             codes[weight == 0] = 0.0
         return codes, weight
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:
-        return codes.T if len(numbers) == codes.shape[1] else codes.T[numbers]
+        return codes.T if len(numbers) == codes.shape[1] else codes.T[numbers % codes.shape[1]]
 
     def loss(self, number: int) -> Loss:
         epsilon = float(self.epsilon[number])
-        return named(self.name, self.quantile, 0.0 if np.isnan(epsilon) else epsilon)
+        return named(self.name, float(self.quantile[number]), 0.0 if np.isnan(epsilon) else epsilon)
 
 
 def as_columns(y: NDArray[Any], weight: Floats) -> Floats:

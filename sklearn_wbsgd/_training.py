@@ -59,12 +59,13 @@ class Training:
         on_end: Callable[[Fit], Any] = lambda _: None,
     ) -> Driver:
         """Return the fits of some classes or targets. ``starts`` has a row for every one."""
-        alike: dict[Loss, list[int]] = {}
-        for number in numbers:
-            alike.setdefault(objective.encoding.loss(number), []).append(number)
-        groups, problem_of = list(map(np.array, alike.values())), partial(self._problem, objective)
+        groups, problem_of = _groups(objective, numbers), partial(self._problem, objective)
         shared = objective.encoding.offsets, self.settings, self.seed
         return Driver(problem_of, groups, starts, *shared, on_end)
+
+    def problems(self, objective: Objective, numbers: Iterable[int]) -> list[Problem]:
+        """Return a problem for each of the losses of some classes or targets."""
+        return [self._problem(objective, group) for group in _groups(objective, numbers)]
 
     def solve(
         self, objective: Objective, numbers: Iterable[int], starts: Floats | None, tol: float
@@ -94,6 +95,13 @@ class Training:
         if design.fit_intercept:
             flat[-1] = design.from_user(coef[None])[0] @ design.sums / design.mass
         return flat
+
+
+def _groups(objective: Objective, numbers: Iterable[int]) -> list[Indices]:
+    alike: dict[Loss, list[int]] = {}
+    for number in numbers:
+        alike.setdefault(objective.encoding.loss(number), []).append(number)
+    return list(map(np.array, alike.values()))
 
 
 def _quantiles(chunk: Chunk, values: RowValues, *, most: int) -> tuple[list[Floats], list[Floats]]:

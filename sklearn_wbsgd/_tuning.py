@@ -585,6 +585,35 @@ class Tuning:
     growing_score: float = 2
     growing_share: float = 0.1
 
+    # Paths.
+    #: The passes that a warm fit of the squared error is expected to take.
+    path_passes: float = 15
+    #: A fit to moments gets this share of ``tol``. The rest is for their rounding errors.
+    compressed_tol: float = 0.5
+    #: The most groups of rows whose moments are kept for the folds to share.
+    most_cells: int = 256
+    #: An automatic grid has so many values for each power of ten, without and with an L1 penalty.
+    l2_density: float = 3
+    l1_density: float = 10
+    fewest_values: int = 20
+    most_values: int = 50
+    #: An L2 grid starts at this many times the trace of the Hessian.
+    strongest_l2: float = 10
+    #: An L1 grid starts this much above the least penalty that empties the model.
+    empty_margin: float = 1e-9
+    #: Where a kink hides that penalty, a bound on it is halved at most so often.
+    most_halvings: int = 10
+    #: A grid ends at this share of the penalty that the shortest useful column begins to feel.
+    weakest_share: float = 1e-3
+    #: The data supports one column for so many rows, but that many columns at least.
+    rows_per_useful_column: float = 10
+    fewest_useful_columns: int = 100
+    #: A score rises if it gains this share of itself, and that many standard errors of the gain.
+    least_rise: float = 1e-4
+    rise_errors: float = 1.5
+    #: A rise that slows down matters if it has this many standard errors of the score to come.
+    coming_errors: float = 0.1
+
     # Flat models.
     #: A model is flat if it gains less than this share on the best constant's objective.
     flat_gain: float = 0.01

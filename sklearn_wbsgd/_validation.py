@@ -56,6 +56,16 @@ def real(test: Callable[[Any], bool], description: str, kind: Any = numbers.Real
     return Rule(accepts, description)
 
 
+def list_of(rule: Rule) -> Rule:
+    """Accept a list, tuple, range or array of values that follow a rule, one at least."""
+
+    def accepts(values: Any) -> bool:
+        is_list = isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) == 1
+        return is_list and len(values) > 0 and all(map(rule.accepts, values))
+
+    return Rule(accepts, "a list of such numbers")
+
+
 POSITIVE = real(lambda value: value > 0, "a finite number above 0")
 NON_NEGATIVE = real(lambda value: value >= 0, "a finite number, 0 or more")
 COUNT = real(lambda value: value >= 1, "an integer, 1 or more", numbers.Integral)

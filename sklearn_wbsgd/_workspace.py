@@ -20,7 +20,7 @@ from ._types import Floats
 
 
 class Workspace:
-    """Preconditioners and batches for a problem, and for any other with its design and penalty."""
+    """Preconditioners and batches for problems of one design and penalty."""
 
     def __init__(self, problem: Problem, settings: Settings, seed: int, n_classes: int = 1) -> None:
         self.design, self.settings, self.seed = problem.design, settings, seed
@@ -51,7 +51,8 @@ class Workspace:
     @cached_property
     def estimated(self) -> Block | None:
         """The Hessian of a sample of rows, or in single precision, if that saves much."""
-        cost = self.full.build_cost(self.design.n_rows) if self.full else 0.0
+        is_needed = self.design.gram is None
+        cost = self.full.build_cost(self.design.n_rows) if self.full and is_needed else 0.0
         return self.sketch if cost > TUNING.worth_estimating * self.design.pass_cost() else None
 
     @cached_property

@@ -7,9 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from ._path import results
 from ._plan import BatchPlan, plan_batches
+from .path import RegularizationPath, regularization_path
+from .search import PathSearchCV
 
-__all__ = ["BatchPlanDisplay", "ConvergenceDisplay", "SpeedupDisplay"]
+__all__ = ["BatchPlanDisplay", "ConvergenceDisplay", "PathDisplay", "SpeedupDisplay"]
+
+#: A path shows so many features at most. More would only be slow to draw.
+_MOST_LINES = 200
 
 
 def _axes(ax: Any) -> Any:
@@ -165,3 +171,157 @@ class SpeedupDisplay:
         ax.set(xlabel="Batch size", ylabel="Predicted speed-up", xscale="log", yscale="log")
         ax.legend()
         return self
+
+
+class PathDisplay:
+    """Coefficients, or the cross-validated score, from the strongest penalty to the weakest.
+
+    Parameters
+    ----------
+    values : array-like of shape (n_values,)
+        The values of ``alpha`` or ``C``.
+    coefs : array-like of shape (n_values, n_features) or (n_values, k, n_features), default=None
+        As in a `RegularizationPath`. Of k classes or targets, each feature's line shows the one
+        in which it grows largest.
+    feature_names : sequence of str, default=None
+        The legend names the features whose coefficients grow largest.
+    scores : array-like of shape (n_folds, n_values), default=None
+        Drawn as their mean, in a band of one standard error. Give these or ``coefs``.
+    chosen : float, default=None
+        A value to mark.
+    parameter, score_name : str, default="alpha" and "score"
+        For the labels of the axes.
+
+    Attributes
+    ----------
+    lines_, ax_, figure_ : list of matplotlib Line2D, Axes and Figure
+        What `plot` drew, the named features first, and where.
+    band_, chosen_line_ : matplotlib artists or None
+        The error band, and the mark of the chosen value.
+    """
+
+    def __init__(
+        self,
+        *,
+        values: ArrayLike,
+        coefs: ArrayLike | None = None,
+        feature_names: Sequence[str] | None = None,
+        scores: ArrayLike | None = None,
+        chosen: float | None = None,
+        parameter: str = "alpha",
+        score_name: str = "score",
+    ) -> None:
+        if (coefs is None) == (scores is None):
+            raise ValueError("PathDisplay needs either coefs or scores.")
+        self.values, self.coefs, self.feature_names = values, coefs, feature_names
+        self.scores, self.chosen = scores, chosen
+        self.parameter, self.score_name = parameter, score_name
+
+    @classmethod
+    def from_path(
+        cls,
+        path: RegularizationPath,
+        *,
+        feature_names: Sequence[str] | None = None,
+        chosen: float | None = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Plot the coefficients that `regularization_path` returned. See `plot`."""
+        names = path.feature_names if feature_names is None else feature_names
+        return cls(
+            values=path.values,
+            coefs=path.coefs,
+            feature_names=names,
+            chosen=chosen,
+            parameter=path.parameter,
+        ).plot(ax, **style)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        values: Any = None,
+        *,
+        sample_weight: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Call `regularization_path`, and `from_path` with the other keywords."""
+        path = regularization_path(estimator, X, y, values, sample_weight=sample_weight)
+        return cls.from_path(path, **options)
+
+    @classmethod
+    def from_search(
+        cls, search: PathSearchCV, *, metric: str | None = None, ax: Any = None, **style: Any
+    ) -> Self:
+        """Plot the scores of a fitted search, by default in the metric that chose. See `plot`."""
+        check_is_fitted(search, "cv_results_")
+        table = search.cv_results_
+        known = [key.removeprefix("mean_test_") for key in table if key.startswith("mean_test_")]
+        metric = metric or (search.refit if search.refit in known else known[0])
+        if metric not in known:
+            raise ValueError(f"metric must be one of {known}. Got {metric!r} instead.")
+        (name,) = table["params"][0]
+        return cls(
+            values=np.array(table[f"param_{name}"], float),
+            scores=results.split_scores(table, metric),
+            chosen=getattr(search, "best_params_", {}).get(name),
+            parameter=name.rpartition("__")[2],
+            score_name=search.scoring if isinstance(search.scoring, str) else metric,
+        ).plot(ax, **style)
+
+    def plot(self, ax: Any = None, *, n_names: int = 8, **line: Any) -> Self:
+        """Draw on ``ax``, or on a new figure. Other keywords style the lines.
+
+        ``n_names`` features get a colour and a name. A logarithmic axis has no place for
+        ``alpha=0`` or ``C=inf``, which stand one power of ten beyond the other values.
+        """
+        self.ax_ = ax = _axes(ax)
+        self.figure_, self.band_, self.chosen_line_ = ax.figure, None, None
+        values = np.asarray(self.values, float)
+        inner = values[(values > 0) & (values < np.inf)]
+        ends = (inner.min() / 10, inner.max() * 10) if len(inner) else (1.0, 1.0)
+        places = np.clip(values, *ends)
+        if self.scores is None:
+            self.lines_ = self._draw_coefs(places, n_names, line)
+        else:
+            self.lines_ = self._draw_scores(places, line)
+        if self.chosen is not None:
+            label = f"{self.parameter} = {self.chosen:.3g}"
+            place = np.clip(self.chosen, *ends)
+            self.chosen_line_ = ax.axvline(place, color="black", linestyle=":", label=label)
+        ax.set(xscale="log", xlabel=f"{self.parameter} (the penalty weakens to the right)")
+        ax.xaxis.set_inverted(self.parameter == "alpha")
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small")
+        return self
+
+    def _draw_coefs(self, places: Any, n_names: int, line: dict[str, Any]) -> list[Any]:
+        coefs = np.asarray(self.coefs, float)
+        coefs = coefs.reshape(len(coefs), -1, coefs.shape[-1])
+        columns, sizes = np.arange(coefs.shape[-1]), np.abs(coefs).max(axis=0)
+        names = (
+            [f"x{j}" for j in columns] if self.feature_names is None else list(self.feature_names)
+        )
+        if len(names) != len(columns):
+            raise ValueError(f"There are {len(names)} feature_names for {len(columns)} features.")
+        coefs, lines = coefs[:, sizes.argmax(axis=0), columns], []
+        order = np.argsort(-sizes.max(axis=0), kind="stable")[
+            : min(sizes.any(axis=0).sum(), _MOST_LINES)
+        ]
+        for rank, j in enumerate(order):
+            style = {"label": names[j]} if rank < n_names else {"color": "lightgrey", "zorder": 1}
+            lines += self.ax_.plot(places, coefs[:, j], **style | line)
+        self.ax_.set_ylabel("Coefficient")
+        return lines
+
+    def _draw_scores(self, places: Any, line: dict[str, Any]) -> list[Any]:
+        scores = np.asarray(self.scores, float)
+        mean, error = scores.mean(axis=0), results.standard_error(scores)
+        lines = self.ax_.plot(places, mean, **{"marker": ".", "label": "mean of the folds"} | line)
+        style = {"color": lines[0].get_color(), "alpha": 0.2, "label": "one standard error"}
+        self.band_ = self.ax_.fill_between(places, mean - error, mean + error, **style)
+        self.ax_.set_ylabel(f"Cross-validated {self.score_name}")
+        return list(lines)

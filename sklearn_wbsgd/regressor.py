@@ -1,6 +1,6 @@
 """Linear regression on weighted batches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -14,6 +14,7 @@ from ._docstrings import with_shared_docs
 from ._flat_models import weaker_penalty
 from ._huber import find_thresholds
 from ._losses.piecewise import REGRESSION_LOSSES
+from ._pinball import pinball_score, pinball_summary
 from ._solver.report import Round
 from ._targets import Targets, as_columns, weighted_means
 from ._training import Training
@@ -42,8 +43,10 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         "squared_error" is r², "absolute_error" is ``abs(r)`` and "quantile" is the
         pinball loss. "huber" is r² within ``epsilon`` and goes on straight beyond it.
         "epsilon_insensitive" is ``max(abs(r) - epsilon, 0)``.
-    quantile : float, default=0.5
-        The quantile to predict with ``loss="quantile"``, strictly between 0 and 1.
+    quantile : float or list of float, default=0.5
+        The quantile to predict with ``loss="quantile"``, strictly between 0 and 1. With a list,
+        y has one column, and each quantile takes the place of a target in the attributes and
+        predictions. Each is fitted by itself, so their predictions can cross.
     epsilon : float or "auto", default=0.1
         The threshold of "huber" and "epsilon_insensitive", in the units of y. For "huber",
         "auto" is 1.35 robust standard deviations of the residuals, in any units.
@@ -75,7 +78,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
         "alpha": check.NON_NEGATIVE,
         "loss": check.one_of(*REGRESSION_LOSSES),
-        "quantile": check.FRACTION,
+        "quantile": check.FRACTION | check.list_of(check.FRACTION),
         "epsilon": check.one_of("auto") | check.NON_NEGATIVE,
     }
     _strength = "alpha"
@@ -86,7 +89,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         alpha: float = 1.0,
         *,
         loss: str = "squared_error",
-        quantile: float = 0.5,
+        quantile: float | Sequence[float] = 0.5,
         epsilon: float | str = 0.1,
         l1_ratio: float = 0.0,
         positive: bool = False,
@@ -147,14 +150,25 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     def _finds_threshold(self) -> bool:
         return self.loss == "huber" and self.epsilon == "auto"
 
+    @property
+    def _has_quantiles(self) -> bool:
+        return self.loss == "quantile" and np.ndim(self.quantile) > 0
+
     def _encoding(self, y: Any, weight: Floats) -> Targets:
         if sparse.issparse(y):
             raise TypeError("y must be dense. Use y.toarray().")
-        self._flat_target = y.ndim == 1
+        self._flat_target = y.ndim == 1 and not self._has_quantiles
         offsets = weighted_means(as_columns(y, weight), weight) * bool(self.fit_intercept)
+        quantile = np.array(self.quantile if self.loss == "quantile" else 0.5, float)
+        if self._has_quantiles and len(offsets) > 1:
+            raise ValueError(
+                f"A list of quantiles needs one target, but y has {len(offsets)}. Wrap the "
+                "estimator in sklearn.multioutput.MultiOutputRegressor, or fit each target."
+            )
+        quantile, offsets = (each.copy() for each in np.broadcast_arrays(quantile, offsets))
         given = self.loss in _WITH_THRESHOLD and not self._finds_threshold
         epsilon = np.full(len(offsets), float(self.epsilon) if given else np.nan)
-        return Targets(self.loss, float(self.quantile), epsilon, offsets)
+        return Targets(self.loss, quantile, epsilon, offsets)
 
     def _tuned(self, training: Callable[[], Training], encoding: Targets) -> Targets:
         if self._finds_threshold:
@@ -184,6 +198,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
 
     def _shaped(self, coef: Floats) -> dict[str, Any]:
         shaped = super()._shaped(coef)
+        if self._has_quantiles:
+            return shaped
         if len(coef) == 1:
             shaped["coef_"] = shaped["coef_"][0]
         if self._flat_target or not self.fit_intercept:
@@ -256,6 +272,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination R², averaged over the targets.
 
+        With a list of quantiles it is the mean of their `sklearn.metrics.d2_pinball_score`:
+        the share of the pinball loss of the best constant that the model saves.
+
         Parameters
         ----------
         X : {array-like, sparse matrix} of shape (n_samples, n_features)
@@ -269,7 +288,15 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         -------
         score : float
         """
-        if check.is_lazy(check.unwrapped(X)):
+        is_lazy = check.is_lazy(check.unwrapped(X))
+        if self._has_quantiles:
+            levels = np.array(self.quantile, float)
+            if is_lazy:
+                return self._score_on_dask(X, y, sample_weight, quantiles=levels)
+            return pinball_score(
+                [pinball_summary(self.predict, levels, X, y, sample_weight)], levels
+            )
+        if is_lazy:
             return self._score_on_dask(X, y, sample_weight)
         return super().score(X, y, sample_weight)
 

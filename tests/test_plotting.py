@@ -1,12 +1,19 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
-from sklearn_wbsgd import WeightedBatchSVC, plan_batches
-from sklearn_wbsgd.plotting import BatchPlanDisplay, ConvergenceDisplay, SpeedupDisplay
+from sklearn_wbsgd import (
+    PathSearchCV,
+    WeightedBatchRegressor,
+    WeightedBatchSVC,
+    plan_batches,
+    regularization_path,
+)
+from sklearn_wbsgd.plotting import BatchPlanDisplay, ConvergenceDisplay, PathDisplay, SpeedupDisplay
 
 
 @pytest.fixture(autouse=True)
@@ -38,3 +45,32 @@ def test_orthogonal_rows_speed_up_by_the_batch_size():
     display = SpeedupDisplay.from_data(np.eye(8), [1, 2, 4])
     assert [line.get_label() for line in display.lines_] == ["sorted", "random", "contiguous"]
     assert_allclose([line.get_ydata() for line in display.lines_], [[1, 2, 4]] * 3)
+
+
+def test_a_path_names_its_leading_features(table):
+    X = pd.DataFrame(np.column_stack([table[0], np.zeros(200)]), columns=["a", "b", "c", "empty"])
+    path = regularization_path(WeightedBatchRegressor(l1_ratio=1), X, table[1], [100, 1, 0])
+    display = PathDisplay.from_path(path, n_names=2)
+    assert [text.get_text() for text in display.ax_.get_legend().get_texts()] == ["b", "a"]
+    assert len(display.lines_) == 3
+    assert_array_equal(display.lines_[0].get_xydata().T, [[100, 1, 0.1], path.coefs[:, 1]])
+    with pytest.raises(ValueError, match="1 feature_names for 4"):
+        PathDisplay.from_path(path, feature_names=["a"])
+
+
+def test_a_path_of_several_classes_has_a_line_for_each_feature(table):
+    classes = np.digitize(table[1], [2, 4])
+    model = WeightedBatchSVC(loss="squared_hinge")
+    display = PathDisplay.from_estimator(model, table[0], classes, 4)
+    assert [line.get_label() for line in display.lines_] == ["x1", "x0", "x2"]
+
+
+def test_a_search_shows_its_scores_their_error_and_its_choice(labelled):
+    search = PathSearchCV(make_pipeline(WeightedBatchSVC()), 6, scoring="roc_auc", rule="one_se")
+    display = PathDisplay.from_search(search.fit(*labelled))
+    mean, spread = (search.cv_results_[f"{key}_test_score"] for key in ("mean", "std"))
+    assert_allclose(display.lines_[0].get_ydata(), mean)
+    assert_allclose(display.band_.get_paths()[0].vertices[:, 1].max(), (mean + spread / 2).max())
+    assert display.chosen_line_.get_xdata()[0] == search.best_estimator_[-1].C
+    with pytest.raises(ValueError, match="metric must be one of"):
+        PathDisplay.from_search(search, metric="luck")

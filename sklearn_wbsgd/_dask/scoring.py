@@ -9,6 +9,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import check_array
 
 from .. import _validation as check
+from .._pinball import pinball_score, pinball_summary
 from .._targets import weighted_means
 from .._types import Floats, Matrix
 from . import chunks
@@ -29,6 +30,19 @@ def score(predict: Callable[[Matrix], Any], labels: bool, X: Any, y: Any, weight
     return float(
         np.mean(np.where(total > 0, 1 - error / np.where(total > 0, total, 1), error == 0))
     )
+
+
+def score_quantiles(
+    predict: Callable[[Matrix], Any], quantiles: Floats, X: Any, y: Any, weight: Any
+) -> float:
+    """Return the `pinball_score`. Its best constants need y and the weights in one place."""
+    summarise = partial(pinball_summary, partial(_predicted, predict), quantiles)
+    parts = chunks.fetch(keep_aligned(summarise, X, y=y, sample_weight=weight))
+    return pinball_score(parts, quantiles)
+
+
+def _predicted(predict: Callable[[Matrix], Any], X: Any) -> Any:
+    return predict(chunks.as_matrix(X))
 
 
 def _hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:

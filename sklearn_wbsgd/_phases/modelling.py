@@ -98,16 +98,17 @@ class Modelling:
             )
 
         active = max(float(curvature.counts.max()), 1.0)
-        rate, is_single = (1.0, False) if is_shared else self._haste(problem, chosen, active)
-        building = selected.build_cost(design, chosen, rate * active / (1 + is_single))
+        rate, is_single, building = 1.0, False, 0.0
+        if design.gram is None:
+            rate, is_single = (1.0, False) if is_shared else self._haste(problem, chosen, active)
+            building = selected.build_cost(design, chosen, rate * active / (1 + is_single))
         by_matrix = building + TUNING.support_solves * selected.factor_cost(size)
         sweep_cost = _sweep_cost(design, chosen)
         if may_sweep and (size > widest_block() or self.sweeps * sweep_cost < by_matrix):
             budget = min(by_matrix, min(standing.passes_left / 2, TUNING.most_sweeps) * sweep_cost)
             model = _by_columns(standing, curvature, chosen, sweep_cost)
             return replace(record, model=model, outlay=0.0, budget=budget)
-        memo = standing.workspace.memo
-        matrix = selected.hessian(design, curvature, chosen, problem.penalty, memo, rate, is_single)
+        matrix = selected.hessian(design, curvature, chosen, problem.penalty, rate, is_single)
         return replace(
             record, model=GramModel(chosen, matrix, rate < 1 or is_single), outlay=building
         )
@@ -154,9 +155,7 @@ def _by_columns(
     chunk, (rows, _, floor, chances) = design.rows.chunk, curvature
     if chunk.table.is_sparse:
         numbers = np.arange(design.n_columns)
-        columns = standing.workspace.memo.get(
-            "columns", lambda: Table.of(chunk.table.matrix.T.tocsr())
-        )
+        columns = design.memo.get("columns", lambda: Table.of(chunk.table.matrix.T.tocsr()))
     else:
         numbers = np.flatnonzero(chosen[:, :-1].any(axis=0))
         columns = chunk.table.transposed(numbers)

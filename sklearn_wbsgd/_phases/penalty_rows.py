@@ -19,7 +19,6 @@ from .._preconditioners.cholesky import factorise
 from .._preconditioners.columns import widest_block
 from .._problem import Point, Problem, duals_of
 from .._rows.base import Chunk, Rows, State, added
-from .._threads import Memo
 from .._tuning import TUNING
 from .._types import Flags, Floats, Indices
 from . import column_set
@@ -112,7 +111,7 @@ class _Factoring(NamedTuple):
             self.problem.penalty,
             curvature._replace(rows=theirs),
         )
-        matrix = selected.hessian(design, given, self.chosen, penalty, Memo())
+        matrix = selected.hessian(design, given, self.chosen, penalty)
         matrix[places, places] += self.picking.entry**2 * own[0]
         return selected.Restricted(self.chosen, [factorise(matrix)])
 

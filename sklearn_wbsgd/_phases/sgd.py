@@ -28,6 +28,8 @@ from .base import Result, Standing
 from .gradient_steps import NO_CORRECTION, Rule, take_steps
 from .steps import Losses
 
+_EUCLIDEAN = "auto", "none"
+
 
 class Plan(NamedTuple):
     """What every class or target shares."""
@@ -43,7 +45,7 @@ class Plan(NamedTuple):
 def _plan(chunk: Chunk, workspace: Workspace) -> Plan:
     choice, rng = workspace.settings.precondition, np.random.default_rng([workspace.seed, 0])
     block = workspace.complete if choice == "full" and workspace.complete else workspace.diagonal
-    metric, is_euclidean = workspace.euclidean, choice in ("auto", "none")
+    metric, is_euclidean = workspace.euclidean, choice in _EUCLIDEAN
     if not is_euclidean:
         curvature = Curvature(None, np.array([workspace.design.n_rows]), np.array([block.step]))
         metric = block.build(curvature).metric(block.step)
@@ -107,7 +109,10 @@ class Running(Sgd):
         super().__init__(problem.loss.is_joint)
         self._start, self.settings, self._last = standing, workspace.settings, standing.point
         chunk = problem.design.rows.keep(lambda own: own)
-        self.plan = workspace.memo.get(self.name, lambda: _plan(chunk, workspace))
+        # The paper's metric owes nothing to the penalty, so its batches serve a whole path.
+        owner = problem.design if self.settings.precondition in _EUCLIDEAN else workspace
+        key = self.name, self.settings, workspace.seed
+        self.plan = owner.memo.get(key, lambda: _plan(chunk, workspace))
         self._rng, self._draw_rng = np.random.default_rng(standing.seed).spawn(2)
         self.coef, self.steps = standing.point.coef.copy(), 0
         self._exact = self.settings.lipschitz in ("auto", "exact")

@@ -49,7 +49,7 @@ class Subsample:
         problem, workspace, design = standing.problem, standing.workspace, standing.problem.design
         size = _size(design)
         gap, rate = (design.n_columns + 1) / size, size / design.n_rows
-        states = problem.targets, sampling.leverage(design, workspace.memo)
+        states = problem.targets, sampling.leverage(design)
         parts = design.rows.total(_drawn, *states, rate=rate, seed=workspace.seed)
         X, weight, targets = zip(*parts, strict=True)
         small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))

@@ -37,7 +37,7 @@ class Ranking(NamedTuple):
 def rank_rows(standing: Standing, point: Point, earlier: State = None) -> Ranking:
     """Rank the rows at a point. Each keeps an ``earlier`` clearance if that is less."""
     problem, design = standing.problem, standing.problem.design
-    states = problem.targets, point.values, leverage(design, standing.workspace.memo), earlier
+    states = problem.targets, point.values, leverage(design), earlier
     stride = 1 + design.n_rows // TUNING.quantile_sample
     clearances, (unsettled, sample) = design.rows.update(
         _rank, *states, loss=problem.loss, width=float(point.width[0]), stride=stride

@@ -6,7 +6,7 @@ is H itself, or an estimate of it from a sample of the rows.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -114,7 +114,8 @@ class Block:
         design = self.design
         copying = 0 < self.n_heavy < design.n_columns
         passes = TUNING.column_copy * copying + (self.sample_size < design.n_rows)
-        return passes * design.pass_cost() + self.build_cost(design.n_rows)
+        is_known = self.is_complete and design.gram is not None
+        return passes * design.pass_cost() + self.build_cost(0 if is_known else design.n_rows)
 
     @property
     def solve_cost(self) -> float:
@@ -146,7 +147,7 @@ class Block:
         if self.is_complete:
             return None
         rows, key = self.design.rows, ("tables", self.n_heavy)
-        return self.memo.get(key, lambda: rows.keep(_columns, chosen=self.heavy[:-1]))
+        return self.design.memo.get(key, lambda: rows.keep(_columns, chosen=self.heavy[:-1]))
 
     @property
     def reference(self) -> Reference:
@@ -193,14 +194,20 @@ class Block:
         design, most = self.design, float(counts.max())
         if rows is None and self.n_heavy == 0:
             return Gram(np.full((1, 1, 1), design.mass), EPS, [1.0])
+        if rows is None and self.is_complete and design.gram is not None:
+            return Gram(design.gram[None], EPS, [1.0])
         rates = [1.0 if precise else self.sample_size / max(count, 1) for count in counts.tolist()]
-        leverage = sampling.leverage(design, self.memo) if min(rates) < 1 else None
+        leverage = sampling.leverage(design) if min(rates) < 1 else None
         scale = None
         if not precise and self._is_single(most) and (basis is None or not len(basis.extra)):
             squares = design.squares[self.heavy]
             scale = np.where(squares > 0, squares / design.mass, 1.0) ** -0.5
         order = {"rates": rates, "scale": scale, "basis": basis, "seed": [self.seed, int(most)]}
-        matrices = design.rows.total(_gram, self.tables, rows, leverage, even=proves / 2, **order)
+        build = partial(
+            design.rows.total, _gram, self.tables, rows, leverage, even=proves / 2, **order
+        )
+        key = "gram", self.n_heavy, rates[0], scale is None, self.seed
+        matrices = design.memo.get(key, build) if rows is None and basis is None else build()
         error = EPS if scale is None else SINGLE_EPS
         return Gram(matrices, error, list(map(sampling.overstatement, rates)))
 

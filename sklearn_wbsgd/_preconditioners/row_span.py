@@ -79,7 +79,7 @@ class RowSpan:
         return 0.0
 
     def _products(self) -> tuple[Floats, Floats]:
-        """Return the lower triangle of K, and B in the basis of the block."""
+        """Return the lower triangle of K, and B."""
         table, index, heavy = self.chunk.table, self.chunk.index, self.block.heavy[:-1]
         light = np.delete(np.arange(table.n_columns), heavy)
         if table.shift is None:
@@ -99,8 +99,7 @@ class RowSpan:
                 return total
 
             inner = add_up(parallel_map(product, split(len(light), 2)))
-        dense = table.columns(heavy).block(index, np.ones(len(index)))
-        return inner, self.block.reference.basis.express(dense)
+        return inner, table.columns(heavy).block(index, np.ones(len(index)))
 
     def build(self, curvature: Curvature) -> "SpanInverse":
         if curvature.rows is None and (curvature.floor == self.block.step).all():
@@ -111,8 +110,9 @@ class RowSpan:
         return self.block.unseen(coef)
 
     def _build(self, curvature: Curvature) -> "SpanInverse":
-        inner, heavy = self.block.memo.get(self.name, self._products)
+        inner, heavy = self.design.memo.get(self.name, self._products)
         index, basis = self.chunk.index, self.block.reference.basis
+        heavy = basis.express(heavy)
         weight, systems = self.chunk.weight[index], []
         whole = self.block.reference.gram.matrices[0]
         for k, floor in enumerate(curvature.floor):

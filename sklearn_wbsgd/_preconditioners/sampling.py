@@ -8,14 +8,13 @@ import numpy as np
 
 from .._rows.base import Chunk, State
 from .._rows.design import Design
-from .._threads import Memo
 from .._types import Floats
 
 
-def leverage(design: Design, memo: Memo) -> State:
+def leverage(design: Design) -> State:
     """Return each row's squared norm once columns have unit norm. Rare columns make it large."""
     scale = 1 / np.where(design.squares > 0, design.squares, np.inf)
-    return memo.get("leverage", lambda: design.rows.keep(_leverage, scale=scale))
+    return design.memo.get("leverage", lambda: design.rows.keep(_leverage, scale=scale))
 
 
 def _leverage(chunk: Chunk, *, scale: Floats) -> Floats:

@@ -10,7 +10,6 @@ from .._penalties.base import Penalty
 from .._rows import gram as grams
 from .._rows.base import Chunk
 from .._rows.design import Design
-from .._threads import Memo
 from .._tuning import TUNING
 from .._types import Flags, Floats
 from .._vectors import dots
@@ -45,7 +44,6 @@ def hessian(
     curvature: Curvature,
     chosen: Flags,
     penalty: Penalty,
-    memo: Memo,
     rate: float = 1.0,
     is_single: bool = False,
 ) -> Floats:
@@ -58,16 +56,19 @@ def hessian(
     squares = np.where(design.squares > 0, design.squares / design.mass, 1.0)
     order: dict[str, Any] = {"chosen": chosen, "rate": rate, "seed": int(counts.max())}
     order["scale"] = squares**-0.5 if is_single else None
-    leverage = sampling.leverage(design, memo) if rate < 1 else None
+    leverage = sampling.leverage(design) if rate < 1 else None
 
     def build() -> Floats:
         return design.rows.total(_hessian, rows, chances, leverage, **order)
 
     if rows is not None:
         matrix, added = build(), floor[0] * design.squares[columns]
+    elif design.gram is not None:
+        matrix, added = floor[0] * design.gram.take(columns, 0).take(columns, 1), 0.0
     else:  # a matrix of all columns serves every target
         is_whole = rate >= 1 and not is_single and chosen[0, :-1][design.norms[:-1] > 0].all()
-        matrix, added = floor[0] * (memo.get("whole gram", build) if is_whole else build()), 0.0
+        matrix = floor[0] * (design.memo.get("whole gram", build) if is_whole else build())
+        added = 0.0
     damping = (
         TUNING.exact_damping
         if penalty.curvature or penalty.bounds[1]

@@ -2,7 +2,7 @@
 
 import math
 import mmap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn import get_config
 
 from .._finite import require_finite
+from .._threads import Memo
 from .._tuning import TUNING
 from .._types import Floats, Indices, Matrix
 from .base import Chunk, InMemory, Rows
@@ -42,6 +43,10 @@ class Design:
     #: Each column's weighted sum and sum of squares, as the rows hold it, the intercept's last.
     sums: Floats
     squares: Floats
+    #: The weighted Gram matrix of all columns, if it was known before the rows were.
+    gram: Floats | None = None
+    #: What has been computed from the rows alone, and so serves every problem on them.
+    memo: Memo = field(default_factory=Memo, init=False, repr=False)
 
     @cached_property
     def n_columns(self) -> int:

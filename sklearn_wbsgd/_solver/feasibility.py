@@ -25,7 +25,6 @@ from .._preconditioners.columns import widest_block
 from .._preconditioners.selected import Restricted, hessian
 from .._problem import Point, Problem, RowValues, residuals_of
 from .._rows.base import Chunk, State
-from .._threads import Memo
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats
 
@@ -182,7 +181,7 @@ def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restri
     union: Any = chosen if is_joint else chosen.any(axis=0, keepdims=True)
     if not 0 < np.count_nonzero(union) <= widest_block():
         return Restricted(chosen, [], design.squares + 1e-300)
-    matrix = hessian(design, curvature, union, problem.penalty, Memo())
+    matrix = hessian(design, curvature, union, problem.penalty)
     parts = [matrix] if is_joint else (matrix[own][:, own] for own in chosen[:, union[0]])
     return Restricted(chosen, list(map(factorise, parts)))
 

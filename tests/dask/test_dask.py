@@ -20,7 +20,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, plan_batches
+from sklearn_wbsgd import (
+    PathSearchCV,
+    WeightedBatchRegressor,
+    WeightedBatchSVC,
+    plan_batches,
+    regularization_path,
+)
 from sklearn_wbsgd._dask import chunks
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._solver import policy
@@ -382,3 +388,27 @@ from sklearn_wbsgd import WeightedBatchRegressor
 print(WeightedBatchRegressor(0).fit([[0], [1]], [0, 2]).predict([[2]]).round(6))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[4.]"
+
+
+@pytest.mark.parametrize(
+    ("loss", "l1_ratio"), [("squared_error", 1), ("hinge", 0), ("log_loss", 1)]
+)
+def test_a_path_is_the_one_in_memory(raw_table, loss, l1_ratio):
+    X, y = raw_table[0], target_for(loss, raw_table[1])
+    model = model_for(loss, l1_ratio=l1_ratio)
+    there, here = (
+        regularization_path(model, lazy(X), lazy(y), 3),
+        regularization_path(model, X, y, 3),
+    )
+    assert_allclose(there.values, here.values, rtol=1e-9)
+    assert_allclose(there.objectives, here.objectives, rtol=2 * model.tol)
+    with pytest.raises(TypeError, match="cannot split a Dask collection"):
+        PathSearchCV(model).fit(lazy(X), lazy(y))
+
+
+def test_several_quantiles_are_fitted_and_scored(raw_table):
+    (X, y), model = raw_table, model_for("quantile", quantile=[0.2, 0.7])
+    here = model.fit(X, y).objective_
+    assert_allclose(model.fit(lazy(X), lazy(y)).objective_, here, rtol=2e-6)
+    assert_allclose(model.score(lazy(X), lazy(y)), model.score(X, y))
+    assert model.predict(lazy(X)).compute().shape == (3000, 2)

@@ -1,0 +1,1 @@
+"""Fits at many strengths of the penalty, and their cross-validation."""

@@ -1,0 +1,147 @@
+"""The values of ``alpha`` or ``C`` along a path.
+
+An automatic grid rests on weighted sums alone, so a weight of 2 gives the grid of a repeated row.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from sklearn.base import is_classifier
+
+from .. import _validation as check
+from .._base import WeightedBatchModel
+from .._losses import base as losses
+from .._losses.base import NO_ANCHOR, Loss
+from .._problem import Problem, over_rows
+from .._rows.base import Chunk
+from .._rows.design import Design
+from .._threads import threads
+from .._training import Objective, Training
+from .._tuning import TUNING
+from .._types import EPS, Floats
+from .walk import Data, twin
+
+
+def check_values(owner: str, model: WeightedBatchModel, values: Any) -> None:
+    """Refuse what is neither None, a count, nor a list of valid strengths."""
+    each = model._rules[model._strength]
+    listed = check.list_of(each)._replace(
+        description=f"a list of values of {model._strength}, each {each.description}"
+    )
+    rule = check.one_of(None) | check.COUNT | listed
+    check.check_parameters(owner, {"values": values}, {"values": rule})
+
+
+def resolved(data: Data, values: Any) -> list[float]:
+    """Return checked values as a list. Only a count or None needs the data."""
+    return _automatic(data, values) if not np.ndim(values) else list(values)
+
+
+def strongest_first(model: WeightedBatchModel, values: Any) -> list[int]:
+    """Return the places of some values, from the strongest penalty to the weakest."""
+    sign = 1 if is_classifier(model) else -1
+    return np.argsort(sign * np.array(values, float), kind="stable").tolist()
+
+
+def _automatic(data: Data, count: int | None) -> list[float]:
+    """Return values from an empty or nearly constant model to a nearly unpenalised one."""
+    (design, encoding), model = data.loaded, data.model
+    with threads(model.n_jobs):
+        training, ratio = model._training(design), float(model.l1_ratio)
+        encoding = twin(model, np.inf)._tuned(lambda: training, encoding)
+        objective, numbers = Objective(encoding, 0.0), model._to_fit(encoding)
+        problems = training.problems(objective, numbers)
+        curvature = float(np.concatenate([problem.natural_step for problem in problems]).max())
+        top, bottom = _l2_range(design, curvature)
+        if ratio and (found := _l1_range(training, objective, numbers, problems)):
+            ridge = TUNING.weakest_share * curvature * _useful_norm(design) ** 2
+            top, bottom = found[0], min(found[1], ridge / (1 - ratio) if ratio < 1 else np.inf)
+    if count is None:
+        wanted = (TUNING.l1_density if ratio else TUNING.l2_density) * np.log10(top / bottom)
+        count = round(np.clip(wanted, TUNING.fewest_values, TUNING.most_values))
+    penalties = np.geomspace(top, bottom, count)
+    return (1 / penalties if is_classifier(model) else penalties / 2).tolist()
+
+
+def _norms(design: Design) -> Floats:
+    """Return the norm of each column, or zero for one that is constant beside an intercept."""
+    norms = design.norms[:-1]
+    return norms * (norms**2 > 2 * TUNING.least_spread * design.squares[:-1])
+
+
+def _useful_norm(design: Design) -> float:
+    """Return the norm of the shortest among as many long columns as the rows can support."""
+    norms = np.sort(_norms(design))[::-1]
+    most = max(design.mass / TUNING.rows_per_useful_column, TUNING.fewest_useful_columns)
+    count = min(int(most), np.count_nonzero(norms))
+    return float(norms[count - 1]) if count else 1.0
+
+
+def _l2_range(design: Design, curvature: float) -> tuple[float, float]:
+    """If all columns explain half of y's variance, the best penalty is about a row's curvature."""
+    norms, useful = _norms(design), _useful_norm(design)
+    trace, modest = (float(each @ each) or 1.0 for each in (norms, np.minimum(norms, useful)))
+    bottom = TUNING.weakest_share * min(modest / design.mass, useful**2)
+    return curvature * TUNING.strongest_l2 * trace, curvature * bottom
+
+
+def _l1_range(
+    training: Training, objective: Objective, numbers: list[int], problems: list[Problem]
+) -> tuple[float, float] | None:
+    """Return None if no penalty is too weak to empty the model."""
+    images = np.vstack([_image_at_constant(problem) for problem in problems])[:, :-1]
+    norms, pulls = _norms(training.design), images if training.positive else np.abs(images)
+    pulls = pulls.max(axis=0, initial=0.0)[norms > 0] / training.l1_ratio
+    if not pulls.any():
+        return None
+    top = float(pulls.max()) * (1 + TUNING.empty_margin)
+    depth = float((pulls / norms[norms > 0]).max()) * _useful_norm(training.design) / top
+    # Rows on a kink leave a choice of dual values, and ours need not have the least image.
+    for _ in range(0 if problems[0].loss.smoothing else TUNING.most_halvings):
+        half = Objective(objective.encoding, top / 2)
+        fits = training.solve(half, numbers, None, TUNING.advice_tol).values()
+        if any(fit.coef[:-1].any() for fit in fits):
+            break
+        top /= 2
+    return top, TUNING.weakest_share * min(depth, 1.0) * top
+
+
+def _image_at_constant(problem: Problem) -> Floats:
+    """Return the dual image of the best model without coefficients."""
+    coef = np.zeros((problem.count, problem.design.n_columns + 1))
+    if not problem.design.fit_intercept:
+        return problem.evaluate(coef).dual_residual
+    if problem.loss.is_joint:
+        coef[:, -1] = np.log(problem.positive)
+        return problem.evaluate(coef).dual_residual
+    # At a kink the slopes jump. Those of the two sides are mixed so that they add up to zero.
+    sides = np.array([_bracket(problem, number) for number in range(problem.count)]).T
+    below, above = (
+        problem.evaluate(np.column_stack([coef[:, :-1], side])).dual_residual for side in sides
+    )
+    jump = below[:, -1:] - above[:, -1:]
+    return below + np.where(jump > 0, np.clip(below[:, -1:] / jump, 0, 1), 0.5) * (above - below)
+
+
+def _bracket(problem: Problem, number: int) -> tuple[float, float]:
+    """Return two close intercepts on either side of the best."""
+    design, own = problem.design, problem.take(np.array([number]))
+
+    def slope(intercept: float) -> float:
+        return design.rows.total(_slope, own.targets, loss=own.loss, intercept=intercept)
+
+    size = reach = float(own.size[0]) or 1.0
+    while slope(-reach) < 0 or slope(reach) > 0:
+        reach *= 4
+    error = TUNING.noise_margin * EPS * size
+    best = brentq(slope, -reach, reach, xtol=error, disp=False)
+    error = 2 * error + TUNING.noise_margin * EPS * abs(best)
+    return best - error, best + error
+
+
+def _slope(chunk: Chunk, target: Floats, *, loss: Loss, intercept: float) -> float:
+    dual, weighted = np.empty((2, *target.shape))
+    arrays = chunk.weight, target - intercept, NO_ANCHOR, np.zeros(1), dual, weighted
+    over_rows(losses.survey, loss, target, *arrays)
+    return float(weighted.sum())

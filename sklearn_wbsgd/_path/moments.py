@@ -1,0 +1,94 @@
+"""The second moments of X and y, which are all that the squared error knows of the rows.
+
+They are the Gram matrix of the columns of X, a column of ones, and the targets.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._preconditioners import selected
+from .._preconditioners.columns import widest_block
+from .._rows.base import Chunk
+from .._rows.design import Design, working_memory
+from .._rows.gram import gram
+from .._rows.table import add_up
+from .._settings import Settings
+from .._targets import Encoding
+from .._tuning import TUNING
+from .._types import Floats, Indices
+
+
+class Moments(NamedTuple):
+    """The moments of some rows of a design, and what maps its coefficients to the user's X."""
+
+    matrix: Floats
+    n_rows: int
+    encoding: Encoding
+    kept: Indices
+    shift: Floats
+    n_features: int
+
+
+def are_worthwhile(design: Design, encoding: Encoding, settings: Settings, n_fits: int) -> bool:
+    """Whether so many fits cost less on the moments than on the rows."""
+    count = len(encoding.offsets)
+    width = design.n_columns + count
+    is_free = not settings.asks_for_batches and settings.precondition != "diagonal"
+    if not (encoding.loss(0).constant_curvature and is_free and settings.tol):
+        return False
+    everything = np.ones((1, design.n_columns + 1), bool)
+    outlay = selected.build_cost(design, everything, design.n_rows) + TUNING.round_cost
+    saving = design.pass_cost(count) - design.task_cost + design.rows.latency - count * width**2
+    fits = 0 < design.n_columns < width <= widest_block()
+    return fits and outlay + 2 * selected.factor_cost(width) < n_fits * TUNING.path_passes * saving
+
+
+def _of_chunk(chunk: Chunk, *, share: Floats | float) -> Floats:
+    weight, targets = chunk.weight * share, chunk.codes.T
+    weighted = np.ascontiguousarray(weight * targets)
+    cross = chunk.table.transposed_times(weighted)
+    return np.block([[gram(chunk.table, weight[None])[0], cross.T], [cross, weighted @ targets.T]])
+
+
+def measure(design: Design, encoding: Encoding, share: Floats | float = 1.0) -> Moments:
+    """Return the moments of the rows, each of which counts by its ``share``."""
+    matrix, columns = design.rows.total(_of_chunk, share=share), (design.kept, design.shift)
+    return Moments(matrix, design.n_rows, encoding, *columns, design.n_features)
+
+
+class SharedMoments(NamedTuple):
+    """The moments of *cells*, which are groups of rows that no fold tells apart.
+
+    A fold's moments are sums of those. Differences from the whole would lose digits.
+    """
+
+    cells: list[Moments]
+    #: How often each fold takes the rows of each cell, and how many rows it takes.
+    counts: Floats
+    sizes: list[int]
+
+    @classmethod
+    def of(
+        cls, design: Design, encoding: Encoding, n_rows: int, folds: Sequence[Indices]
+    ) -> "SharedMoments | None":
+        """Return None if the folds cut the rows into too many cells."""
+        size = 8 * (design.n_columns + 1 + len(encoding.offsets)) ** 2
+        cell, counts = np.zeros(n_rows, np.int64), np.empty((0, 1))
+        for fold in folds:
+            taken = np.bincount(fold, minlength=n_rows)
+            base = int(taken.max()) + 1
+            keys = cell * base + taken
+            occurs = np.bincount(keys) > 0
+            parents, own = np.divmod(np.flatnonzero(occurs), base)
+            if len(own) > min(TUNING.most_cells, working_memory() / size):
+                return None
+            cell, counts = (np.cumsum(occurs) - 1)[keys], np.vstack([counts[:, parents], own])
+        cells = [measure(design, encoding, cell == k) for k in range(counts.shape[1])]
+        return cls(cells, counts, list(map(len, folds)))
+
+    def of_fold(self, number: int) -> Moments:
+        pairs = zip(self.counts[number], self.cells, strict=True)
+        matrix = add_up([count * cell.matrix for count, cell in pairs if count])
+        return self.cells[0]._replace(matrix=matrix, n_rows=self.sizes[number])

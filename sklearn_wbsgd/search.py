@@ -1,0 +1,234 @@
+"""Choosing the strength of the penalty by cross-validation."""
+
+import time
+import warnings
+from copy import copy
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn import get_config
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.utils import Tags, get_tags, indexable
+from sklearn.utils.metadata_routing import process_routing
+
+from . import _validation as check
+from ._path import grid, results
+from ._path.chain import Chain, check_model
+from ._path.cross_validation import CrossValidation, Request
+from ._path.folds import Outcome
+from ._path.scoring import Scoring
+from ._path.walk import unproved
+from ._progress import Callbacks, Tally, with_callbacks
+
+__all__ = ["PathSearchCV"]
+
+_RULES = {
+    "rule": check.one_of("best", "one_se"),
+    "refit": check.FLAG
+    | check.Rule(lambda value: isinstance(value, str) or callable(value), "a metric or a function"),
+    "n_jobs": check.JOBS,
+    "verbose": check.FLAG | check.NON_NEGATIVE,
+}
+
+
+class PathSearchCV(GridSearchCV):
+    """Choose ``alpha`` or ``C`` by cross-validation, with one path of fits for each fold.
+
+    It gives the answers of `sklearn.model_selection.GridSearchCV` on the same values, and has
+    its attributes and methods.
+
+    Parameters
+    ----------
+    estimator : estimator
+        One of this package's three, or a ``Pipeline`` that ends in one. The other steps are
+        fitted once for each fold, and once on all rows.
+    values : list of float, int or None, default=None
+        The values to try, or how many to choose from the data, as in `regularization_path`.
+    cv : int, splitter or iterable, default=None
+        As in ``GridSearchCV``: five folds by default, stratified for a classifier.
+    scoring : str, callable, list, dict or None, default=None
+        As in ``GridSearchCV``: the estimator's ``score`` by default.
+    rule : {"best", "one_se"}, default="best"
+        "one_se" takes the strongest penalty whose mean score is within one standard error of
+        the best.
+    refit : bool, str or callable, default=True
+        As in ``GridSearchCV``: whether to fit the chosen value to all rows, which of several
+        metrics chooses it, or a function that picks its index from ``cv_results_``.
+    n_jobs : int, default=None
+        How many folds run at once. None runs one at a time, on the estimator's own threads.
+    verbose : int, default=0
+        Whether to show a progress bar.
+
+    Attributes
+    ----------
+    cv_results_ : dict of arrays
+        The scores and times of each value, from the strongest penalty to the weakest.
+    best_params_ : dict
+        The chosen value, under the name that ``set_params`` takes.
+    best_index_, best_score_ : int, float
+        Its place in ``cv_results_``, and its mean score.
+    best_estimator_ : estimator
+        The fit of all rows at that value, which ``predict`` and ``score`` use.
+    scorer_, multimetric_, n_splits_, refit_time_, classes_, n_features_in_, feature_names_in_
+        As in ``GridSearchCV``.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn_wbsgd import PathSearchCV, WeightedBatchRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> PathSearchCV(WeightedBatchRegressor(), [10, 0.1, 0.001, 0]).fit(X, y).best_params_
+    {'alpha': 0.001}
+    """
+
+    #: The inherited methods read this parameter of ``GridSearchCV``.
+    error_score = np.nan
+
+    def __init__(
+        self,
+        estimator: Any,
+        values: Any = None,
+        *,
+        cv: Any = None,
+        scoring: Any = None,
+        rule: str = "best",
+        refit: Any = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.values = values
+        self.cv = cv
+        self.scoring = scoring
+        self.rule = rule
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, **params: Any) -> Self:
+        """Score every value on every fold, choose one, and fit it to all rows.
+
+        Parameters
+        ----------
+        X, y : array-like
+            As for the estimator's ``fit``, but not Dask collections.
+        **params
+            ``groups`` goes to the splitter, ``sample_weight`` to the final estimator and the
+            scorers, and ``step__name`` to a step of a pipeline. With metadata routing
+            enabled, each argument goes where it is requested.
+
+        Returns
+        -------
+        self : object
+            The fitted search. After an error it is left as it was.
+        """
+        chain, owner = Chain(self.estimator), type(self).__name__
+        check_model(owner, chain.model, "It may end a Pipeline. For others, use GridSearchCV.")
+        grid.check_values(owner, chain.model, self.values)
+        check.check_parameters(owner, vars(self), _RULES)
+        if self.rule != "best" and callable(self.refit):
+            raise ValueError("rule='one_se' and a callable refit cannot both choose the value.")
+        X, y = check.unwrapped(X), check.unwrapped(y)
+        if any(map(check.is_lazy, (X, y, *params.values()))):
+            raise TypeError(
+                f"{owner} cannot split a Dask collection into folds. Search on a sample in "
+                "memory, or give the collection to regularization_path."
+            )
+        if y is None:
+            raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+        with check.unchanged_on_error(self):
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)
+            messages = self._fit(chain, *indexable(X, y), params)
+        for message, category in messages.items():
+            warnings.warn(message, category, stacklevel=2)
+        return self
+
+    def _routed(self, params: dict[str, Any]) -> tuple[dict[str, Any], ...]:
+        """Return the arguments of the estimator, the splitter and the scorers."""
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "fit", **params)
+            return tuple(
+                map(dict, (routed.estimator.fit, routed.splitter.split, routed.scorer.score))
+            )
+        own, weight = dict(params), params.get("sample_weight")
+        split = {"groups": own.pop("groups", None)}
+        return own, split, {} if isinstance(weight, Real | None) else {"sample_weight": weight}
+
+    @with_callbacks
+    def _fit(self, chain: Chain, X: Any, y: Any, params: dict[str, Any]) -> dict[str, Any]:
+        fit_params, split_params, score_params = self._routed(params)
+        scoring = Scoring.of(self.estimator, self.scoring, score_params)
+        if None not in scoring.scorers:
+            self._check_refit(list(scoring.scorers))
+        request = Request(self.values, self.cv, scoring, chain.fit_params(fit_params), split_params)
+        callbacks, folds = Callbacks(self, lambda: (X, y, params.get("sample_weight"))), []
+        with Tally(self.verbose, type(self).__name__) as tally:
+            search = CrossValidation(chain, X, y, request)
+            tally.total = len(search.values) * len(search.splits) + bool(self.refit)
+            for outcome in search.outcomes(self.n_jobs, tally):
+                folds.append(outcome)
+                callbacks.begin_round("fold")
+                callbacks.end_round(None)
+            name = chain.prefix + chain.model._strength
+            self.cv_results_, self.n_splits_ = (
+                results.tabulate(name, search.values, folds),
+                len(folds),
+            )
+            self.scorer_ = scoring.scorers.get(None, scoring.scorers)
+            notes = [note for fold in folds for note in fold.notes]
+            notes += self._choose(name, search, folds)
+            if self.refit:
+                start = time.perf_counter()
+                self.best_estimator_ = search.refitted(self.best_params_[name])
+                self.refit_time_ = time.perf_counter() - start
+                if hasattr(self.best_estimator_, "feature_names_in_"):
+                    self.feature_names_in_ = self.best_estimator_.feature_names_in_
+                tally.count()
+        callbacks.end_fit()
+        failure = unproved(name, search.values, [fold.failures for fold in folds])
+        return dict.fromkeys(notes, UserWarning) | (
+            {failure: ConvergenceWarning} if failure else {}
+        )
+
+    def _check_refit(self, metrics: list[Any]) -> None:
+        if self.refit and not callable(self.refit) and self.refit not in metrics:
+            raise ValueError(
+                f"With several metrics, refit must be one of {metrics}, a function or False. "
+                f"Got {self.refit!r} instead."
+            )
+
+    def _choose(self, name: str, search: CrossValidation, folds: list[Outcome]) -> list[str]:
+        """Set the attributes of the chosen value, and return any doubts about it."""
+        table, metrics, doubts = self.cv_results_, results.metrics(folds), []
+        self.multimetric_ = metrics != [None]
+        if self.multimetric_:
+            self._check_refit(metrics)
+            if not self.refit:
+                return []
+        if callable(self.refit):
+            best = self.refit(table)
+            rule = check.real(
+                lambda place: place in range(len(search.values)), "an index", Integral
+            )
+            if not rule.accepts(best):
+                raise ValueError(f"refit must return an index into cv_results_, not {best!r}.")
+        else:
+            metric = self.refit if self.multimetric_ else "score"
+            scores = results.split_scores(table, metric)
+            # Of equal scores, GridSearchCV takes the value that was given first.
+            best = int(np.lexsort((search.order, table[f"rank_test_{metric}"]))[0])
+            is_empty = all(fold.is_empty[0] for fold in folds)
+            doubts = results.doubts(name, search.values, scores, best, is_empty)
+            best = results.within_one_error(scores, best) if self.rule == "one_se" else best
+            self.best_score_ = table[f"mean_test_{metric}"][best]
+        self.best_index_, self.best_params_ = best, table["params"][best]
+        return doubts
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)
+        tags.input_tags.sparse, tags.target_tags = inner.input_tags.sparse, copy(inner.target_tags)
+        tags.target_tags.required = True
+        return tags
