@@ -174,6 +174,13 @@ class Problem:
         numbers = objective, totals[1], totals[2], width if anchor is None else np.zeros(len(coef))
         return Point(coef, values, self.dual_residual(coef, image), *numbers)
 
+    def repriced(self, point: Point, before: Penalty) -> Point:
+        """Return a point of the problem that had another penalty, for this one. X is not read."""
+        losses = self.fenchel_gap(point, np.zeros((self.count, 1)))
+        residual = self.dual_residual(point.coef, point.dual_residual + before.gradient(point.coef))
+        objective = losses + self.shared(self.penalty.value(point.coef))
+        return point._replace(objective=objective, dual_residual=residual)
+
     def fenchel_gap(self, point: Point, factor: Floats) -> Floats:
         """Return the Fenchel-Young gap of a point's dual values times a factor. X is not read."""
         order = {"loss": self.loss, "factor": factor}

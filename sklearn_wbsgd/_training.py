@@ -1,6 +1,6 @@
 """The checked data of one call to ``fit``, on which several problems can be solved."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -57,11 +57,12 @@ class Training:
         numbers: Iterable[int],
         starts: Floats | None,
         on_end: Callable[[Fit], Any] = lambda _: None,
+        ended: Sequence[Fit] = (),
     ) -> Driver:
         """Return the fits of some classes or targets. ``starts`` has a row for every one."""
         groups, problem_of = _groups(objective, numbers), partial(self._problem, objective)
         shared = objective.encoding.offsets, self.settings, self.seed
-        return Driver(problem_of, groups, starts, *shared, on_end)
+        return Driver(problem_of, groups, starts, *shared, on_end, ended)
 
     def problems(self, objective: Objective, numbers: Iterable[int]) -> list[Problem]:
         """Return a problem for each of the losses of some classes or targets."""

@@ -101,6 +101,10 @@ class Tuning:
     sample_passes: float = 3
     fewest_samples: float = 5
     most_samples: float = 100
+    #: A sample of more than this share of the rows saves less than its errors cost. Along a
+    #: path the limit is lower, because one matrix of all rows serves a fit's steps and its proof.
+    most_sampled: float = 0.5
+    most_sampled_on_path: float = 0.25
     #: The passes that a preconditioner for estimates and cheap proofs may cost.
     metric_passes: float = 10
     #: A column of this many times the median squared norm is kept out of the rows' products.
@@ -532,6 +536,8 @@ class Tuning:
     balancing_margin: float = 2
     #: In that balance, classes that meet less than this share of the most do not meet.
     balancing_rank: float = 1e-15
+    #: A cheap bound within this many times the allowed gap is taken to be near the true gap.
+    near_miss: float = 30
     #: A failed proof lowers its phase's aim by at most this factor, and later ones by up to that.
     first_caution: float = 0.4
     steepest_caution: float = 1e-4
@@ -586,6 +592,13 @@ class Tuning:
     growing_share: float = 0.1
 
     # Paths.
+    #: The gap at the last value's model is taken to be this share of the change of its objective,
+    #: but at most that many times what the last fit gained, and at least so many times ``tol``.
+    followed_gain: float = 0.5
+    gain_growth: float = 3
+    least_followed: float = 3
+    #: Where that relative gap is below this, the last value's preconditioner is kept.
+    slight_change: float = 1e-4
     #: The passes that a warm fit of the squared error is expected to take.
     path_passes: float = 15
     #: A fit to moments gets this share of ``tol``. The rest is for their rounding errors.

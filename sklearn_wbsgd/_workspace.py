@@ -1,7 +1,8 @@
 """The set-up that the classes or targets of a fit share. Each part is built when first needed."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,11 +19,24 @@ from ._threads import Memo
 from ._tuning import TUNING
 from ._types import Floats
 
+T = TypeVar("T")
+
 
 class Workspace:
     """Preconditioners and batches for problems of one design and penalty."""
 
-    def __init__(self, problem: Problem, settings: Settings, seed: int, n_classes: int = 1) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        seed: int,
+        n_classes: int = 1,
+        earlier: "Workspace | None" = None,
+    ) -> None:
+        """``earlier`` is the workspace of the last penalty along a path."""
+        self._most_sampled = TUNING.most_sampled_on_path if earlier else TUNING.most_sampled
+        #: Batches of all rows, each with the penalty in whose metric they were measured.
+        self._plans: dict[str, tuple[float, Any]] = dict(earlier._plans) if earlier else {}
         self.design, self.settings, self.seed = problem.design, settings, seed
         self.n_classes, self.memo, self.widest = n_classes, Memo(), widest_block()
         self.is_joint, self.bounds = problem.loss.is_joint, problem.penalty.bounds
@@ -33,6 +47,18 @@ class Workspace:
         self._sharing = n_classes if problem.loss.constant_curvature else 1
         if settings.precondition == "full":
             check_full_block(self.design.n_columns)
+
+    def plan(self, name: str, build: Callable[[], T]) -> T:
+        """Return a phase's batches of all rows. Those of a slightly stronger penalty will do."""
+
+        def find() -> T:
+            penalty, plan = self._plans.get(name, (-1.0, None))
+            is_near = penalty <= TUNING.replan_step * self.penalty
+            if penalty < self.penalty or not (is_near or self.settings.precondition == "none"):
+                self._plans[name] = self.penalty, (plan := build())
+            return plan
+
+        return self.memo.get((name, "plan"), find)
 
     def _block(self, name: str, n_heavy: int, **options: Any) -> Block:
         shared = self.penalty, self.step, self.seed, self.memo
@@ -65,7 +91,7 @@ class Workspace:
             max(size, TUNING.fewest_samples * width), TUNING.most_samples * width * self._sharing
         )
         size = max(size, TUNING.round_cost / cost * design.n_rows)
-        size = size if size < design.n_rows / 2 else float("inf")
+        size = size if size < self._most_sampled * design.n_rows else float("inf")
         return self._block("estimated", design.n_columns, sample_size=size, hasty=True)
 
     @cached_property

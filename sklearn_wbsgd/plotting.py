@@ -182,9 +182,9 @@ class PathDisplay:
         The values of ``alpha`` or ``C``.
     coefs : array-like of shape (n_values, n_features) or (n_values, k, n_features), default=None
         As in a `RegularizationPath`. Of k classes or targets, each feature's line shows the one
-        in which it grows largest.
+        in which it is largest.
     feature_names : sequence of str, default=None
-        The legend names the features whose coefficients grow largest.
+        The legend names the features whose coefficients are largest, on average along the path.
     scores : array-like of shape (n_folds, n_values), default=None
         Drawn as their mean, in a band of one standard error. Give these or ``coefs``.
     chosen : float, default=None
@@ -301,7 +301,7 @@ class PathDisplay:
     def _draw_coefs(self, places: Any, n_names: int, line: dict[str, Any]) -> list[Any]:
         coefs = np.asarray(self.coefs, float)
         coefs = coefs.reshape(len(coefs), -1, coefs.shape[-1])
-        columns, sizes = np.arange(coefs.shape[-1]), np.abs(coefs).max(axis=0)
+        columns, sizes = np.arange(coefs.shape[-1]), np.abs(coefs).mean(axis=0)
         names = (
             [f"x{j}" for j in columns] if self.feature_names is None else list(self.feature_names)
         )

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_wbsgd import WeightedBatchSVC
+from sklearn_wbsgd import PathSearchCV, WeightedBatchSVC
 
 from .helpers import model_for, target_for
 from .reference import objectives
@@ -76,6 +76,14 @@ def test_a_progress_bar_propagates_from_a_search(data, callback, capsys):
     search = GridSearchCV(WeightedBatchSVC(), {"C": [1, 2]}, cv=2, error_score="raise")
     search.set_callbacks(callback.ProgressBar(max_propagation_depth=None)).fit(*data)
     assert "WeightedBatchSVC" in capsys.readouterr().out
+
+
+def test_callbacks_see_each_fold_of_a_path_search(data, callback, capsys):
+    monitor = callback.ScoringMonitor(scoring="accuracy")
+    search = PathSearchCV(WeightedBatchSVC(random_state=0), [1e-4, 1, 2], cv=3)
+    search.set_callbacks(monitor, callback.ProgressBar()).fit(*data)
+    assert "PathSearchCV" in capsys.readouterr().out
+    assert monitor.get_logs().data[0]["accuracy"] == search.score(*data)
 
 
 class StopAtOnce:

@@ -7,6 +7,7 @@ from .._progress import Tally
 from .._solver.loop import Fit
 from .._solver.report import Round
 from .._training import Objective, Training
+from .._tuning import TUNING
 from .._types import Floats
 
 
@@ -15,22 +16,30 @@ class Course:
 
     def __init__(self, training: Training, tally: Tally) -> None:
         self.training, self._tally = training, tally
-        self.starts: Floats | None = None
+        self._starts: Floats | None = None
+        self._ended: list[Fit] = []
 
     def solve(self, objective: Objective, numbers: list[int]) -> list[Round]:
         """Return the last round of every class or target."""
-        is_direct = [self.training.settings.solver == "sgd"]
+        ended, afresh = list[Fit](), list[bool]()
 
         def on_end(fit: Fit) -> None:
-            problem = fit.problem
-            is_linear = problem.loss.constant_curvature and not problem.is_selective
-            is_direct.append(bool(is_linear) and fit.tool in fit.workspace.exact)
+            afresh.append(_starts_afresh(fit))
+            if len(numbers) <= TUNING.fits_at_once:  # each holds numbers for every row
+                ended.append(fit)
 
-        fits = self.training.start(objective, numbers, self.starts, on_end)
+        fits = self.training.start(objective, numbers, self._starts, on_end, self._ended)
         while fits.unfinished:
             self._tally.heed()
             fits.advance()
         rounds = completed(fits.rounds, len(objective.encoding.offsets))
-        # The paper's method starts from zero, and so does best one exact step on a quadratic.
-        self.starts = None if any(is_direct) else np.array([each.coef for each in rounds])
+        self._starts, self._ended = np.array([each.coef for each in rounds]), ended
+        if any(afresh):
+            self._starts, self._ended = None, []
         return rounds
+
+
+def _starts_afresh(fit: Fit) -> bool:
+    """The paper's method starts from zero, and an exact step on a quadratic needs no start."""
+    is_linear = bool(fit.problem.loss.constant_curvature) and not fit.problem.is_selective
+    return fit.settings.solver == "sgd" or (is_linear and fit.tool in fit.workspace.exact)

@@ -48,7 +48,8 @@ def _automatic(data: Data, count: int | None) -> list[float]:
     """Return values from an empty or nearly constant model to a nearly unpenalised one."""
     (design, encoding), model = data.loaded, data.model
     with threads(model.n_jobs):
-        training, ratio = model._training(design), float(model.l1_ratio)
+        training = model._training(design)
+        ratio = training.l1_ratio
         encoding = twin(model, np.inf)._tuned(lambda: training, encoding)
         objective, numbers = Objective(encoding, 0.0), model._to_fit(encoding)
         problems = training.problems(objective, numbers)
@@ -56,7 +57,8 @@ def _automatic(data: Data, count: int | None) -> list[float]:
         top, bottom = _l2_range(design, curvature)
         if ratio and (found := _l1_range(training, objective, numbers, problems)):
             ridge = TUNING.weakest_share * curvature * _useful_norm(design) ** 2
-            top, bottom = found[0], min(found[1], ridge / (1 - ratio) if ratio < 1 else np.inf)
+            top, bottom = found
+            bottom = min(bottom, ridge / (1 - ratio)) if ratio < 1 else bottom
     if count is None:
         wanted = (TUNING.l1_density if ratio else TUNING.l2_density) * np.log10(top / bottom)
         count = round(np.clip(wanted, TUNING.fewest_values, TUNING.most_values))
@@ -74,7 +76,7 @@ def _useful_norm(design: Design) -> float:
     """Return the norm of the shortest among as many long columns as the rows can support."""
     norms = np.sort(_norms(design))[::-1]
     most = max(design.mass / TUNING.rows_per_useful_column, TUNING.fewest_useful_columns)
-    count = min(int(most), np.count_nonzero(norms))
+    count = min(int(most), int(np.count_nonzero(norms)))
     return float(norms[count - 1]) if count else 1.0
 
 

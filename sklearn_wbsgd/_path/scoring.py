@@ -1,11 +1,12 @@
 """Scoring all models of a path on the same rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn import get_config
+from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
@@ -28,6 +29,8 @@ class Scoring:
     params: dict[str | None, dict[str, Any]]
     #: Whether every scorer is known to ask the model for nothing but predictions of X.
     only_predicts: bool
+    #: Whether the only scorer is the model's own ``score``.
+    is_default: bool
 
     @classmethod
     def of(cls, estimator: Any, scoring: Any, params: dict[str, Any]) -> "Scoring":
@@ -46,15 +49,18 @@ class Scoring:
             else isinstance(scorers[name], type(get_scorer("r2")))
             for name, each in given.items()
         )
-        return cls(scorers, own, all(plain))
+        return cls(scorers, own, all(plain), scoring is None)
 
     def along(
         self, head: Head, models: Sequence[WeightedBatchModel], X: Any, y: Any, notes: list[str]
     ) -> Iterator[Scores]:
         """Score each model. What fails counts as NaN, and gets a note."""
+        scoring = self
         pairs: Iterator[tuple[Any, Any]] = ((head.ending_in(model), X) for model in models)
         if self.only_predicts and _has_our_methods(models[0]):
             pairs = _stand_ins(head, models, X, len(y))
+            if self.is_default and is_classifier(models[0]):
+                scoring = replace(self, scorers={None: _accuracy})
         for _ in models:
             scores: Scores = {}
             try:
@@ -65,7 +71,7 @@ class Scoring:
                 notes.append(_failed(error))
             else:
                 for name in self.scorers:
-                    score = self._score(name, (model, rows, y), notes)
+                    score = scoring._score(name, (model, rows, y), notes)
                     scores |= score if isinstance(score, dict) else {name: score}
             yield scores
 
@@ -82,6 +88,11 @@ class Scoring:
         except Exception as error:
             notes.append(_failed(error))
             return {}
+
+
+def _accuracy(model: Any, X: Floats, y: Any, sample_weight: Any = None) -> float:
+    """Return a classifier's ``score``, without checking the same labels for every value."""
+    return float(np.average(model.predict(X) == np.ravel(y), weights=sample_weight))
 
 
 def _failed(error: Exception) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from .._preconditioners.base import Preconditioner
+from .._preconditioners.block import BlockInverse
 from .._problem import Point, Problem
 from .._types import EPS, Floats
 from .._workspace import Workspace
@@ -44,6 +45,8 @@ class Standing(NamedTuple):
     solve: Callable[[Problem, float, float], Solved]
     #: Whether the aim is every digit of the coefficients.
     polishes: bool
+    #: Whether the fit began at the end of one under another penalty.
+    is_following: bool = False
 
     @property
     def decades(self) -> float:
@@ -73,6 +76,8 @@ class Result(NamedTuple):
     successor: "Phase | None"
     #: The size of the batches that were drawn, if any were.
     batch_size: int = 0
+    #: The inverse Hessian of all rows at a point nearby, if it can save the proof a matrix.
+    inverse: BlockInverse | None = None
 
 
 class Phase(Protocol):

@@ -15,7 +15,7 @@ from .._batching.planning import Batches, Columns, plan
 from .._losses.base import Loss, travel
 from .._preconditioners.base import Curvature
 from .._preconditioners.block import Block
-from .._problem import Point, Problem, RowValues
+from .._problem import Point, Problem, RowValues, residuals_of
 from .._rows.base import Chunk, State
 from .._rows.table import Table
 from .._settings import Settings
@@ -91,7 +91,8 @@ class WeightedBatches:
     def price(self, standing: Standing) -> float:
         problem, block, design = standing.problem, self.block, standing.problem.design
         # Ascent may have to start afresh. Other steps carry on from the best point.
-        decades = standing.all_decades if self.ascends else standing.decades
+        is_afresh = self.ascends and not standing.is_following
+        decades = standing.all_decades if is_afresh else standing.decades
         rounds, slowness = TUNING.rounds_per_decade * decades, 1.0
         if self.ascends:  # it is slow where many rows pull on each weakly penalised column
             tallness = design.n_rows / design.n_columns
@@ -155,14 +156,14 @@ class WeightedBatches:
             step = natural
             if self.ascends:  # the light columns are to limit a dual step, not the heavy ones
                 step = TUNING.light_share / (self.block.light_load + TUNING.least_load / natural)
-            point = best if self._can_start_at(problem, best) else problem.origin()
+            point = best if self._can_start_at(problem, best) else self._rescaled(problem, best)
             if (share := self._first_share(standing)) < 1:
                 ranking = rank_rows(standing, point)
                 step *= TUNING.warm_step / share
                 cut = ranking.cut(share)
                 first = self._plan(standing, step, ranking.clearances, cut, standing.seed)
             else:
-                first = self.block.memo.get((self.name, "plan"), lambda: self._first_plan(standing))
+                first = standing.workspace.plan(self.name, lambda: self._first_plan(standing))
             return _Iterate(
                 point, point.coef[0], step, first, (np.inf, step), float(standing.estimate[0])
             ), 0.0
@@ -209,6 +210,16 @@ class WeightedBatches:
         jump = point.dual_residual[0] / problem.penalty.curvature
         jump[self.block.heavy] = 0.0
         return bool(jump @ jump <= point.coef[0] @ point.coef[0])
+
+    def _rescaled(self, problem: Problem, point: Point) -> Point:
+        """Shrink the dual values to fit w, as those of a stronger penalty need, or start afresh."""
+        wanted = problem.penalty.gradient(point.coef)[0]
+        image = point.dual_residual[0] + wanted
+        image[self.block.heavy] = 0.0
+        rows, factor = problem.design.rows, float(np.clip(image @ wanted / (image @ image), 0, 1))
+        duals = rows.defer(_scaled, point.values, factor=factor)
+        point = problem.evaluate(point.coef, rows.defer(residuals_of, point.values), duals, np.inf)
+        return point if self._can_start_at(problem, point) else problem.origin()
 
     def _first_plan(self, standing: Standing) -> _Plan:
         """Return the batches of all rows, which every class or target starts with."""
@@ -297,6 +308,10 @@ def _ascent(chunk: Chunk, *, heavy: Indices, penalty: float, mass: float) -> Asc
 def _curvature(chunk: Chunk, clearances: Floats, *, cut: float, step: float) -> tuple[Floats, int]:
     near = clearances <= cut
     return (step * chunk.weight * near)[None], int(np.count_nonzero(near))
+
+
+def _scaled(_: Chunk, values: RowValues, *, factor: float) -> Floats:
+    return factor * values.dual
 
 
 def plan_chunk(

@@ -64,7 +64,7 @@ class ProximalBatches:
 
     def run(self, standing: Standing) -> Result:
         problem, workspace, design = standing.problem, standing.workspace, standing.problem.design
-        metric, batches, size = workspace.memo.get(self.name, lambda: self._plan(standing))
+        metric, batches, size = workspace.plan(self.name, lambda: self._plan(standing))
         width, penalty = starting_width(standing), problem.penalty
         residuals = design.rows.defer(residuals_of, standing.point.values)
         start = problem.evaluate(standing.point.coef, residuals, None, width)

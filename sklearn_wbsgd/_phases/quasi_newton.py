@@ -10,6 +10,7 @@ import numpy as np
 
 from .._losses.base import steadiness
 from .._preconditioners.base import Inverse, Preconditioner
+from .._preconditioners.block import BlockInverse
 from .._problem import Point, Problem, residuals_of
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
@@ -49,6 +50,13 @@ class QuasiNewton:
     def take(self, problem: Problem, chosen: Indices) -> "QuasiNewton":
         return replace(self, last=None)
 
+    def following(self, earlier: "QuasiNewton", point: Point) -> "QuasiNewton":
+        """Return the phase at a point, with its preconditioner from another penalty."""
+        if earlier.last is None:
+            return self
+        objective = float(point.objective.sum())
+        return replace(self, last=replace(earlier.last, point=point, built_at=objective, pairs=()))
+
     def run(self, standing: Standing) -> Result:
         problem, tool, design = standing.problem, self.preconditioner, standing.problem.design
         state, cost = self._resumed(standing)
@@ -78,14 +86,18 @@ class QuasiNewton:
                 break
         stuck = (state.point.objective >= before * (1 - 4 * EPS)).all() and not done
         successor = None if stuck else replace(self, last=state)
-        return Result(state.point, estimate, tool, cost, steps, steps * problem.count, successor)
+        counts, inverse = (cost, steps, steps * problem.count), state.inverse
+        spared = inverse if isinstance(inverse, BlockInverse) and inverse.has_all_rows else None
+        return Result(state.point, estimate, tool, *counts, successor, inverse=spared)
 
     def _resumed(self, standing: Standing) -> tuple[_Iterate, float]:
         problem, best = standing.problem, standing.point
         if self.last is not None and self.last.point is best:
             return replace(self.last), 0.0
-        point = problem.evaluate(best.coef, problem.design.rows.defer(residuals_of, best.values))
         damping = np.full(problem.count, TUNING.least_damping)
+        if not (best.fenchel_gap.any() or best.width.any()):  # its dual values are its slopes
+            return _Iterate(best, damping), 0.0
+        point = problem.evaluate(best.coef, problem.design.rows.defer(residuals_of, best.values))
         return _Iterate(point, damping), problem.design.pass_cost(problem.count)
 
 

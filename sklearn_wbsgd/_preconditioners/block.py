@@ -339,6 +339,13 @@ class BlockInverse:
         return self.block.is_complete and exact and all(f.error < SINGLE_EPS for f in self.factors)
 
     @property
+    def has_all_rows(self) -> bool:
+        """Whether it inverts the curvature that it holds for each row, and nothing else."""
+        rows, counts, floor, _ = self.curvature
+        is_whole = self.block.is_complete and counts.max() <= self.block.sample_size
+        return bool(is_whole and rows is not None and not floor.any())
+
+    @property
     def doubt(self) -> float:
         is_plain = self.is_exact and not self.block.reference.is_changed
         return max(each.doubt for each in self.factors) if is_plain else np.inf

@@ -14,11 +14,12 @@ import numpy as np
 from .._losses import base as losses
 from .._losses.base import Loss
 from .._preconditioners.base import Curvature, Inverse, Preconditioner
+from .._preconditioners.block import BlockInverse
 from .._problem import Point, Problem, RowValues, duals_of, residuals_of
 from .._rows.base import Chunk, State
 from .._tuning import TUNING
 from .._types import EPS, Floats
-from .feasibility import feasible_bound
+from .feasibility import duality_gap, feasible_bound
 
 #: A dual step of this width does nothing but bring a dual value back into its range.
 _CLIPPING = 1e100
@@ -37,6 +38,16 @@ def bound_gap(problem: Problem, tool: Preconditioner, point: Point, allowed: Flo
     ):
         return bound
     return np.fmin(bound, feasible_bound(problem, tool, point, allowed))
+
+
+def bound_by_step(problem: Problem, inverse: BlockInverse, point: Point, allowed: Floats) -> Floats:
+    """Return a bound that needs no new matrix: the duality gap after a step that cancels g.
+
+    Any curvatures of the rows cancel it, so those of an earlier point will do.
+    """
+    moved = _repaired(problem, point, inverse.curvature.rows, inverse)
+    detour = point.objective - moved.objective * (1 - TUNING.tie * EPS)
+    return _known(detour + duality_gap(problem, moved, allowed - detour))
 
 
 def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:

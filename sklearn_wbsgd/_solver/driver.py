@@ -32,11 +32,15 @@ class Driver:
         settings: Settings,
         seed: int,
         on_end: Callable[[Fit], Any] = lambda _: None,
+        ended: Sequence[Fit] = (),
     ) -> None:
         """The classes of each group have one loss. ``starts`` are for the user's X.
 
-        ``on_end`` is called with each fit of which some classes have just ended.
+        ``on_end`` is called with each fit of which some classes have just ended. Such
+        fits under another penalty, given as ``ended``, take the place of their classes' starts.
         """
+        self._earlier = {tuple(fit.numbers): fit for fit in ended}
+        groups = [part for group in groups for part in self._as_before(group)]
         first = problem_of(groups[0][:1]) if len(groups[0]) > TUNING.fits_at_once else None
         self._problem_of, self._starts, self._offsets, self._on_end = (
             problem_of,
@@ -47,7 +51,8 @@ class Driver:
         if first is not None and not first.loss.is_joint:
             groups = [group[part] for group in groups for part in _affordable(first, len(group))]
         first = problem_of(groups[0])
-        self.workspace = Workspace(first, settings, seed, sum(map(len, groups)))
+        last = ended[0].workspace if ended else None
+        self.workspace = Workspace(first, settings, seed, sum(map(len, groups)), last)
         self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first), *groups[1:]])
         self._latest: dict[int, Round] = {}
         for group in groups[1:]:
@@ -62,8 +67,19 @@ class Driver:
     def unfinished(self) -> bool:
         return bool(self._waiting)
 
+    def _as_before(self, group: Indices) -> list[Indices]:
+        """Part classes that could not share their passes under the last penalty."""
+        fits = [self._earlier.get((number,)) for number in group]
+        is_parted = all(fit is not None and fit.ran_alone for fit in fits)
+        return list(group[:, None]) if is_parted else [group]
+
     def _begin(self, numbers: Indices, problem: Problem) -> Fit:
-        design, start = problem.design, None
+        design, start, solve = problem.design, None, partial(_nested, self.workspace)
+        earlier = self._earlier.get(tuple(numbers))
+        if earlier is not None and earlier.leads_to(problem):
+            fit = Fit(problem, self.workspace, numbers, None, solve)
+            fit.follow(earlier)
+            return fit
         if self._starts is not None:
             start = self.workspace.determined(design.from_user(self._starts[numbers]))
         # Where all labels are alike, the intercept fits them exactly.
@@ -76,7 +92,7 @@ class Driver:
             start = np.zeros((len(numbers), design.n_columns + 1)) if start is None else start
             start[alike] = 0.0
             start[alike, -1] = np.sign(problem.positive - problem.negative)[alike]
-        return Fit(problem, self.workspace, numbers, start, partial(_nested, self.workspace))
+        return Fit(problem, self.workspace, numbers, start, solve)
 
     def advance(self) -> None:
         """Run one round of every fit whose turn it is."""

@@ -31,7 +31,7 @@ from .._types import EPS, Flags, Floats
 
 def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
     """Return a bound on the absolute gap, working until it is below ``allowed``."""
-    best, steps, last = _bound(problem, point, allowed), np.zeros(point.coef.shape), np.inf
+    best, steps, last = duality_gap(problem, point, allowed), np.zeros(point.coef.shape), np.inf
     chosen = np.full(steps.shape, not problem.is_selective)
     for attempt in range(TUNING.repairs):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all():
@@ -42,7 +42,7 @@ def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed
         drops = attempt >= TUNING.plain_repairs and not problem.is_penalised
         least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
         point, steps, energy = _repaired(problem, tool, point, (steps, chosen), (allowed, least))
-        bound = _bound(problem, point, allowed)
+        bound = duality_gap(problem, point, allowed)
         # Once a small bound stops changing it is the gap itself, which no repair can lower.
         settled = np.abs(bound - best) < TUNING.settled_bound * (bound - allowed)
         settled &= bound < TUNING.settled_bound * point.objective
@@ -55,7 +55,8 @@ def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed
     return best
 
 
-def _bound(problem: Problem, point: Point, allowed: Floats) -> Floats:
+def duality_gap(problem: Problem, point: Point, allowed: Floats) -> Floats:
+    """Return the bound of a point's own dual values, shrunk as far as they must be."""
     design, penalty, is_joint = problem.design, problem.penalty, problem.loss.is_joint
     margin = (TUNING.noise_margin + TUNING.summing_error * design.n_rows) * EPS
     sums = design.rows.total(_sums, point.values, is_joint=is_joint)

@@ -10,10 +10,10 @@ from .._phases.base import Result, Solved, Standing
 from .._preconditioners.base import Preconditioner
 from .._problem import Point, Problem
 from .._tuning import TUNING
-from .._types import Floats, Indices
+from .._types import EPS, Floats, Indices
 from .._workspace import Workspace
 from . import policy
-from .certifier import bound_gap
+from .certifier import bound_by_step, bound_gap
 from .incumbent import Incumbent
 from .policy import Track
 from .report import Round, Status
@@ -53,14 +53,44 @@ class Fit:
             np.zeros(problem.count),
         )  # no loss is negative
         self.incumbent = Incumbent(problem, self.settings.tol, resolution, *arrays)
+        self._is_following = False
+        #: The objective at a warm start.
+        self._first_objective: Floats | None = None
         if start is not None:
             self._start_at(problem.evaluate(start))
+
+    @property
+    def ran_alone(self) -> bool:
+        """Whether it has used a phase that takes one class at a time."""
+        return any(track.promise and not track.fresh.shares_passes for track in self.tracks)
+
+    def leads_to(self, problem: Problem) -> bool:
+        """Whether its last point is a sound start under another penalty."""
+        is_alike = problem.loss == self.problem.loss and problem.is_penalised
+        return is_alike and self.point.values is not None
+
+    def follow(self, earlier: "Fit") -> None:
+        """Start where a fit under another penalty ended, with its dual values."""
+        self._start_at(self.problem.repriced(earlier.point, earlier.problem.penalty))
+        if self._first_objective is None:
+            return
+        self._is_following = True
+        # The model gains about as much by moving as it did by the change of its penalty.
+        share = TUNING.followed_gain * np.abs(earlier.point.objective / self.point.objective - 1)
+        if earlier._first_objective is not None:
+            gain = 1 - earlier.point.objective / earlier._first_objective
+            share = np.fmin(share, TUNING.gain_growth * gain)
+        least = TUNING.least_followed * max(self.settings.tol, EPS)
+        self.estimate = np.fmin(np.fmax(share, least), 1.0) * self.point.objective
+        if (share < TUNING.slight_change).all():
+            self.tracks = [track.following(earlier.tracks, self.point) for track in self.tracks]
 
     def _start_at(self, point: Point) -> None:
         given = self.settings.solver == "sgd"
         self.incumbent = self.incumbent.offered(point, always=given)
         if given or point.objective.sum() < self.point.objective.sum():
             self.point, self.estimate = point, TUNING.warm_gap * point.objective
+            self._first_objective = point.objective
 
     def standing(self, caution: float = 1.0) -> Standing:
         aim = caution * self.incumbent.allowed
@@ -69,7 +99,9 @@ class Fit:
         left = self.settings.max_iter - self.passes
         seed = [self.workspace.seed, int(self.numbers[0]), self.n_rounds]
         place = self.point, self.estimate, aim, left, seed
-        return Standing(self.problem, self.workspace, *place, self._solve, self.polishes)
+        return Standing(
+            self.problem, self.workspace, *place, self._solve, self.polishes, self._is_following
+        )
 
     def choose(self) -> int | None:
         """Return the place of the next phase, or end the fit if there is none."""
@@ -96,6 +128,7 @@ class Fit:
                 return
             track = self._prove(result, track, standing.aim)
             if self.incumbent.is_proved.all():
+                self.tracks[place] = track
                 return
             setback, cost = self.tracks[place].caution / track.caution, result.cost
             gain, lowest = self._gain_since(standing, track.lowest)
@@ -169,7 +202,13 @@ class Fit:
         if not self.settings.tol or 2 * ready.sum() < len(ready) or incumbent.is_proved.all():
             return track
         self.tool = self.workspace.prover(result.preconditioner)
-        bound = self._bound(point, allowed, np.flatnonzero(ready))
+        bound = np.full(len(allowed), np.inf)
+        if result.inverse is not None and self.problem.is_penalised:
+            bound = bound_by_step(self.problem, result.inverse, point, allowed)
+        # After a near miss, another step costs less than another kind of proof.
+        can_go_on = track.phase is not None and not self.idle_rounds
+        if not (bound <= allowed * (TUNING.near_miss if can_go_on else 1.0)).all():
+            bound = np.fmin(bound, self._bound(point, allowed, np.flatnonzero(ready)))
         self.incumbent = incumbent.bounded(point.objective - bound)
         failed = ready & ~self.incumbent.is_proved
         if not failed.any():
@@ -223,6 +262,9 @@ class Fit:
         )
         part.numbers, part.estimate = self.numbers[chosen], self.estimate[chosen]
         part.steps = self.steps[chosen]
+        part._first_objective = (
+            None if self._first_objective is None else self._first_objective[chosen]
+        )
         part.incumbent = self.incumbent.take(part.problem, chosen)
         part.tracks = [track.take(self.problem, chosen, share) for track in self.tracks]
         return part

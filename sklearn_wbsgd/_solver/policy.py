@@ -20,7 +20,7 @@ from .._phases.small_softmax import SmallSoftmax
 from .._phases.softmax_barrier import SoftmaxBarrier
 from .._phases.subsample import Subsample, is_worth_sampling
 from .._preconditioners.root import Root
-from .._problem import Problem
+from .._problem import Point, Problem
 from .._tuning import TUNING
 from .._types import Indices
 from .._workspace import Workspace
@@ -50,6 +50,13 @@ class Track(NamedTuple):
             phase = self.fresh
         rounds = tuple((share * cost, gain) for cost, gain in self.rounds)
         return self._replace(phase=phase, rounds=rounds, promise=share * self.promise)
+
+    def following(self, earlier: list["Track"], point: Point) -> "Track":
+        """Return the track with what its like has built in a fit that ended close to a point."""
+        for other in earlier:
+            if isinstance(self.phase, QuasiNewton) and isinstance(other.phase, QuasiNewton):
+                return self._replace(phase=self.phase.following(other.phase, point))
+        return self
 
 
 def candidates(workspace: Workspace, problem: Problem) -> list[Phase]:

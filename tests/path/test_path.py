@@ -14,6 +14,8 @@ from sklearn.pipeline import make_pipeline
 
 from sklearn_wbsgd import WeightedBatchRegressor, regularization_path
 from sklearn_wbsgd._batching import planning
+from sklearn_wbsgd._path.walk import Data, walk
+from sklearn_wbsgd._progress import Tally
 
 from ..helpers import EVERY_LOSS, LOG_LOSSES, model_for, target_for
 from ..reference import is_within, objectives
@@ -192,6 +194,31 @@ def test_the_papers_method_measures_its_batches_once_and_is_unchanged(table, mon
     path = regularization_path(model, *table, [9, 3, 1])
     assert len(measured) == 1
     assert_array_equal(path.coefs[1], model.set_params(alpha=3).fit(*table).coef_)
+
+
+@pytest.mark.parametrize(
+    ("options", "values"),
+    [({"l1_ratio": 1}, [0.01, 0.1, 1]), ({"l1_ratio": 0.5}, [1, 1.3, 1.7])],
+    ids=str,
+)
+def test_batches_are_measured_once_while_their_metric_lasts(table, monkeypatch, options, values):
+    measured, real = [], planning.Batches
+    monkeypatch.setattr(planning, "Batches", lambda *a, **k: measured.append(1) or real(*a, **k))
+    model = model_for("log_loss", batch_size=16, **options)
+    assert_proved(model, table[0], target_for("log_loss", table[1]), values)
+    assert len(measured) == 1
+
+
+@pytest.mark.parametrize("loss", ["hinge", "log_loss"])
+def test_a_path_takes_fewer_passes_than_its_fits_alone(rng, loss):
+    X = rng.normal(size=(6000, 90))
+    y, model, values = X[:, 0] > rng.logistic(size=6000), model_for(loss), np.logspace(-3, 3, 12)
+    stops = walk(Data(clone(model), lambda: (X, y, None)), values, Tally(0, ""))
+    alone = [clone(model).set_params(C=value).fit(X, y) for value in values]
+    for stop, fit in zip(stops, alone, strict=True):
+        assert stop.model.converged_
+        assert_allclose(stop.model.objective_, fit.objective_, rtol=model.tol)
+    assert sum(stop.model.n_iter_ for stop in stops) < 0.7 * sum(fit.n_iter_ for fit in alone)
 
 
 def test_a_memory_map_and_a_frame_give_the_path_of_the_array(raw_table, tmp_path, capsys):

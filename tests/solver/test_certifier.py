@@ -12,8 +12,9 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_wbsgd import WeightedBatchRegressor
+from sklearn_wbsgd._phases.hessian import curvature_at
 from sklearn_wbsgd._preconditioners.row_span import RowSpan
-from sklearn_wbsgd._solver.certifier import bound_gap
+from sklearn_wbsgd._solver.certifier import bound_by_step, bound_gap
 from sklearn_wbsgd._threads import threads
 from sklearn_wbsgd._training import Objective
 from sklearn_wbsgd._workspace import Workspace
@@ -97,6 +98,31 @@ def test_those_bounds_come_close(rng, loss, shape):
     y, model = target_for(loss, X[:, 0] + rng.normal(size=90)), model_for(loss, **shape)
     best = lower_bounds(model, X, y, np.ones(90), "full", rng)[0].max()
     assert 0.99 < best / optima(model, X, y)[0] <= 1 + 1e-9
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 2**32 - 1), st.floats(-3, 3), st.booleans())
+def test_a_step_with_any_earlier_curvature_gives_a_bound(seed, power, fit_intercept):
+    rng = np.random.default_rng(seed)
+    X, weight = rng.normal(size=(90, 5)), rng.integers(3, size=90)
+    y = X[:, 0] > rng.logistic(size=90)
+    model = model_for("log_loss", C=10**power, fit_intercept=fit_intercept)
+    optimum, (penalty, factor) = optima(model, X, y, weight)[0], model._penalty()
+    best = clone(model).set_params(tol=1e-10).fit(X, y, sample_weight=weight)._current_coef()
+    with threads(1):
+        design, encoding, _ = model._load(X, y, weight)
+        problem = model._training(design)._problem(Objective(encoding, penalty), np.zeros(1, int))
+        tool, best = Workspace(problem, model._settings(), 0).full, design.from_user(best)
+
+        def point_at(distance):
+            noise = rng.normal(size=best.shape) * [1, 1, 1, 1, 1, fit_intercept]
+            return problem.evaluate(best + distance * noise)
+
+        inverse = tool.build(curvature_at(problem, point_at(0.5), np.zeros(1)))
+        points = list(map(point_at, (3, 0.1, 1e-4)))
+        bounds = [p.objective - bound_by_step(problem, inverse, p, p.objective) for p in points]
+    assert factor * np.max(bounds) <= optimum * (1 + 1e-9)
+    assert factor * bounds[-1] > optimum * (1 - 1e-4)
 
 
 @pytest.mark.parametrize("options", [{"l1_ratio": 1}, {"C": np.inf}], ids=str)
