@@ -12,7 +12,8 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pandas as pd
-from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
+from scipy import sparse
+from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer, TfidfVectorizer
 
 CACHE = Path(os.environ.get("WBSGD_DATA", Path.home() / ".cache" / "sklearn-wbsgd"))
 FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
@@ -101,6 +102,18 @@ def _bigrams():
     return X[chosen], y[chosen]
 
 
+def _tokens():
+    """Made-up documents of 60 tokens, whose frequencies follow Zipf's law, in 2²⁰ columns."""
+    rng, (n_rows, length, width) = np.random.default_rng(0), (3_000_000, 60, 2**20)
+    ranks = (10 * (0.4 * width) ** rng.random(n_rows * length, np.float32)).astype(np.int32)
+    columns = rng.integers(width, size=ranks.max() + 1, dtype=np.int32)[ranks]
+    starts = np.arange(0, len(columns) + 1, length, dtype=np.int32)
+    X = sparse.csr_matrix((np.full(len(columns), length**-0.5), columns, starts), (n_rows, width))
+    X.sum_duplicates()
+    signal = X @ rng.normal(size=width)
+    return X, np.sign(2 * (signal - signal.mean()) / signal.std() + rng.normal(size=n_rows))
+
+
 SOURCES = {
     "adult": _adult,
     "diamonds": _diamonds,
@@ -109,6 +122,8 @@ SOURCES = {
     "imdb": lambda: _reviews(TfidfVectorizer(min_df=2, sublinear_tf=True)),
     "counts": lambda: _reviews(CountVectorizer()),
     "bigrams": _bigrams,
+    "hashed": lambda: _reviews(HashingVectorizer(ngram_range=(1, 2))),
+    "tokens": _tokens,
     "correlated": _correlated,
     "small": _small,
 }

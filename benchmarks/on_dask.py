@@ -1,20 +1,23 @@
 """python -m benchmarks.on_dask: one and two workers, against the in-memory fit and dask-ml."""
 
 import pickle
+import sys
 import time
 import warnings
+from contextlib import contextmanager
 from itertools import cycle
 from unittest import mock
 
 import dask
 import dask.array as da
-import numpy as np
 from dask_ml.linear_model import LinearRegression
 from dask_ml.wrappers import Incremental
 from distributed import Client, LocalCluster, wait
 from sklearn.linear_model import SGDClassifier
 
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 from sklearn_wbsgd._dask import chunks
+from sklearn_wbsgd._threads import split
 
 from . import publish
 from .cases import Case
@@ -23,6 +26,14 @@ from .data import load
 from .optimum import relative_error
 
 CASES = Case("ridge", "flights"), Case("hinge", "flights_late")
+#: Each is a data set and a model whose fit in memory takes some ten seconds.
+WIDE = {
+    "logistic, `tokens`": ("tokens", WeightedBatchLogisticRegression()),
+    "squared error, `tokens`": ("tokens", WeightedBatchRegressor()),
+    "squared hinge, `tokens`": ("tokens", WeightedBatchSVC(loss="squared_hinge")),
+    "Huber, `tokens`": ("tokens", WeightedBatchRegressor(1.0, loss="huber", epsilon=0.5)),
+    "squared error, `hashed`, `alpha=1e-4`": ("hashed", WeightedBatchRegressor(1e-4)),
+}
 #: Numbers of workers and of chunks.
 LAYOUTS = {1: [2], 2: [2, 8, 64]}
 #: Seconds after which a peer is given no further epoch.
@@ -31,12 +42,20 @@ PATIENCE = 10
 ITERATIONS = 1
 
 
+@contextmanager
+def cluster_of(workers):
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
 def on_workers(client, array, count):
     """Return a Dask array whose chunks are dealt to the workers in turn."""
     blocks = []
-    for block, worker in zip(np.array_split(array, count), cycle(sorted(client.nthreads()))):
-        future = client.scatter(block, workers=[worker], hash=False)
-        blocks.append(da.from_delayed(dask.delayed(future), block.shape, block.dtype))
+    for part, worker in zip(split(array.shape[0], count), cycle(sorted(client.nthreads()))):
+        block = array[part]
+        (future,) = client.scatter([block], workers=[worker], hash=False)
+        blocks.append(da.from_delayed(dask.delayed(future), block.shape, meta=block[:0]))
     lazy = da.concatenate(blocks).persist()
     wait(lazy)
     return lazy
@@ -97,8 +116,7 @@ def run(case):
     model = case.ours()
     yield record("in memory, `n_jobs=2`", model, seconds(model.fit, X, y))
     for workers, counts in LAYOUTS.items():
-        options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+        with cluster_of(workers) as client:
             for count in counts:
                 lazy = on_workers(client, X, count), on_workers(client, y, count)
                 model = case.ours()
@@ -110,9 +128,24 @@ def run(case):
                         yield record(*dask_ml(case, *lazy))
 
 
-if __name__ == "__main__":
+def run_wide(data, model):
+    """Return the times in memory and on two workers, and the traffic of the most chunks."""
+    (X, y), found = load(data), {}
+    model.set_params(random_state=0).fit(X[:2000], y[:2000])  # it may have to compile
+    found["memory"], objective = seconds(model.fit, X, y, repeats=1), model.objective_
+    for count in 2, 64:
+        with cluster_of(2) as client:
+            lazy = on_workers(client, X, count), on_workers(client, y, count)
+            found |= traffic(client, model, *lazy)  # this also loads the workers' kernels
+            found[f"{count} chunks"] = seconds(model.fit, *lazy, repeats=1)
+        if not (model.converged_ and abs(model.objective_ / objective - 1) <= model.tol):
+            raise RuntimeError("The fits on Dask and in memory differ.")
+    print(found, flush=True)
+    return found
+
+
+def narrow():
     results = {case.name: list(run(case)) for case in CASES}
-    publish.write("on_dask", {"machine": publish.machine()} | results)
     rows = [
         [
             name,
@@ -127,4 +160,30 @@ if __name__ == "__main__":
         for fit in fits
     ]
     header = ["case", "fit", "seconds", "/ in memory", "error", "rounds", "MB moved"]
-    publish.put_table("large-data.md", "dask", header, rows)
+    publish.put_table("benchmarks.md", "dask", header, rows)
+    return results
+
+
+def wide():
+    results = {name: run_wide(*problem) for name, problem in WIDE.items()}
+    rows = [
+        [
+            name,
+            f"{fit['memory']:.1f} s",
+            f"{fit['2 chunks'] / fit['memory']:.2f}",
+            f"{fit['64 chunks'] / fit['2 chunks']:.2f}",
+            fit["rounds"],
+            f"{fit['MB'] / fit['rounds']:.0f}",
+        ]
+        for name, fit in results.items()
+    ]
+    header = ["fit", "in memory", "2 chunks / memory", "64 chunks / 2", "rounds", "MB a round"]
+    publish.put_table("benchmarks.md", "dask-wide", header, rows)
+    return results
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (narrow, wide)}
+    for name in sys.argv[1:] or parts:
+        found = {"machine": publish.machine()} | parts[name]()
+        publish.write("on_dask", publish.read("on_dask") | found)

@@ -253,7 +253,8 @@ class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
         from ._dask.loading import Checked, check_request
 
         validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
-        check_request(self.solver, self.n_features_in_)
+        loss = getattr(self, "loss", "log_loss")
+        check_request(self.solver, loss, self._is_selective, self.n_features_in_)
         if is_classifier(self):
             check.check_one_label(y)
         checked = Checked(X, y, sample_weight, self._target_checks)

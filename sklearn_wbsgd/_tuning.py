@@ -41,9 +41,13 @@ class Tuning:
     #: Python's overhead for one task, and for one round of the loop.
     call_cost: float = 1.5e5
     round_cost: float = 1.5e6
-    #: One round of communication on Dask, and what each chunk adds to it.
+    #: One round of communication on Dask, and what each group of chunks adds to it.
     dask_round: float = 7e7
     dask_task: float = 1.5e7
+    #: Sending one number of a vector to the workers, and fetching one.
+    dask_value: float = 150
+    #: Sparse chunks on one worker are stacked until they hold this many values for each column.
+    stacked_entries: float = 64
 
     # Cutting work into pieces.
     #: A block of this many values stays in the cache. A temporary array has at most the next.

@@ -42,12 +42,12 @@ def fetch(tasks: list[Delayed]) -> list[Any]:
     return list(dask.compute(*tasks, optimize_graph=False))
 
 
-def reduce(combine: Callable[[list[T]], T], tasks: list[Delayed]) -> T:
-    """Fetch the combined results of tasks, most of them combined on the workers."""
+def reduced(combine: Callable[[list[Any]], Any], tasks: list[Delayed]) -> list[Delayed]:
+    """Return a few tasks, which combine the results of all on the workers."""
     while len(tasks) > _FAN_IN:
         groups = [tasks[k : k + _FAN_IN] for k in range(0, len(tasks), _FAN_IN)]
         tasks = each(combine, groups)
-    return combine(fetch(tasks))
+    return tasks
 
 
 def empty_like(X: Any) -> Any:

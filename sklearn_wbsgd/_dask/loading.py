@@ -3,55 +3,81 @@
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
+import dask
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from sklearn.utils import check_X_y
 
 from .. import _validation as check
 from .._preconditioners.columns import widest_block
 from .._rows.base import Chunk
-from .._rows.design import Design, as_chunk, measure
+from .._rows.design import Design, as_chunk, compact_design
+from .._rows.table import stacked
 from .._targets import Encoding, as_columns, weighted_means
 from .._types import Floats, Matrix
-from . import chunks
+from . import chunks, placement
 from .alignment import keep_aligned
 from .rows import OnDask
 
+#: X, y and the weights of one chunk.
+_Rows = tuple[Matrix, Any, Floats]
+#: For each loss with a kink, the nearest that has none.
+_SMOOTH_KIN = {"hinge": "squared_hinge"} | dict.fromkeys(
+    ["absolute_error", "quantile", "epsilon_insensitive"], "huber"
+)
 
-def check_request(solver: str, n_features: int) -> None:
+
+def check_request(solver: str, loss: str, is_selective: bool, n_features: int) -> None:
     """Refuse what a fit on Dask cannot do."""
     if solver != "primal_dual":
         raise ValueError("A Dask X needs solver='primal_dual'.")
-    if n_features > widest_block():
+    if n_features > widest_block() and (is_selective or loss in _SMOOTH_KIN):
+        what, remedy = f"loss={loss!r}", f"loss={_SMOOTH_KIN.get(loss)!r}"
+        if is_selective:
+            what, plain = "an L1 penalty or positive=True", "l1_ratio=0 and positive=False"
+            remedy = f"{remedy}, {plain}" if loss in _SMOOTH_KIN else plain
         raise ValueError(
-            "A fit on Dask shares a full preconditioner, and scikit-learn's working_memory has "
-            f"room for one of {widest_block():,} columns, not {n_features:,}. Raise it with "
-            "sklearn.set_config, or pass the chunks to partial_fit."
+            f"On Dask, {what} needs a matrix of all pairs of columns, and scikit-learn's "
+            f"working_memory has room for {widest_block():,} columns, not {n_features:,}. Use "
+            f"{remedy}, which works at any width, or raise working_memory with sklearn.set_config."
         )
 
 
-def _checked(
-    X: Any, y: Any, weight: Any, *, target_checks: dict[str, Any]
-) -> tuple[Matrix, Any, Floats]:
+def _checked(X: Any, y: Any, weight: Any, *, target_checks: dict[str, Any]) -> _Rows:
     X, y = check_X_y(chunks.as_matrix(X), y, **check.ARRAY_CHECKS, **target_checks)
     return X, y, check.check_weights(weight, X.shape[0])
 
 
-def _digest(rows: tuple[Matrix, Any, Floats], *, labels: bool) -> tuple[NDArray[Any], Floats, int]:
-    """Return a few weighted values of y that lead to the same encoding, and the row count."""
-    _, y, weight = rows
+class _Digest(NamedTuple):
+    #: A few weighted values of y that lead to the same encoding.
+    values: NDArray[Any]
+    weights: Floats
+    n_rows: int
+    #: How many values X stores.
+    size: int
+    is_sparse: bool
+
+
+def _digest(rows: _Rows, *, labels: bool) -> _Digest:
+    X, y, weight = rows
+    sizes = len(y), X.size, sparse.issparse(X)
     if not labels:
         mean = weighted_means(as_columns(y, weight), weight)
-        return mean.reshape(1, *y.shape[1:]), weight.sum(keepdims=True), len(y)
+        return _Digest(mean.reshape(1, *y.shape[1:]), weight.sum(keepdims=True), *sizes)
     classes, codes = np.unique(y, return_inverse=True)
-    return classes, np.bincount(codes, weight).astype(np.float64), len(y)
+    return _Digest(classes, np.bincount(codes, weight).astype(np.float64), *sizes)
 
 
-def _encoded(rows: tuple[Matrix, Any, Floats], number: int, *, encoding: Encoding) -> Chunk:
-    codes, weight = encoding.encode(*rows[1:])
-    return as_chunk(rows[0], weight, codes, number)
+def _encoded(stacks: list[tuple[int, list[_Rows]]], *, encoding: Encoding) -> list[Chunk]:
+    group = []
+    for number, parts in stacks:
+        X, y, weight = zip(*parts, strict=True)
+        codes, weights = encoding.encode(np.concatenate(y), np.concatenate(weight))
+        group.append(as_chunk(stacked(list(X)), weights, codes, number))
+    return group
 
 
 class Checked:
@@ -69,7 +95,7 @@ class Checked:
     ) -> tuple[Design, Encoding]:
         """Find the encoding of y, and measure the columns."""
         digests = chunks.fetch(chunks.each(_digest, self._chunks, labels=labels))
-        *summaries, self._lengths = zip(*digests, strict=True)
+        *summaries, self._lengths, _, _ = zip(*digests, strict=True)
         values, weights = map(np.concatenate, summaries)
         check.require_some_weight(weights)
         self._y = values[:0]
@@ -77,13 +103,22 @@ class Checked:
         count = min(sum(self._lengths), 2 * len(values) + 1)
         values = np.resize(values, (count, *values.shape[1:]))
         encoding = encoding_of(values, np.pad(weights, (0, count - len(weights))))
-        counted = [
-            chunk
-            for chunk, digest in zip(self._chunks, digests, strict=True)
-            if encoding.encode(*digest[:2])[1].any()
-        ]
-        tasks = chunks.each(_encoded, counted, range(len(counted)), encoding=encoding)
-        return measure(OnDask(chunks.keep(tasks)), fit_intercept), encoding
+        is_sparse = all(digest.is_sparse for digest in digests)
+        rows = self._rows(digests, encoding, is_sparse)
+        return compact_design(rows, self._X.shape[1], fit_intercept, is_sparse), encoding
+
+    def _rows(self, digests: list[_Digest], encoding: Encoding, is_sparse: bool) -> OnDask:
+        """Return the chunks that have some weight, in their groups."""
+        counted = [k for k, digest in enumerate(digests) if encoding.encode(*digest[:2])[1].any()]
+        kept, sizes = [self._chunks[k] for k in counted], [digests[k].size for k in counted]
+        groups, tasks = placement.groups(self._X, kept, sizes, is_sparse), []
+        for worker, stacks in groups:
+            own = [(stack[0], [kept[k] for k in stack]) for stack in stacks]
+            with dask.annotate(
+                **{"workers": worker, "allow_other_workers": True} if worker else {}
+            ):
+                tasks += chunks.each(_encoded, [own], encoding=encoding)
+        return OnDask(chunks.keep(tasks), sum(len(stacks) for _, stacks in groups))
 
     def collections(self) -> tuple[Any, Any, Any]:
         """Return X, y and the weights as Dask collections of known length whose rows match."""

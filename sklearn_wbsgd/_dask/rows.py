@@ -1,23 +1,27 @@
 """Rows whose chunks lie on the workers of a Dask cluster."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
+from itertools import starmap
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
-from .._rows.base import Chunk, State, added
+import dask
+
+from .._rows.base import Chunk, State
 from .._tuning import TUNING
-from . import chunks
+from . import chunks, sums
 from .chunks import Delayed
 
 T = TypeVar("T")
 
 
 class _Pair(NamedTuple):
-    """What `update` leaves with a chunk. Later tasks take its state, which saves Dask a task."""
+    """What `update` leaves with a group. Later tasks take its states, which saves Dask a task."""
 
-    state: Any
+    states: list[Any]
     sent: Any
 
 
@@ -40,51 +44,101 @@ def _flattened(state: State, columns: list[State]) -> Any:
     return len(columns) - 1
 
 
-def _run(*kept: Any, call: Any) -> Any:
+def _run(call: Any, own: Sequence[Any]) -> Any:
     if isinstance(call, _Deferred):
-        own = (_run(*kept, call=each) for each in call.states)
-        return call.task(kept[0], *own, **call.shared)
-    value = None if call is None else kept[call]
-    return value.state if isinstance(value, _Pair) else value
+        return call.task(own[0], *(_run(each, own) for each in call.states), **call.shared)
+    return None if call is None else own[call]
 
 
-def _paired(task: Callable[..., tuple[Any, Any]], *own: Any, **shared: Any) -> _Pair:
-    return _Pair(*task(*own, **shared))
+def _results(kept: Sequence[Any], call: _Deferred) -> Iterator[tuple[Any, int]]:
+    """Run a task on each chunk of a group. Yield its result, and the chunk's number."""
+    columns = (each.states if isinstance(each, _Pair) else each for each in kept)
+    return ((_run(call, own), own[0].number) for own in zip(*columns, strict=True))
+
+
+def _keep(*kept: Any, call: _Deferred) -> list[Any]:
+    return [result for result, _ in _results(kept, call)]
+
+
+def _total(*kept: Any, call: _Deferred) -> Any:
+    return sums.added(starmap(sums.term, _results(kept, call)))
+
+
+def _update(*kept: Any, call: _Deferred) -> _Pair:
+    states = []
+
+    def terms() -> Iterator[Any]:
+        for (state, sent), number in _results(kept, call):
+            states.append(state)
+            yield sums.term(sent, number)
+
+    return _Pair(states, sums.added(terms()))
+
+
+class _LargeTasks:
+    """Stops Dask from warning of the long vectors that tasks carry, while any thread sends some."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._changes = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                limit = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+                self._changes.enter_context(dask.config.set(limit))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._changes.close()
+
+
+_large_tasks = _LargeTasks()
+
+
+def _kept(tasks: list[Delayed]) -> list[Delayed]:
+    with _large_tasks:
+        return chunks.keep(tasks)
+
+
+def _fetch_sum(tasks: list[Delayed]) -> Any:
+    with _large_tasks:
+        return sums.finished(chunks.fetch(chunks.reduced(sums.added, tasks)))
 
 
 @dataclass(frozen=True)
 class OnDask:
-    """Each `total` and each `update` is one round of communication."""
+    """Each `total` and each `update` is one round of communication, with one task for a group."""
 
-    parts: list[Delayed]
-
-    @property
-    def n_chunks(self) -> int:
-        return len(self.parts)
+    #: Each gives a list of chunks, and each state is such a list for every group.
+    groups: list[Delayed]
+    n_chunks: int
 
     @property
     def latency(self) -> float:
-        return TUNING.dask_round + TUNING.dask_task * len(self.parts)
+        return TUNING.dask_round + TUNING.dask_task * len(self.groups)
 
-    def _tasks(self, task: Any, states: tuple[State, ...], shared: dict[str, Any]) -> list[Delayed]:
-        columns = [self.parts]
-        call = _flattened(_Deferred(task, states, shared), columns)
-        return chunks.each(_run, *columns, call=call)
+    def _tasks(self, run: Callable[..., Any], task: _Deferred) -> list[Delayed]:
+        columns = [self.groups]
+        call = _flattened(task, columns)
+        return chunks.each(run, *columns, call=call)
 
     def defer(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
         return _Deferred(task, states, shared)
 
     def keep(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
-        return chunks.keep(self._tasks(task, states, shared))
+        return _kept(self._tasks(_keep, _Deferred(task, states, shared)))
 
     def total(self, task: Callable[..., T], *states: State, **shared: Any) -> T:
-        return chunks.reduce(added, self._tasks(task, states, shared))
+        return _fetch_sum(self._tasks(_total, _Deferred(task, states, shared)))
 
     def update(
         self, task: Callable[..., tuple[Any, T]], *states: State, **shared: Any
     ) -> tuple[State, T]:
-        pairs = self.keep(partial(_paired, task), *states, **shared)
-        return pairs, chunks.reduce(added, chunks.each(itemgetter(1), pairs))
+        pairs = _kept(self._tasks(_update, _Deferred(task, states, shared)))
+        return pairs, _fetch_sum(chunks.each(itemgetter(1), pairs))
 
     def replaced(self, task: Callable[..., Chunk], **shared: Any) -> "OnDask":
-        return OnDask(self.keep(task, **shared))
+        return replace(self, groups=self.keep(task, **shared))

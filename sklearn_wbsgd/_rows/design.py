@@ -14,7 +14,7 @@ from sklearn import get_config
 from .._finite import require_finite
 from .._threads import Memo
 from .._tuning import TUNING
-from .._types import Floats, Indices, Matrix
+from .._types import Flags, Floats, Indices, Matrix
 from .base import Chunk, InMemory, Rows
 from .sparse_input import without_duplicates, without_empty_columns
 from .table import Table
@@ -76,7 +76,8 @@ class Design:
             reads = share * (1 + (count - 1) * TUNING.further_class)
             reads = min(reads, TUNING.matrix_pass + count * TUNING.matrix_class)
         own = self.n_rows * (reads * self.row_cost + count * TUNING.row_arithmetic)
-        return own + count * TUNING.column_arithmetic * self.n_columns + self.task_cost
+        each = TUNING.column_arithmetic + TUNING.dask_value * bool(self.rows.latency)
+        return own + count * each * self.n_columns + self.task_cost
 
     @property
     def task_cost(self) -> float:
@@ -132,12 +133,29 @@ def as_chunk(X: Matrix, weight: Floats, codes: NDArray[Any], number: int = 0) ->
 
 def prepare(X: Matrix, weight: Floats, codes: NDArray[Any], fit_intercept: bool) -> Design:
     """Return the design of rows in memory."""
-    chunk = as_chunk(X, weight, codes)
-    if chunk.counts is None:
-        return measure(InMemory(chunk), fit_intercept)
-    narrow, kept = without_empty_columns(chunk.table.matrix, chunk.counts)
-    chunk = replace(chunk, table=Table.of(narrow), counts=chunk.counts[kept])
-    return replace(measure(InMemory(chunk), fit_intercept), kept=kept, n_features=X.shape[1])
+    rows = InMemory(as_chunk(X, weight, codes))
+    return compact_design(rows, X.shape[1], fit_intercept, sparse.issparse(X))
+
+
+def compact_design(rows: Rows, n_features: int, fit_intercept: bool, is_sparse: bool) -> Design:
+    """Return the design without empty columns, if they are many. They would add to every cost."""
+    if not is_sparse:
+        return measure(rows, fit_intercept)
+    used = rows.total(_used)
+    used[0] = True  # one column at least
+    if np.count_nonzero(used) > TUNING.worth_compacting * n_features:
+        return measure(rows, fit_intercept)
+    design = measure(rows.replaced(_narrowed, used=used), fit_intercept)
+    return replace(design, kept=np.flatnonzero(used), n_features=n_features)
+
+
+def _used(chunk: Chunk) -> Flags:
+    return np.asarray(chunk.counts) > 0
+
+
+def _narrowed(chunk: Chunk, *, used: Flags) -> Chunk:
+    table = Table.of(without_empty_columns(chunk.table.matrix, used))
+    return replace(chunk, table=table, counts=np.asarray(chunk.counts)[used])
 
 
 def measure(rows: Rows, fit_intercept: bool) -> Design:

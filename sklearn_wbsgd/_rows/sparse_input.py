@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._compile import kernel
-from .._tuning import TUNING
-from .._types import Indices, Matrix
+from .._types import Flags, Indices, Matrix
 from .table import read_only
 
 
@@ -68,16 +67,11 @@ def without_duplicates(X: Matrix) -> tuple[Matrix, Indices]:
     return X, seen[:, 1].astype(np.int64)
 
 
-def without_empty_columns(X: Matrix, counts: Indices) -> tuple[Matrix, Indices]:
-    """Return X and which of its columns are kept. Many empty ones would add to every cost."""
-    used = counts > 0
-    used[0] = True  # one column at least
-    kept = np.flatnonzero(used)
-    if len(kept) > TUNING.worth_compacting * X.shape[1]:
-        return X, np.arange(X.shape[1])
+def without_empty_columns(X: Matrix, used: Flags) -> Matrix:
+    """Return the ``used`` columns of X, which must include all that store a value."""
     position = np.cumsum(used, dtype=X.indices.dtype) - 1
     arrays = X.data, position.take(X.indices), X.indptr
-    return sparse.csr_matrix(arrays, shape=(X.shape[0], len(kept))), kept
+    return sparse.csr_matrix(arrays, shape=(X.shape[0], int(position[-1]) + 1))
 
 
 @kernel

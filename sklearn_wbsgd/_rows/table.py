@@ -260,6 +260,8 @@ def read_only(array: Matrix) -> Matrix:
 
 def stacked(blocks: list[Matrix]) -> Matrix:
     """Return blocks of rows as one matrix, which is sparse if any of them is."""
+    if len(blocks) == 1:
+        return blocks[0]
     if any(map(sparse.issparse, blocks)):
         return sparse.vstack([sparse.csr_matrix(block) for block in blocks], format="csr")
-    return blocks[0] if len(blocks) == 1 else np.vstack(blocks)
+    return np.vstack(blocks)

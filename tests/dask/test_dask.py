@@ -1,5 +1,6 @@
 """Fits on a cluster of two worker processes on the loopback interface."""
 
+import math
 import os
 import pickle
 import subprocess
@@ -14,8 +15,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, get_task_stream
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn import config_context
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV
@@ -27,7 +32,7 @@ from sklearn_wbsgd import (
     plan_batches,
     regularization_path,
 )
-from sklearn_wbsgd._dask import chunks
+from sklearn_wbsgd._dask import chunks, sums
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._solver import policy
 from sklearn_wbsgd._threads import parallel_map, thread_count, threads
@@ -170,16 +175,18 @@ def test_a_kink_on_one_hot_columns_takes_few_exchanges(rng, monkeypatch, loss):
     assert_allclose(model.objective_, model_for(loss).fit(X, y).objective_, rtol=model.tol)
 
 
-@pytest.mark.parametrize("loss", ["squared_error", "hinge"])
-def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, raw_table, monkeypatch, loss):
+@pytest.mark.parametrize("loss", ["squared_error", "hinge", "log_loss"])
+def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, raw_table, rng, monkeypatch, loss):
     X, y = raw_table[0], target_for(loss, raw_table[1])
+    if is_wide := loss == "log_loss":
+        X, _, y = hashed(rng, loss, len(y), 6000)
     client.wait_for_workers(2, timeout=120)
     undisturbed, calls, real = model_for(loss).fit(lazy(X), lazy(y)), [], chunks.fetch
     workers = set(client.nthreads())
 
     def fetch_and_kill(tasks):
         calls.append(real(tasks))
-        if len(calls) == 4:  # after the first round of steps
+        if len(calls) == 4 + 5 * is_wide:  # after the first round of steps
             fullest = max(workers, key=lambda worker: len(client.has_what()[worker]))
             os.kill(client.run(os.getpid)[fullest], 9)
         return calls[-1]
@@ -187,8 +194,81 @@ def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, raw_table, monkey
     monkeypatch.setattr(chunks, "fetch", fetch_and_kill)
     model = model_for(loss).fit(lazy(X), lazy(y))
     assert not workers <= set(client.nthreads())
-    assert_optimal(model, X, y)
+    assert model.converged_
+    assert is_wide or is_within(model.tol, model, X, y)
     assert_array_equal(model.coef_, undisturbed.coef_)
+
+
+def hashed(rng, loss, n_rows=1500, n_used=300):
+    """Return rows of 2²⁰ columns, the same without their empty columns, and y."""
+    narrow = sparse.random(n_rows, n_used, 15 / n_used, format="csr", random_state=0)
+    columns = np.sort(rng.choice(2**20, n_used, replace=False))
+    X = sparse.csr_matrix((narrow.data, columns[narrow.indices], narrow.indptr), (n_rows, 2**20))
+    signal = narrow @ rng.normal(size=n_used) + rng.normal(size=n_rows)
+    return X, columns, target_for(loss, signal)
+
+
+@pytest.mark.filterwarnings("ignore:Sending large graph")  # predictions carry the coefficients
+@pytest.mark.parametrize("loss", ["squared_error", "huber", "squared_hinge", *LOG_LOSSES])
+def test_a_million_columns_under_a_smooth_loss(rng, loss):
+    (X, used, y), weight = hashed(rng, loss), rng.integers(3, size=1500)
+    with config_context(working_memory=1):  # too little for a matrix of the columns in use
+        model = model_for(loss).fit(lazy(X, 100), y, sample_weight=weight)
+    assert_allclose(model.predict(lazy(X, 500)).compute(), model.predict(X))
+    assert not np.delete(model.coef_, used, axis=-1).any()
+    model.coef_, model.n_features_in_ = model.coef_[..., used], len(used)
+    assert_optimal(model, X[:, used], y, weight)
+
+
+@pytest.mark.parametrize("is_persisted", [False, True])
+def test_wide_traffic_does_not_grow_with_the_chunks(client, rng, monkeypatch, is_persisted):
+    X = sparse.csr_matrix(
+        (rng.random(2**21), rng.integers(2**20, size=2**21), np.arange(0, 2**21 + 1, 2**8))
+    )
+    X.resize(2**13, 2**20)
+    y, sizes, real = rng.normal(size=2**13), [], chunks.fetch
+
+    def fetch(tasks):
+        sizes.append(len(pickle.dumps(results := real(tasks))))
+        return results
+
+    with warnings.catch_warnings(action="ignore"):  # that the rows themselves are large
+        rows = lazy(X, 128).persist() if is_persisted else lazy(X, 128)
+        monkeypatch.setattr(chunks, "fetch", fetch)
+        model = WeightedBatchRegressor(100.0, random_state=0).fit(rows, y)
+    assert model.converged_
+    assert_allclose(model.objective_, clone(model).fit(X, y).objective_, rtol=model.tol)
+    vectors = np.array(sizes) / (8 * 2**20) / 3  # there are three groups at most
+    assert np.median(vectors) < 1.1
+    assert vectors.max() < 2.1
+
+
+@pytest.mark.parametrize(
+    ("loss", "options", "advice"),
+    [
+        ("quantile", {}, "Use loss='huber', which"),
+        ("log_loss", {"l1_ratio": 1}, "Use l1_ratio=0 and positive=False"),
+        ("hinge", {"positive": True}, "Use loss='squared_hinge', l1_ratio=0"),
+    ],
+)
+def test_a_kink_on_wide_rows_is_refused_with_a_remedy(rng, loss, options, advice):
+    X, _, y = hashed(rng, loss)
+    with pytest.raises(ValueError, match=advice):
+        model_for(loss, **options).fit(lazy(X, 500), y)
+
+
+@settings(max_examples=50)
+@given(st.integers(0, 2**32 - 1), st.integers(1, 9))
+def test_sums_are_exact_however_the_chunks_are_grouped(seed, count):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(9, 4)) * 10.0 ** rng.integers(-6, 6, size=(9, 4))
+    values[0, 0] = np.inf
+    terms = [sums.term((row, float(row[1]), [k], 1), k) for k, row in enumerate(values)]
+    with np.errstate(all="ignore"):
+        groups = np.array_split(rng.permutation(9), count)
+        total = sums.finished([sums.added(terms[k] for k in group) for group in groups])
+    assert_array_equal(total[0], list(map(math.fsum, values.T)))
+    assert total[1:] == (math.fsum(values[:, 1]), list(range(9)), 9)
 
 
 def test_a_short_fit_warns_and_a_warm_one_carries_on(raw_table):
@@ -208,7 +288,7 @@ def test_bad_input_is_named(labelled):
         "Negative": (X, y, -1.0),
         "weights are zero": (X, y, 0.0),
         "no rows": (X[:0], y[:0]),
-        "working_memory": (da.zeros((200, 10**6)), y),
+        "Use loss='squared_hinge', which": (da.zeros((200, 10**6)), y),
     }
     for message, arguments in faults.items():
         with pytest.raises(ValueError, match=message):
@@ -364,7 +444,8 @@ def test_threads_are_counted_on_this_machine_under_the_dask_backend():
 def test_a_chunk_is_pickled_with_one_copy_of_its_rows(rng):
     X = rng.normal(size=(2000, 100))
     for stored, size in (X, X.nbytes), (sparse.csr_matrix(X), 12 * X.size):
-        assert len(pickle.dumps(prepare(stored, np.ones(2000), np.ones(2000), True))) < 1.1 * size
+        chunk = prepare(stored, np.ones(2000), np.ones(2000), True).rows.chunk
+        assert len(pickle.dumps(chunk)) < 1.1 * size
 
 
 def test_flat_models_and_thresholds_are_handled_as_in_memory(rare_class):
