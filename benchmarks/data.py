@@ -104,7 +104,7 @@ def _bigrams():
 
 def _tokens():
     """Made-up documents of 60 tokens, whose frequencies follow Zipf's law, in 2²⁰ columns."""
-    rng, (n_rows, length, width) = np.random.default_rng(0), (3_000_000, 60, 2**20)
+    rng, (n_rows, length, width) = np.random.default_rng(0), (1_600_000, 60, 2**20)
     ranks = (10 * (0.4 * width) ** rng.random(n_rows * length, np.float32)).astype(np.int32)
     columns = rng.integers(width, size=ranks.max() + 1, dtype=np.int32)[ranks]
     starts = np.arange(0, len(columns) + 1, length, dtype=np.int32)

@@ -1,6 +1,6 @@
 """Linear models for scikit-learn, fitted on batches drawn by their spectral norms."""
 
-from . import plotting, theory
+from . import onnx, plotting, theory
 from ._plan import BatchPlan, plan_batches
 from ._smooth import weighted_sgd
 from .logistic import WeightedBatchLogisticRegression
@@ -9,7 +9,7 @@ from .regressor import WeightedBatchRegressor
 from .search import PathSearchCV
 from .svc import WeightedBatchSVC
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BatchPlan",
     "PathSearchCV",
@@ -17,6 +17,7 @@ __all__ = [
     "WeightedBatchLogisticRegression",
     "WeightedBatchRegressor",
     "WeightedBatchSVC",
+    "onnx",
     "plan_batches",
     "plotting",
     "regularization_path",

@@ -17,6 +17,7 @@ from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS
 from ._batching.partition import PARTITIONS
 from ._batching.sampling import SAMPLINGS
+from ._docstrings import WithTooltips
 from ._outcome import Stage, completed, failure, fitted_attributes
 from ._prediction import predict
 from ._progress import Callbacks, CallbackSupportMixin, Display, with_callbacks
@@ -70,7 +71,7 @@ def unless_selective(method: Method) -> Method:
     return cast("Method", _Streaming(method))
 
 
-class WeightedBatchModel(CallbackSupportMixin, BaseEstimator):
+class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
     """A linear model fitted on weighted batches. Subclasses give y its meaning."""
 
     _rules: ClassVar[dict[str, check.Rule]] = {

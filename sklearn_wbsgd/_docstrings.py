@@ -1,4 +1,4 @@
-"""The parts of their docstrings that the estimators share."""
+"""The parts of their docstrings that the estimators share, and showing them in notebooks."""
 
 import inspect
 from typing import TypeVar
@@ -73,6 +73,17 @@ n_features_in_ : int
     The number of columns seen in ``fit``.
 feature_names_in_ : ndarray of shape (n_features,)
     Their names, if X had string names."""
+
+
+class WithTooltips:
+    """Makes scikit-learn's HTML view show what each parameter means.
+
+    It does that only for a class with a link to its manual. Ours has no address on the web, so
+    the link is a bare anchor.
+    """
+
+    _doc_link_module = __name__.partition(".")[0]
+    _doc_link_template = "#{estimator_name}"
 
 
 def with_shared_docs(cls: T) -> T:

@@ -14,6 +14,7 @@ from sklearn.utils import Tags, get_tags, indexable
 from sklearn.utils.metadata_routing import process_routing
 
 from . import _validation as check
+from ._docstrings import WithTooltips
 from ._path import grid, results
 from ._path.chain import Chain, check_model
 from ._path.cross_validation import CrossValidation, Request
@@ -33,7 +34,7 @@ _RULES = {
 }
 
 
-class PathSearchCV(GridSearchCV):
+class PathSearchCV(WithTooltips, GridSearchCV):
     """Choose ``alpha`` or ``C`` by cross-validation, with one path of fits for each fold.
 
     It gives the answers of `sklearn.model_selection.GridSearchCV` on the same values, and has

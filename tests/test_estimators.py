@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.datasets import load_wine
-from sklearn.linear_model import Ridge
+from sklearn.linear_model import Lasso, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, plan_batches
 
 from .reference import assert_optimal, objectives, optima
 
@@ -130,13 +130,25 @@ def test_grid_search_over_the_batch_parameters_in_a_pipeline(table):
     "path", sorted(Path(__file__).parent.glob("stored/*.pickle")), ids=lambda path: path.name
 )
 def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
-    """Each file holds a regressor and an SVC, fitted to the first 100 of these rows."""
+    """Each file starts with a regressor and an SVC, fitted to the first 100 of these rows."""
     X = np.random.RandomState(0).normal(size=(200, 3))
     y = X @ [1, -2, 0.5] + 3
-    regressor, svc = pickle.loads(path.read_bytes())
+    regressor, svc, *later = pickle.loads(path.read_bytes())
     assert_allclose(regressor.predict(X), Ridge().fit(X[:100], y[:100]).predict(X))
     assert_allclose(
         regressor.partial_fit(X[100:], y[100:]).coef_, Ridge().fit(X, y).coef_, rtol=1e-5
     )
     assert np.isnan(regressor.epsilon_)
     assert svc.partial_fit(X[100:], y[100:] > 3).score(X, y > 3) > 0.95
+    if path.stem == "0.1.0":
+        return
+    stream, lasso, quantiles, search, lasso_path, plan = later
+    labels = np.digitize(y, [2, 4])
+    assert stream.partial_fit(X[100:], labels[100:]).score(X, labels) > 0.9
+    assert_allclose(lasso.coef_, Lasso(0.6, tol=1e-12).fit(X[:100], y[:100]).coef_, atol=1e-6)
+    assert_allclose(quantiles.predict(X), np.column_stack([y, y]), atol=1e-4)
+    assert_allclose(
+        search.predict_proba(X), clone(search).fit(X[:100], y[:100] > 3).predict_proba(X), atol=1e-2
+    )
+    assert_allclose(lasso_path.coefs[0], lasso.coef_, atol=1e-6)
+    assert plan.speedup == pytest.approx(plan_batches(X, 10, random_state=0).speedup)

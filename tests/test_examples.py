@@ -1,11 +1,10 @@
 """The examples, and the Python in the README and the manual, run as written."""
 
-import os
 import re
-import subprocess
-import sys
+import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -14,6 +13,7 @@ PAGES = {
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if (code := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.S))
 }
+OPTIONAL = {"tools.md": ["mapie", "onnxruntime", "shap", "skl2onnx", "skops"]}
 
 
 @pytest.fixture(autouse=True)
@@ -24,14 +24,19 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.name
 )
-def test_an_example_prints_or_draws(path):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
-    printed = subprocess.check_output([sys.executable, path, "figure.png"], env=environment)
-    assert printed or Path("figure.png").exists()
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+def test_an_example_prints_or_draws(path, capsys):
+    plt.switch_backend("agg")
+    plt.close("all")
+    runpy.run_path(str(path), run_name="__main__")
+    assert capsys.readouterr().out or plt.get_fignums()
+    plt.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_a_page_runs_and_checks_itself(page):
+    for library in OPTIONAL.get(page, []):
+        pytest.importorskip(library)
     code = "\n".join(PAGES[page])
     assert "assert " in code
     exec(code, {"__name__": "__main__"})

@@ -11,11 +11,10 @@ if __name__ == "__main__":
     targets = {target.case.name: target for target in TARGETS}
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"cases: {' '.join(targets)}")
     parser.add_argument("cases", nargs="*", help="default: all")
-    parser.add_argument("--only-target", action="store_true", help="skip peers no aim names")
     parser.add_argument("--report", action="store_true", help="only redraw from stored results")
     arguments = parser.parse_args()
     for name in [] if arguments.report else arguments.cases or targets:
-        result = run_case(targets[name], arguments.only_target)
+        result = run_case(targets[name])
         publish.write("peers", publish.read("peers") | {"machine": publish.machine(), name: result})
     report.tables(publish.read("peers"))
     report.figure(publish.read("peers"))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from sklearn.linear_model import (
     Lasso,
     LogisticRegression,
@@ -29,6 +30,19 @@ class Peer(NamedTuple):
     tolerance: float | None
 
 
+class _WithOnes:
+    """An estimator from a function that takes X with a column of ones, and gives coefficients."""
+
+    def __init__(self, solve):
+        self.solve = solve
+
+    def fit(self, X, y):
+        A = np.ones((len(X), X.shape[1] + 1), order="F")
+        A[:, :-1] = X
+        *self.coef_, self.intercept_ = self.solve(A, y)
+        return self
+
+
 def ridge(solver, case, n, tol):
     return Ridge(case.alpha, solver=solver, tol=tol or 0.0, random_state=0)
 
@@ -46,7 +60,49 @@ def linear_svc(case, n, tol):
 
 
 def quantile_regressor(case, n, tol):
+    _unpenalised(case)
     return QuantileRegressor(quantile=QUANTILE, alpha=0)
+
+
+def _unpenalised(case):
+    if case.alpha:
+        raise ValueError("It has no L2 penalty.")
+
+
+def pinball(method, case, n, tol):
+    from pinball import QuantileRegressor
+
+    _unpenalised(case)
+    return QuantileRegressor(tau=QUANTILE, method=method)
+
+
+def pyqreg(preprocesses, case, n, tol):
+    """Its ``fit`` would also estimate a covariance, so only the solver is called."""
+    from pyqreg import QuantReg
+
+    _unpenalised(case)
+    if preprocesses:
+        rng = np.random.default_rng(0)
+        return _WithOnes(lambda A, y: QuantReg(y, A).fit_preproc_ipm(QUANTILE, rng, tol))
+    return _WithOnes(lambda A, y: QuantReg(y, A).fit_ipm(QUANTILE, tol))
+
+
+def statsmodels(case, n, tol):
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    _unpenalised(case)
+    return _WithOnes(lambda A, y: QuantReg(y, A).fit(QUANTILE, vcov="iid", p_tol=tol).params)
+
+
+def rehline(case, n, tol):
+    from rehline import plq_Ridge_Classifier, plq_Ridge_Regressor
+
+    shared = {"tol": tol, "max_iter": 10_000}
+    if case.classifies:
+        return plq_Ridge_Classifier({"name": case.loss.replace("_", " ")}, **shared)
+    if not case.alpha:
+        raise ValueError("It needs a penalty.")
+    return plq_Ridge_Regressor({"name": "QR", "qt": QUANTILE}, C=0.5 / case.alpha, **shared)
 
 
 def snap_ml(case, n, tol):
@@ -123,6 +179,12 @@ PEERS = {
     "SGDClassifier": Peer(MARGINS, sgd_classifier, 1e-3),
     "LinearSVC": Peer(MARGINS, linear_svc, 1e-4),
     "QuantileRegressor": Peer(("quantile",), quantile_regressor, None),
+    "pinball-qr fn": Peer(("quantile",), partial(pinball, "fn"), None),
+    "pinball-qr pfn": Peer(("quantile",), partial(pinball, "pfn"), None),
+    "pyqreg ipm": Peer(("quantile",), partial(pyqreg, False), 1e-6),
+    "pyqreg preproc": Peer(("quantile",), partial(pyqreg, True), 1e-6),
+    "statsmodels": Peer(("quantile",), statsmodels, 1e-6),
+    "ReHLine": Peer(("quantile", *MARGINS), rehline, 1e-4),
     "Snap ML": Peer(("ridge", *MARGINS), snap_ml, 1e-3),
     "cyanure": Peer(("ridge", "squared_hinge", "lasso", *LOGISTIC), cyanure, 1e-3),
     "skglm": Peer(("ridge", "lasso", *LOGISTIC), skglm, 1e-4),
@@ -134,3 +196,16 @@ PEERS = {
     "newton-cg": Peer(LOGISTIC[:1], partial(logistic, "newton-cg"), 1e-4),
     "newton-cholesky": Peer(LOGISTIC[:1], partial(logistic, "newton-cholesky"), 1e-4),
 }
+_OURS_AND_OTHERS = (
+    OURS,
+    "pinball",
+    "pyqreg",
+    "statsmodels",
+    "ReHLine",
+    "Snap ML",
+    "cyanure",
+    "skglm",
+    "celer",
+    "glum",
+)
+SCIKIT_LEARN = [name for name in PEERS if not name.startswith(_OURS_AND_OTHERS)]

@@ -10,9 +10,10 @@ from ..data import load
 from ..optimum import best_intercept, optima, relative_error
 from .adapters import OURS, PEERS
 
-#: Seconds allowed for one fit: by a peer that an aim names (but for sag), and by any other.
-LONG_LIMIT, SHORT_LIMIT = 900, 10
-PENALISE_INTERCEPT = "LinearSVC", "Snap ML", "liblinear"
+#: Seconds allowed for one fit of a patient peer. Any other gets the short limit, or so many times
+#: our own time if that is longer.
+LONG_LIMIT, SHORT_LIMIT, HEAD_START = 900, 10, 20
+PENALISE_INTERCEPT = "LinearSVC", "Snap ML", "liblinear", "ReHLine"
 
 
 def _time_fit(make, X, y):
@@ -50,7 +51,7 @@ def _serve(case, name, pipe):
             model, seconds = _time_fit(lambda tol=tol: make(case, len(y), tol), X, given)
             pipe.send("fitted")
             pipe.send({"tol": tol, "seconds": seconds, "error": _error(case, name, model, X, y)})
-    except (ValueError, RuntimeError, TypeError, ZeroDivisionError) as error:
+    except (ValueError, RuntimeError, TypeError, ZeroDivisionError, ImportError) as error:
         pipe.send(f"refused: {str(error).splitlines()[0][:100]}")
 
 
@@ -112,19 +113,17 @@ def search(runner, default, accuracy):
     return (min(reached, key=lambda fit: fit["seconds"]) if reached else fits[0]), fits
 
 
-def run_case(target, only_target):
+def run_case(target):
     """Return, for each library, the fit that counts and all fits tried."""
-    case, results = target.case, {}
+    case, results, short = target.case, {}, LONG_LIMIT
     optima(case)
     for name, peer in PEERS.items():
-        named = name in (OURS, *target.against)
-        if case.loss not in peer.losses or (only_target and not named):
+        if case.loss not in peer.losses:
             continue
-        patient = named and name != "Ridge sag"
-        runner = Runner(case, name, LONG_LIMIT if patient else SHORT_LIMIT)
-        if name == OURS:  # our default counts; looser fits only draw the curve
-            fits = [runner.fit(case.accuracy * looser) for looser in (1, 100)]
-            counted = fits[0]
+        runner = Runner(case, name, LONG_LIMIT if name in target.patient else short)
+        if name == OURS:  # it comes first, and its default counts
+            fits = [counted := runner.fit(case.accuracy)]
+            short = max(SHORT_LIMIT, round(HEAD_START * counted["seconds"]))
         else:
             counted, fits = search(runner, peer.tolerance, case.accuracy)
         runner.close()

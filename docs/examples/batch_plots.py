@@ -1,6 +1,9 @@
-"""The three displays, on rows of uneven norm. Give a file name to save the figure."""
+"""
+Looking at batches
+==================
 
-import sys
+The three displays show a plan, its predicted speed-up and two fits, on rows of uneven norm.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,8 +21,4 @@ SpeedupDisplay.from_data(X, random_state=0, ax=middle)
 for sampling in "weighted", "uniform":
     model = WeightedBatchSVC(sampling=sampling, random_state=0).fit(X, y)
     ConvergenceDisplay.from_estimator(model, name=sampling, ax=right)
-
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=80)
-else:
-    plt.show()
+plt.show()

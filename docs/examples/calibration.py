@@ -1,6 +1,9 @@
-"""Predicted probabilities against what happened. Give a file name to save the figure."""
+"""
+Calibration
+===========
 
-import sys
+Predicted probabilities match what happened, unless class weights distort them.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -28,8 +31,4 @@ axes.set(
     ylabel="Share of class 1",
 )
 axes.legend(loc="upper left")
-
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=80)
-else:
-    plt.show()
+plt.show()

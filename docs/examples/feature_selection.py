@@ -1,4 +1,9 @@
-"""Finding the few columns that matter among thousands, with an L1 penalty."""
+"""
+Selecting features
+==================
+
+An L1 penalty finds the five columns that matter among 3,000.
+"""
 
 import numpy as np
 from sklearn.feature_selection import SelectFromModel

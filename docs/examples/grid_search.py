@@ -1,4 +1,6 @@
-"""Two useful searches over the batch parameters.
+"""
+Searching the batch parameters
+==============================
 
 A converged fit scores the same whatever its batches, so searching for the best score
 alone finds only noise. Either limit the passes, or pick the fastest among equals.

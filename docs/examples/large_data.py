@@ -1,4 +1,9 @@
-"""One file, fitted as a memory map and then as chunks on two Dask workers."""
+"""
+Disk and Dask
+=============
+
+One file is fitted as a memory map, and then as chunks on two Dask workers.
+"""
 
 import tempfile
 from pathlib import Path

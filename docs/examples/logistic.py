@@ -1,4 +1,9 @@
-"""Logistic regression by `weighted_sgd`, with the step and step count of the theory."""
+"""
+Any smooth objective
+====================
+
+`weighted_sgd` solves logistic regression with the step and the step count of the theory.
+"""
 
 import numpy as np
 from scipy.special import expit

@@ -1,6 +1,9 @@
-"""A lasso path, and the choice of its penalty. Give a file name to save the figure."""
+"""
+Choosing the penalty
+====================
 
-import sys
+A lasso path, and the choice of its penalty by cross-validation.
+"""
 
 import matplotlib.pyplot as plt
 from sklearn.datasets import load_diabetes
@@ -19,8 +22,4 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained"
 path = regularization_path(lasso, data.data, data.target)
 PathDisplay.from_path(path, feature_names=data.feature_names, chosen=alpha, n_names=6, ax=left)
 PathDisplay.from_search(search, ax=right)
-
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=80)
-else:
-    plt.show()
+plt.show()

@@ -1,6 +1,9 @@
-"""An 80% prediction interval from a list of quantiles. Give a file name to save the figure."""
+"""
+Prediction intervals
+====================
 
-import sys
+A list of quantiles gives an 80% interval in one fit.
+"""
 
 import matplotlib.pyplot as plt
 from sklearn.datasets import load_diabetes
@@ -23,8 +26,4 @@ axes.set(
     xlabel="Predicted median", ylabel="Disease progression", title="Held-out diabetes patients"
 )
 axes.legend()
-
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=80)
-else:
-    plt.show()
+plt.show()

@@ -1,4 +1,9 @@
-"""Our fits beside scikit-learn's, on two of its bundled tables, with no scaling."""
+"""
+Beside scikit-learn
+===================
+
+Ridge regression and an SVM on two of scikit-learn's bundled tables, with no scaling.
+"""
 
 import warnings
 

@@ -1,0 +1,104 @@
+"""Export to ONNX through skl2onnx. It needs the ``onnx`` extra."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.utils.validation import check_is_fitted
+
+from .logistic import WeightedBatchLogisticRegression
+from .regressor import WeightedBatchRegressor
+from .search import PathSearchCV
+from .svc import WeightedBatchSVC
+
+__all__ = ["register"]
+
+_OPTIONS = {"zipmap": [True, False, "columns"], "nocl": [True, False], "raw_scores": [True, False]}
+
+
+def register() -> None:
+    """Let skl2onnx convert the three estimators and a fitted `PathSearchCV`.
+
+    They may stand alone or end a ``Pipeline``. The regressor gives a column for each target or
+    quantile. Classifiers give labels, and then a column for each class: probabilities for logistic
+    regression, and for the SVC the scores of ``decision_function``. Of two classes, the first
+    has the negative of the second's score.
+    """
+    try:
+        from skl2onnx import update_registered_converter
+        from skl2onnx.common import shape_calculator as shapes
+    except ImportError as error:
+        raise ImportError("Export to ONNX needs skl2onnx: pip install skl2onnx") from error
+
+    of_classes = shapes.calculate_linear_classifier_output_shapes
+    of_targets = shapes.calculate_linear_regressor_output_shapes
+    labelled = _OPTIONS | {"output_class_labels": [False, True]}
+    for kind, shape, convert, options, parser in (
+        (WeightedBatchRegressor, of_targets, _convert_regressor, None, None),
+        (WeightedBatchLogisticRegression, of_classes, _convert_classifier, labelled, None),
+        (WeightedBatchSVC, of_classes, _convert_classifier, _OPTIONS, _parse_svc),
+        # Its parser leaves nothing to convert, but skl2onnx insists on the two functions.
+        (
+            PathSearchCV,
+            lambda operator: None,
+            lambda scope, operator, container: None,
+            labelled,
+            _parse_search,
+        ),
+    ):
+        settings = {"options": options, "parser": parser}
+        update_registered_converter(kind, f"Wbsgd{kind.__name__}", shape, convert, **settings)
+
+
+def _stand_in(operator: Any, twin: Any) -> Any:
+    """Put scikit-learn's like of our model in its place, since skl2onnx's converters go by type."""
+    model = operator.raw_operator
+    check_is_fitted(model, "coef_")
+    twin.coef_, twin.intercept_ = model.coef_, np.atleast_1d(model.intercept_)
+    twin.classes_, operator.raw_operator = getattr(model, "classes_", None), twin
+    return model
+
+
+def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
+    from skl2onnx.operator_converters.linear_regressor import convert_sklearn_linear_regressor
+
+    _stand_in(operator, LinearRegression())
+    convert_sklearn_linear_regressor(scope, operator, container)
+
+
+def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
+    from skl2onnx.operator_converters.linear_classifier import convert_sklearn_linear_classifier
+
+    model = _stand_in(operator, LogisticRegression())
+    is_raw = container.get_options(model, {"raw_scores": False})["raw_scores"]
+    is_raw |= isinstance(model, WeightedBatchSVC)
+    container.add_options(id(operator.raw_operator), {"raw_scores": is_raw})
+    convert_sklearn_linear_classifier(scope, operator, container)
+
+
+def _parse_svc(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
+    """Declare labels and scores. The default would pass the scores off as probabilities."""
+    from skl2onnx import get_model_alias
+    from skl2onnx.common.data_types import Int64TensorType, guess_tensor_type
+
+    operator = scope.declare_local_operator(get_model_alias(type(model)), model)
+    operator.inputs = inputs
+    for name, kind in ("label", Int64TensorType()), ("scores", guess_tensor_type(inputs[0].type)):
+        operator.outputs.append(scope.declare_local_variable(name, kind))
+    return operator.outputs
+
+
+def _parse_search(scope: Any, search: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
+    """Put the best estimator in the search's place, with the search's options."""
+    from skl2onnx._parse import parse_sklearn  # its manual lists this as public
+
+    check_is_fitted(
+        search, "best_estimator_", msg="Only a %(name)s fitted with refit can be exported."
+    )
+    best = last = search.best_estimator_
+    while hasattr(last, "steps"):
+        last = last[-1]
+    if is_classifier(last):
+        scope.add_options(id(last), scope.get_options(search) | scope.get_options(last))
+    return parse_sklearn(scope, best, inputs, custom_parsers=custom_parsers)

@@ -1,0 +1,140 @@
+"""The estimators in the libraries that people use beside them."""
+
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import is_classifier
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_html_repr
+
+from sklearn_wbsgd import (
+    PathSearchCV,
+    WeightedBatchLogisticRegression,
+    WeightedBatchRegressor,
+    onnx,
+)
+
+from .helpers import model_for, target_for
+
+LOSSES = ["squared_error", "hinge", "log_loss", "softmax"]
+WRAPPERS = {
+    "alone": lambda model: model,
+    "pipeline": lambda model: make_pipeline(StandardScaler(), model),
+    "search": lambda model: PathSearchCV(model, [1.0], cv=2),
+    "search of a pipeline": lambda model: WRAPPERS["search"](WRAPPERS["pipeline"](model)),
+    "pipeline with a search": lambda model: WRAPPERS["pipeline"](WRAPPERS["search"](model)),
+}
+
+
+def exported(model, X, owner=None, **options):
+    """Return the outputs that onnxruntime gives for X."""
+    skl2onnx, runtime = map(pytest.importorskip, ("skl2onnx", "onnxruntime"))
+    onnx.register()
+    graph = skl2onnx.to_onnx(
+        model, X[:1], options={owner or id(model): options} if options else None
+    )
+    session = runtime.InferenceSession(
+        graph.SerializeToString(), providers=["CPUExecutionProvider"]
+    )
+    return session.run(None, {"X": X})
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_onnxruntime_predicts_the_same(table, loss, wrapper, dtype):
+    X, tolerance = table[0].astype(dtype), {"atol": 300 * np.finfo(dtype).eps, "rtol": 0}
+    model = WRAPPERS[wrapper](model_for(loss)).fit(table[0], target_for(loss, table[1]))
+    if not is_classifier(model):
+        return assert_allclose(exported(model, X)[0][:, 0], model.predict(X), **tolerance)
+    labels, columns = exported(model, X, zipmap=False)
+    assert_array_equal(labels, model.predict(X))
+    if loss == "hinge":
+        return assert_allclose(columns, np.outer(model.decision_function(X), [-1, 1]), **tolerance)
+    return assert_allclose(columns, model.predict_proba(X), **tolerance)
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("loss", ["squared_hinge", "log_loss"])
+def test_onnx_with_text_labels_and_no_options(table, loss, wrapper):
+    X, y = table[0].astype(np.float32), np.array(["a", "b", "c"])[target_for("softmax", table[1])]
+    model = WRAPPERS[wrapper](model_for(loss, fit_intercept=False)).fit(table[0], y)
+    labels, columns = exported(model, X)
+    assert_array_equal(labels, model.predict(X))
+    if loss == "log_loss":
+        columns = [[row[label] for label in "abc"] for row in columns]
+        assert_allclose(columns, model.predict_proba(X), atol=1e-5)
+        kind = WeightedBatchLogisticRegression
+        columns = exported(model, X, kind, zipmap=False, raw_scores=True)[1]
+    assert_allclose(columns, model.decision_function(X), atol=1e-4)
+
+
+def test_onnx_gives_a_column_for_each_quantile(table):
+    model = WeightedBatchRegressor(loss="quantile", quantile=[0.1, 0.9]).fit(*table)
+    assert_allclose(exported(model, table[0])[0], model.predict(table[0]))
+
+
+def test_onnx_needs_the_final_fit_of_a_search(table):
+    search = PathSearchCV(WeightedBatchRegressor(), [1.0], refit=False).fit(*table)
+    with pytest.raises(NotFittedError, match="refit"):
+        exported(search, table[0])
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_shap_values_add_up_to_the_scores(table, loss):
+    shap, X = pytest.importorskip("shap"), table[0][:80]
+    model = model_for(loss).fit(table[0], target_for(loss, table[1]))
+    explainer = shap.Explainer(model, X)
+    assert isinstance(explainer, shap.LinearExplainer)
+    explained, scores = explainer(X), getattr(model, "decision_function", model.predict)(X)
+    assert_allclose(explained.values.sum(axis=1) + explained.base_values, scores, atol=1e-9)
+
+
+@pytest.mark.parametrize("wrapper", ["alone", "search of a pipeline"])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_skops_needs_to_trust_only_our_estimators(table, loss, wrapper):
+    io, (X, y) = pytest.importorskip("skops.io"), (table[0], target_for(loss, table[1]))
+    model = WRAPPERS[wrapper](model_for(loss)).fit(X, y)
+    untrusted = io.get_untrusted_types(data=(stored := io.dumps(model)))
+    ours = {name.rpartition(".")[2] for name in untrusted if name.startswith("sklearn_wbsgd")}
+    assert ours <= {type(model).__name__, type(model_for(loss)).__name__}
+    loaded = io.loads(stored, trusted=untrusted)
+    assert_array_equal(loaded.predict(X), model.predict(X))
+    if wrapper == "alone":
+        assert_array_equal(loaded.partial_fit(X, y).coef_, model.partial_fit(X, y).coef_)
+
+
+@pytest.mark.parametrize("wrapper", ["alone", "search"])
+def test_mapie_covers_with_prefit_quantiles(rng, wrapper):
+    regression, X = pytest.importorskip("mapie.regression"), rng.random((3000, 2))
+    y = X[:, 0] + X[:, 1] * rng.normal(size=3000)
+    models = [
+        WRAPPERS[wrapper](model_for("quantile", quantile=level)).fit(X[:1000], y[:1000])
+        for level in (0.1, 0.9, 0.5)
+    ]
+    conformal = regression.ConformalizedQuantileRegressor(models, 0.8, prefit=True)
+    _, bounds = conformal.conformalize(X[1000:2000], y[1000:2000]).predict_interval(X[2000:])
+    assert 0.75 < np.mean((bounds[:, 0, 0] <= y[2000:]) & (y[2000:] <= bounds[:, 1, 0])) < 0.85
+
+
+@pytest.mark.parametrize("wrapper", ["alone", "search"])
+def test_mapie_gives_sets_of_classes(rng, wrapper):
+    classification, X = pytest.importorskip("mapie.classification"), rng.normal(size=(3000, 2))
+    y = target_for("softmax", X[:, 0] + rng.normal(size=3000))
+    model = WRAPPERS[wrapper](model_for("softmax")).fit(X[:1000], y[:1000])
+    conformal = classification.SplitConformalClassifier(model, 0.8, prefit=True)
+    _, sets = conformal.conformalize(X[1000:2000], y[1000:2000]).predict_set(X[2000:])
+    assert 0.75 < sets[np.arange(1000), y[2000:], 0].mean() < 0.85
+
+
+@pytest.mark.parametrize("wrapper", ["alone", "search"])
+@pytest.mark.parametrize("loss", LOSSES[:3])
+def test_every_parameter_has_a_tooltip(loss, wrapper):
+    pytest.importorskip("sklearn", "1.8")
+    html = estimator_html_repr(model := WRAPPERS[wrapper](model_for(loss)))
+    shown = re.findall(r'class="param-doc-description"[^>]*>\s*(\w+):', html)
+    assert set(shown) == {name.rpartition("__")[2] for name in model.get_params()}
