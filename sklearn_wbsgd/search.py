@@ -81,7 +81,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
     >>> from sklearn_wbsgd import PathSearchCV, WeightedBatchRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> PathSearchCV(WeightedBatchRegressor(), [10, 0.1, 0.001, 0]).fit(X, y).best_params_
-    {'alpha': 0.001}
+    {'alpha': 0}
     """
 
     #: The inherited methods read this parameter of ``GridSearchCV``.

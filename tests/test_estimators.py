@@ -41,6 +41,7 @@ def case(request, raw_table):
         pd.DataFrame,
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_storage(case, store):
     model, X, y = case
     assert_optimal(model, store(X), y)

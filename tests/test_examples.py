@@ -22,7 +22,15 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.name
+    "path",
+    [
+        pytest.param(
+            path,
+            id=path.name,
+            marks=[pytest.mark.slow] * ("LocalCluster" in path.read_text("utf-8")),
+        )
+        for path in sorted(ROOT.glob("docs/examples/*.py"))
+    ],
 )
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_an_example_prints_or_draws(path, capsys):

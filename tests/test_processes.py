@@ -88,6 +88,7 @@ except KeyboardInterrupt:
     assert output(process).endswith("False True")
 
 
+@pytest.mark.slow
 def test_no_writable_cache(tmp_path):
     (tmp_path / "file").touch()
     places = {"NUMBA_CACHE_DIR": tmp_path / "file" / "cache"}
@@ -95,6 +96,7 @@ def test_no_writable_cache(tmp_path):
     assert output(process) == "[1. 2.]"
 
 
+@pytest.mark.slow
 def test_four_processes_on_an_empty_cache_and_then_truncated_files(tmp_path):
     processes = [start(FIT, NUMBA_CACHE_DIR=tmp_path) for _ in range(4)]
     assert [output(process) for process in processes] == ["[1. 2.]"] * 4
@@ -173,6 +175,7 @@ def test_a_daemon_process_gets_its_threads():
         assert pool.apply_async(count_threads).get(timeout=100) == 2
 
 
+@pytest.mark.slow
 def test_a_changed_primitive_is_not_served_from_the_cache(tmp_path):
     package = shutil.copytree(Path(sklearn_wbsgd.__file__).parent, tmp_path / "sklearn_wbsgd")
     code = f"""

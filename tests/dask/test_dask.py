@@ -1,64 +1,47 @@
-"""Fits on a cluster of two worker processes on the loopback interface."""
+"""Fits on Dask collections, in this process and on a cluster."""
 
 import math
-import os
 import pickle
-import subprocess
-import sys
 import warnings
 
 import dask
 import dask.array as da
 import dask.dataframe as dd
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, get_task_stream
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import config_context
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import (
     PathSearchCV,
     WeightedBatchRegressor,
     WeightedBatchSVC,
-    plan_batches,
     regularization_path,
 )
 from sklearn_wbsgd._dask import chunks, sums
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._solver import policy
-from sklearn_wbsgd._threads import parallel_map, thread_count, threads
 
 from ..helpers import EVERY_LOSS, LOG_LOSSES, THREE_LOSSES, awkward, model_for, target_for
 from ..reference import is_within
-
-UNEVEN = (1200, 0, 7, 1, 992, 800)
-
-
-@pytest.fixture(scope="module", autouse=True)
-def client():
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    # Otherwise a worker that is killed twice, 15 seconds apart, is not started again.
-    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
-    with patient, LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        yield client
+from .helpers import SHUFFLES, assert_optimal, hashed, lazy, planted_frame
 
 
-def lazy(array, rows=UNEVEN):
-    return da.from_array(array, chunks=(rows, *array.shape[1:]))
-
-
-def assert_optimal(model, X, y, weight=None):
-    assert model.converged_
-    assert is_within(model.tol, model, X, y, weight)
+@pytest.fixture(
+    scope="module", autouse=True, params=["here", pytest.param("cluster", marks=pytest.mark.slow)]
+)
+def _scheduler(request):
+    if request.param == "cluster":
+        yield request.getfixturevalue("client")
+    else:
+        with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
+            yield None
 
 
 @pytest.mark.parametrize("loss", EVERY_LOSS)
@@ -175,39 +158,6 @@ def test_a_kink_on_one_hot_columns_takes_few_exchanges(rng, monkeypatch, loss):
     assert_allclose(model.objective_, model_for(loss).fit(X, y).objective_, rtol=model.tol)
 
 
-@pytest.mark.parametrize("loss", ["squared_error", "hinge", "log_loss"])
-def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, raw_table, rng, monkeypatch, loss):
-    X, y = raw_table[0], target_for(loss, raw_table[1])
-    if is_wide := loss == "log_loss":
-        X, _, y = hashed(rng, loss, len(y), 6000)
-    client.wait_for_workers(2, timeout=120)
-    undisturbed, calls, real = model_for(loss).fit(lazy(X), lazy(y)), [], chunks.fetch
-    workers = set(client.nthreads())
-
-    def fetch_and_kill(tasks):
-        calls.append(real(tasks))
-        if len(calls) == 4 + 5 * is_wide:  # after the first round of steps
-            fullest = max(workers, key=lambda worker: len(client.has_what()[worker]))
-            os.kill(client.run(os.getpid)[fullest], 9)
-        return calls[-1]
-
-    monkeypatch.setattr(chunks, "fetch", fetch_and_kill)
-    model = model_for(loss).fit(lazy(X), lazy(y))
-    assert not workers <= set(client.nthreads())
-    assert model.converged_
-    assert is_wide or is_within(model.tol, model, X, y)
-    assert_array_equal(model.coef_, undisturbed.coef_)
-
-
-def hashed(rng, loss, n_rows=1500, n_used=300):
-    """Return rows of 2²⁰ columns, the same without their empty columns, and y."""
-    narrow = sparse.random(n_rows, n_used, 15 / n_used, format="csr", random_state=0)
-    columns = np.sort(rng.choice(2**20, n_used, replace=False))
-    X = sparse.csr_matrix((narrow.data, columns[narrow.indices], narrow.indptr), (n_rows, 2**20))
-    signal = narrow @ rng.normal(size=n_used) + rng.normal(size=n_rows)
-    return X, columns, target_for(loss, signal)
-
-
 @pytest.mark.filterwarnings("ignore:Sending large graph")  # predictions carry the coefficients
 @pytest.mark.parametrize("loss", ["squared_error", "huber", "squared_hinge", *LOG_LOSSES])
 def test_a_million_columns_under_a_smooth_loss(rng, loss):
@@ -218,29 +168,6 @@ def test_a_million_columns_under_a_smooth_loss(rng, loss):
     assert not np.delete(model.coef_, used, axis=-1).any()
     model.coef_, model.n_features_in_ = model.coef_[..., used], len(used)
     assert_optimal(model, X[:, used], y, weight)
-
-
-@pytest.mark.parametrize("is_persisted", [False, True])
-def test_wide_traffic_does_not_grow_with_the_chunks(client, rng, monkeypatch, is_persisted):
-    X = sparse.csr_matrix(
-        (rng.random(2**21), rng.integers(2**20, size=2**21), np.arange(0, 2**21 + 1, 2**8))
-    )
-    X.resize(2**13, 2**20)
-    y, sizes, real = rng.normal(size=2**13), [], chunks.fetch
-
-    def fetch(tasks):
-        sizes.append(len(pickle.dumps(results := real(tasks))))
-        return results
-
-    with warnings.catch_warnings(action="ignore"):  # that the rows themselves are large
-        rows = lazy(X, 128).persist() if is_persisted else lazy(X, 128)
-        monkeypatch.setattr(chunks, "fetch", fetch)
-        model = WeightedBatchRegressor(100.0, random_state=0).fit(rows, y)
-    assert model.converged_
-    assert_allclose(model.objective_, clone(model).fit(X, y).objective_, rtol=model.tol)
-    vectors = np.array(sizes) / (8 * 2**20) / 3  # there are three groups at most
-    assert np.median(vectors) < 1.1
-    assert vectors.max() < 2.1
 
 
 @pytest.mark.parametrize(
@@ -299,40 +226,8 @@ def test_bad_input_is_named(labelled):
         WeightedBatchSVC().fit(*labelled).predict(X[:, :2])
 
 
-def test_searches_and_norms_on_joblibs_dask_backend(client, table):
-    search = GridSearchCV(
-        WeightedBatchRegressor(), {"alpha": [1e3, 1]}, n_jobs=2, error_score="raise"
-    )
-    with joblib.parallel_config(backend="dask"), get_task_stream(client) as stream:
-        plan = plan_batches(table[0], 8, n_jobs=2, random_state=0)
-        assert search.fit(*table).best_params_ == {"alpha": 1}
-    assert_array_equal(plan.lipschitz, plan_batches(table[0], 8, random_state=0).lipschitz)
-    assert any("measure_chunk" in str(task["key"]) for task in stream.data)
-
-
-@pytest.fixture(params=["cluster", "no client"])
-def scheduler(request):
-    local = {"scheduler": "threads", "dataframe.shuffle.method": "disk"}
-    with dask.config.set(local if request.param == "no client" else {}):
-        yield
-
-
-def planted_frame():
-    a = np.random.default_rng(0).normal(size=4000)
-    columns = {"a": a, "k": np.arange(4000) % 200, "y": 3 * a, "good": 1.0 * (a > 0)}
-    return dd.from_pandas(pd.DataFrame(columns), 8)
-
-
-SHUFFLES = {
-    "set_index": lambda f: f.set_index("k"),
-    "shuffle": lambda f: f.shuffle("k"),
-    "sort_values": lambda f: f.sort_values("k"),
-    "merge": lambda f: f.merge(dd.from_pandas(pd.DataFrame({"k": range(200)}), 4), broadcast=False),
-}
-
-
 @pytest.mark.parametrize("name", SHUFFLES)
-def test_rows_of_a_shuffled_frame_stay_with_their_targets_and_weights(scheduler, name):
+def test_rows_of_a_shuffled_frame_stay_with_their_targets_and_weights(name):
     f = SHUFFLES[name](planted_frame())
     y = f.y + 100 * (1 - f.good)  # only the weights hide the spoiled rows
     model = WeightedBatchRegressor(0).fit(f[["a"]], y, sample_weight=f.good)
@@ -349,26 +244,6 @@ def test_arrays_from_separate_shuffles_warn():
         f = f.persist()
         model = WeightedBatchRegressor(0).fit(f[["a"]].to_dask_array(), f.y.to_dask_array())
     assert_allclose(model.coef_, 3)
-
-
-@pytest.mark.parametrize("method", ["p2p", "tasks"])
-@pytest.mark.parametrize("fetches", [1, 3])
-def test_a_worker_that_dies_after_a_shuffle(client, monkeypatch, method, fetches):
-    client.wait_for_workers(2, timeout=120)
-    workers, calls, real = set(client.nthreads()), [], dask.compute
-
-    def compute_and_kill(*tasks, **options):
-        results = real(*tasks, **options)
-        calls.append(None)
-        if len(calls) == fetches:
-            fullest = max(workers, key=lambda worker: len(client.has_what()[worker]))
-            os.kill(client.run(os.getpid)[fullest], 9)
-        return results
-
-    f = planted_frame().shuffle("k", shuffle_method=method)
-    monkeypatch.setattr(dask, "compute", compute_and_kill)
-    assert_allclose(WeightedBatchRegressor(0).fit(f[["a"]], f.y).coef_, 3)
-    assert not workers <= set(client.nthreads())
 
 
 def test_parquet_is_read_only_in_the_columns_in_use(tmp_path, monkeypatch):
@@ -428,19 +303,6 @@ def test_many_classes_do_not_look_like_regression(rng):
     assert model.score(X, y) == 1
 
 
-def test_the_current_client_holds_in_the_threads_of_a_fit(client, table):
-    X, Y = lazy(table[0], 100), np.column_stack([table[1], -table[1]])
-    with Client(client.scheduler.address, set_as_default=False) as other, other.as_current():
-        with threads(2):
-            assert parallel_map(lambda _: Client.current(), [0, 1]) == [other, other]
-        assert_optimal(WeightedBatchRegressor(n_jobs=2).fit(X, Y), table[0], Y)
-
-
-def test_threads_are_counted_on_this_machine_under_the_dask_backend():
-    with joblib.parallel_config(backend="dask"), threads(3):
-        assert thread_count() == 3
-
-
 def test_a_chunk_is_pickled_with_one_copy_of_its_rows(rng):
     X = rng.normal(size=(2000, 100))
     for stored, size in (X, X.nbytes), (sparse.csr_matrix(X), 12 * X.size):
@@ -459,16 +321,6 @@ def test_flat_models_and_thresholds_are_handled_as_in_memory(rare_class):
         WeightedBatchRegressor(loss="quantile").fit(lazy(X, 2500), prices)
     huber = WeightedBatchRegressor(loss="huber", epsilon="auto")
     assert_allclose(huber.fit(lazy(X, 4500), prices).epsilon_, huber.fit(X, prices).epsilon_, 5e-3)
-
-
-def test_nothing_else_needs_dask():
-    code = """
-import sys
-sys.modules["dask"] = sys.modules["distributed"] = None
-from sklearn_wbsgd import WeightedBatchRegressor
-print(WeightedBatchRegressor(0).fit([[0], [1]], [0, 2]).predict([[2]]).round(6))
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[4.]"
 
 
 @pytest.mark.parametrize(

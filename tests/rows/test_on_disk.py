@@ -63,6 +63,7 @@ def test_batches_of_a_file_are_long_runs_of_rows(in_memory, folder, monkeypatch)
 
 
 @pytest.mark.parametrize(("order", "first"), [("C", 1), ("F", 0)])
+@pytest.mark.slow
 def test_a_wide_file_that_is_not_stored_row_after_row_is_not_loaded(rng, tmp_path, order, first):
     np.save(tmp_path / "M", np.asarray(rng.normal(size=(1000, 6000)), order=order))
     X, y = np.load(tmp_path / "M.npy", mmap_mode="r")[:, first:], rng.normal(size=1000)

@@ -161,6 +161,7 @@ def test_a_hard_margin_whose_objective_is_below_the_rounding_of_one_row(name, lo
     assert_allclose(objectives(huge, X * 1e6, y == 0) * 1e12, tight.objective_, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_raw_counts_with_too_many_rows_for_their_span(rng):
     X, y = zipf_counts(rng, 1500, 6000, 60), rng.normal(size=1500)
     with config_context(working_memory=10):
