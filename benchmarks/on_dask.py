@@ -32,7 +32,7 @@ WIDE = {
     "squared error, `tokens`": ("tokens", WeightedBatchRegressor()),
     "squared hinge, `tokens`": ("tokens", WeightedBatchSVC(loss="squared_hinge")),
     "Huber, `tokens`": ("tokens", WeightedBatchRegressor(1.0, loss="huber", epsilon=0.5)),
-    "squared error, `hashed`, `alpha=1e-4`": ("hashed", WeightedBatchRegressor(1e-4)),
+    "squared error, `hashed`, `alpha=0.05`": ("hashed", WeightedBatchRegressor(0.05)),
 }
 #: Numbers of workers and of chunks.
 LAYOUTS = {1: [2], 2: [2, 8, 64]}
