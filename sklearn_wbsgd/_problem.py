@@ -174,6 +174,11 @@ class Problem:
         numbers = objective, totals[1], totals[2], width if anchor is None else np.zeros(len(coef))
         return Point(coef, values, self.dual_residual(coef, image), *numbers)
 
+    def revisited(self, point: Point, anchor: State = None, width: Floats | float = 0.0) -> Point:
+        """Return what `evaluate` does at a point whose residuals are known."""
+        residuals = self.design.rows.defer(residuals_of, point.values)
+        return self.evaluate(point.coef, residuals, anchor, width)
+
     def repriced(self, point: Point, before: Penalty) -> Point:
         """Return a point of the problem that had another penalty, for this one. X is not read."""
         losses = self.fenchel_gap(point, np.zeros((self.count, 1)))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
-from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.utils.validation import check_is_fitted
 
+from ._path.chain import Chain
 from .logistic import WeightedBatchLogisticRegression
 from .regressor import WeightedBatchRegressor
 from .search import PathSearchCV
@@ -62,6 +62,7 @@ def _stand_in(operator: Any, twin: Any) -> Any:
 
 def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
     from skl2onnx.operator_converters.linear_regressor import convert_sklearn_linear_regressor
+    from sklearn.linear_model import LinearRegression
 
     _stand_in(operator, LinearRegression())
     convert_sklearn_linear_regressor(scope, operator, container)
@@ -69,6 +70,7 @@ def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
 
 def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
     from skl2onnx.operator_converters.linear_classifier import convert_sklearn_linear_classifier
+    from sklearn.linear_model import LogisticRegression
 
     model = _stand_in(operator, LogisticRegression())
     is_raw = container.get_options(model, {"raw_scores": False})["raw_scores"]
@@ -96,9 +98,7 @@ def _parse_search(scope: Any, search: Any, inputs: list[Any], custom_parsers: An
     check_is_fitted(
         search, "best_estimator_", msg="Only a %(name)s fitted with refit can be exported."
     )
-    best = last = search.best_estimator_
-    while hasattr(last, "steps"):
-        last = last[-1]
-    if is_classifier(last):
+    best = search.best_estimator_
+    if is_classifier(last := Chain(best).model):
         scope.add_options(id(last), scope.get_options(search) | scope.get_options(last))
     return parse_sklearn(scope, best, inputs, custom_parsers=custom_parsers)

@@ -44,15 +44,17 @@ def _plus(one: Any, other: Any) -> Any:
 
 def finished(terms: list[Any]) -> Any:
     """Return the plain sum of the last terms."""
-    first = terms[0]
-    if all(isinstance(each, _Compensated) and np.ndim(each.error) == 0 for each in terms):
-        if len(terms) <= 2 and not any(each.error for each in terms):  # one rounding at most
-            return sum((each.value for each in terms[1:]), first.value)
-    elif type(first) is tuple:
+    if type(terms[0]) is tuple:
         return tuple(finished(list(entries)) for entries in zip(*terms, strict=True))
+    if len(terms) <= 2 and all(map(_is_exact, terms)):  # one rounding at most
+        return sum((each.value for each in terms[1:]), terms[0].value)
     total = added(terms)
     if isinstance(total, _Compensated):
         return total.value + np.nan_to_num(total.error)  # an infinite sum has an error of NaN
     if isinstance(total, list):
         return [entry for _, entry in sorted(total, key=itemgetter(0))]
     return total
+
+
+def _is_exact(term: Any) -> bool:
+    return isinstance(term, _Compensated) and np.ndim(term.error) == 0 and not term.error

@@ -1,7 +1,7 @@
 """Scoring all models of a path on the same rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -55,12 +55,12 @@ class Scoring:
         self, head: Head, models: Sequence[WeightedBatchModel], X: Any, y: Any, notes: list[str]
     ) -> Iterator[Scores]:
         """Score each model. What fails counts as NaN, and gets a note."""
-        scoring = self
+        scorers = self.scorers
         pairs: Iterator[tuple[Any, Any]] = ((head.ending_in(model), X) for model in models)
         if self.only_predicts and _has_our_methods(models[0]):
             pairs = _stand_ins(head, models, X, len(y))
             if self.is_default and is_classifier(models[0]):
-                scoring = replace(self, scorers={None: _accuracy})
+                scorers = {None: _accuracy}
         for _ in models:
             scores: Scores = {}
             try:
@@ -70,24 +70,26 @@ class Scoring:
             except Exception as error:
                 notes.append(_failed(error))
             else:
-                for name in self.scorers:
-                    score = scoring._score(name, (model, rows, y), notes)
+                for name, scorer in scorers.items():
+                    score = _score(scorer, self.params[name], (model, rows, y), notes)
                     scores |= score if isinstance(score, dict) else {name: score}
             yield scores
 
-    def _score(self, name: str | None, given: tuple[Any, Any, Any], notes: list[str]) -> Any:
-        scorer, params = self.scorers[name], self.params[name]
+
+def _score(
+    scorer: Callable[..., Any], params: dict[str, Any], given: tuple[Any, ...], notes: list[str]
+) -> Any:
+    try:
         try:
-            try:
-                return scorer(*given, **params)
-            except TypeError as error:
-                if "sample_weight" not in params or "'sample_weight'" not in str(error):
-                    raise
-            notes.append(f"The scorer {scorer} takes no sample_weight, so its scores ignore it.")
-            return scorer(*given)
-        except Exception as error:
-            notes.append(_failed(error))
-            return {}
+            return scorer(*given, **params)
+        except TypeError as error:
+            if "sample_weight" not in params or "'sample_weight'" not in str(error):
+                raise
+        notes.append(f"The scorer {scorer} takes no sample_weight, so its scores ignore it.")
+        return scorer(*given)
+    except Exception as error:
+        notes.append(_failed(error))
+        return {}
 
 
 def _accuracy(model: Any, X: Floats, y: Any, sample_weight: Any = None) -> float:

@@ -15,7 +15,7 @@ from .._batching.planning import Batches, Columns, plan
 from .._losses.base import Loss, travel
 from .._preconditioners.base import Curvature
 from .._preconditioners.block import Block
-from .._problem import Point, Problem, RowValues, residuals_of
+from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk, State
 from .._rows.table import Table
 from .._settings import Settings
@@ -218,7 +218,7 @@ class WeightedBatches:
         image[self.block.heavy] = 0.0
         rows, factor = problem.design.rows, float(np.clip(image @ wanted / (image @ image), 0, 1))
         duals = rows.defer(_scaled, point.values, factor=factor)
-        point = problem.evaluate(point.coef, rows.defer(residuals_of, point.values), duals, np.inf)
+        point = problem.revisited(point, duals, np.inf)
         return point if self._can_start_at(problem, point) else problem.origin()
 
     def _first_plan(self, standing: Standing) -> _Plan:

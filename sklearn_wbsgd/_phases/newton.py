@@ -11,7 +11,7 @@ import numpy as np
 from .._losses.base import steadiness
 from .._preconditioners.base import Inverse, Preconditioner
 from .._preconditioners.joint import JointBlock
-from .._problem import Point, Problem, residuals_of
+from .._problem import Point, Problem
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .._vectors import dots
@@ -133,8 +133,8 @@ class Newton:
             or (last.point.objective <= best.objective + last.point.fenchel_gap).all()
         ):
             return replace(last, cost=0.0, passes=0.0, steps=0, moves=0)
-        rows, width = problem.design.rows, starting_width(standing)
-        point = problem.evaluate(best.coef, rows.defer(residuals_of, best.values), None, width)
+        width = starting_width(standing)
+        point = problem.revisited(best, None, width)
         damping = np.where(width > 0, TUNING.first_damping, TUNING.least_damping)
         cost = problem.design.pass_cost(problem.count)
         may_widen = problem.loss.is_margin & (standing.estimate > TUNING.warm_gap * best.objective)
@@ -152,8 +152,7 @@ class Newton:
         if state.may_widen.any():
             _widen(problem, state)
         if (state.next_width != state.point.width).any():
-            residuals = design.rows.defer(residuals_of, state.point.values)
-            state.point = problem.evaluate(state.point.coef, residuals, None, state.next_width)
+            state.point = problem.revisited(state.point, None, state.next_width)
             state.inverse = None
             state.cost += design.pass_cost(count)
         point, curvature = state.point, curvature_at(problem, state.point, state.damping)

@@ -15,7 +15,7 @@ from .._losses.base import Loss
 from .._penalties.base import Penalty
 from .._preconditioners.base import Curvature
 from .._preconditioners.block import Block
-from .._problem import Problem, RowValues, residuals_of
+from .._problem import Problem, RowValues
 from .._rows.base import Chunk, State
 from .._threads import bursts, serial_map
 from .._tuning import TUNING
@@ -66,8 +66,7 @@ class ProximalBatches:
         problem, workspace, design = standing.problem, standing.workspace, standing.problem.design
         metric, batches, size = workspace.plan(self.name, lambda: self._plan(standing))
         width, penalty = starting_width(standing), problem.penalty
-        residuals = design.rows.defer(residuals_of, standing.point.values)
-        start = problem.evaluate(standing.point.coef, residuals, None, width)
+        start = problem.revisited(standing.point, None, width)
         image = start.dual_residual + penalty.gradient(start.coef)
         is_plain = workspace.settings.precondition == "none"
         passes = min(TUNING.fewest_passes, standing.passes_left)

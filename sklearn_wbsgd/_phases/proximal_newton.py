@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._penalties import kink
-from .._problem import Point, Problem, RowValues, residuals_of
+from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
@@ -99,12 +99,9 @@ class ProximalNewton:
             or (last.point.objective <= best.objective + last.point.fenchel_gap).all()
         ):
             return replace(last, cost=0.0, passes=0.0, steps=0)
-        residuals, width = (
-            problem.design.rows.defer(residuals_of, best.values),
-            starting_width(standing),
-        )
+        width = starting_width(standing)
         least = TUNING.exact_damping * (problem.loss.is_piecewise or not problem.is_penalised)
-        point = problem.evaluate(best.coef, residuals, None, width)
+        point = problem.revisited(best, None, width)
         state = _Iterate(point, np.where(width > 0, TUNING.first_damping, least), Modelling())
         return replace(state, cost=problem.design.pass_cost(problem.count))
 
@@ -173,8 +170,7 @@ def _narrow(standing: Standing, state: _Iterate) -> None:
     width = point.width / min(TUNING.proximal_narrowing, TUNING.narrowing * excess)
     width = np.maximum(width, TUNING.least_width / problem.natural_step)
     width *= width > problem.loss.smoothing
-    residuals = problem.design.rows.defer(residuals_of, point.values)
-    state.point = problem.evaluate(point.coef, residuals, None, width)
+    state.point = problem.revisited(point, None, width)
     curved = problem.mobilities(point, np.ones(1), np.zeros(1))
     image = problem.design.rows.total(_curved_image, point.values, curved)
     steeper = (problem.loss.smoothing + point.width) / (problem.loss.smoothing + width) - 1

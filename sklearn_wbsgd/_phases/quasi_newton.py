@@ -11,7 +11,7 @@ import numpy as np
 from .._losses.base import steadiness
 from .._preconditioners.base import Inverse, Preconditioner
 from .._preconditioners.block import BlockInverse
-from .._problem import Point, Problem, residuals_of
+from .._problem import Point, Problem
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
 from .base import Result, Standing
@@ -97,8 +97,7 @@ class QuasiNewton:
         damping = np.full(problem.count, TUNING.least_damping)
         if not (best.fenchel_gap.any() or best.width.any()):  # its dual values are its slopes
             return _Iterate(best, damping), 0.0
-        point = problem.evaluate(best.coef, problem.design.rows.defer(residuals_of, best.values))
-        return _Iterate(point, damping), problem.design.pass_cost(problem.count)
+        return _Iterate(problem.revisited(best), damping), problem.design.pass_cost(problem.count)
 
 
 def _step(problem: Problem, state: _Iterate, inverse: Inverse) -> Floats:

@@ -23,8 +23,8 @@ from .._preconditioners.base import Curvature, Preconditioner, moments_of
 from .._preconditioners.cholesky import factorise
 from .._preconditioners.columns import widest_block
 from .._preconditioners.selected import Restricted, hessian
-from .._problem import Point, Problem, RowValues, residuals_of
-from .._rows.base import Chunk, State
+from .._problem import Point, Problem, RowValues
+from .._rows.base import Chunk
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats
 
@@ -126,12 +126,9 @@ def _balancing(sums: Floats, is_joint: bool) -> Floats:
 
 def _shrunk(problem: Problem, point: Point, factors: Floats) -> Point:
     order = {"factors": np.atleast_2d(factors), "is_joint": problem.loss.is_joint}
-    return _with_duals(problem, point, problem.design.rows.defer(_scaled, point.values, **order))
-
-
-def _with_duals(problem: Problem, point: Point, duals: State) -> Point:
-    residuals = problem.design.rows.defer(residuals_of, point.values)
-    return problem.evaluate(point.coef, residuals, duals, np.inf)
+    return problem.revisited(
+        point, problem.design.rows.defer(_scaled, point.values, **order), np.inf
+    )
 
 
 def _scaled(_: Chunk, values: RowValues, *, factors: Floats, is_joint: bool) -> Floats:
@@ -173,7 +170,7 @@ def _repaired(
     order = {"loss": loss, "step": step, "least": least}
     duals = design.rows.keep(_nudged, problem.targets, point.values, curvature.rows, **order)
     energy = float(np.abs(problem.dots(residual, step)).max())
-    return _with_duals(problem, point, duals), earlier + step, energy
+    return problem.revisited(point, duals, np.inf), earlier + step, energy
 
 
 def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
