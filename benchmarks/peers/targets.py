@@ -29,7 +29,8 @@ TARGETS = [
     Target(Case("ridge", "small"), RIDGE[:1]),
     Target(Case("squared_hinge", "small"), SVC),
     Target(Case("quantile", "diamonds_raw", alpha=0.0), ("QuantileRegressor",)),
-    Target(Case("quantile", "flights", alpha=0.0), ("pinball-qr pfn", "pyqreg preproc")),
+    # The solvers that start from a subsample fail here, or run for over ten minutes.
+    Target(Case("quantile", "flights", alpha=0.0), ("pinball-qr fn", "pyqreg ipm")),
     Target(Case("quantile", "flights")),
     Target(Case("ridge", "counts"), RIDGE),
     Target(Case("hinge", "counts"), SVC),
