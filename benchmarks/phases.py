@@ -128,7 +128,8 @@ def study(kind):
     parts = {part: name for part, name in PARTS.items() if any(re.search(name, n) for n in used)}
     if loss_of(kind.ours) == "squared_error":  # its only other route is the batches, timed below
         parts.pop("Newton", None)
-    few = np.argsort(y)[np.linspace(0, len(y) - 1, 200, dtype=int)]  # with the rarest label too
+    order = np.argsort(y.reshape(len(y), -1)[:, 0])
+    few = order[np.linspace(0, len(y) - 1, 200, dtype=int)]  # with the rarest label too
     clone(kind.ours).set_params(batch_size=8, tol=0.1).fit(X[few, :50], y[few])  # to compile
     found = {"used": used, "without": {part: vary(without=name) for part, name in parts.items()}}
     if "weighted batches" not in parts:
