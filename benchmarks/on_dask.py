@@ -138,6 +138,10 @@ def run_wide(data, model):
             lazy = on_workers(client, X, count), on_workers(client, y, count)
             found |= traffic(client, model, *lazy)  # this also loads the workers' kernels
             found[f"{count} chunks"] = seconds(model.fit, *lazy, repeats=1)
+            if count == 2:
+                with Client(client.cluster, direct_to_workers=True) as direct:
+                    lazy = on_workers(direct, X, count), on_workers(direct, y, count)
+                    found["direct"] = seconds(model.fit, *lazy, repeats=1)
         if not (model.converged_ and abs(model.objective_ / objective - 1) <= model.tol):
             raise RuntimeError("The fits on Dask and in memory differ.")
     print(found, flush=True)
@@ -171,13 +175,15 @@ def wide():
             name,
             f"{fit['memory']:.1f} s",
             f"{fit['2 chunks'] / fit['memory']:.2f}",
+            f"{fit['direct'] / fit['memory']:.2f}",
             f"{fit['64 chunks'] / fit['2 chunks']:.2f}",
             fit["rounds"],
             f"{fit['MB'] / fit['rounds']:.0f}",
         ]
         for name, fit in results.items()
     ]
-    header = ["fit", "in memory", "2 chunks / memory", "64 chunks / 2", "rounds", "MB a round"]
+    ratios = "2 chunks / memory", "the same, direct", "64 chunks / 2"
+    header = ["fit", "in memory", *ratios, "rounds", "MB a round"]
     publish.put_table("benchmarks.md", "dask-wide", header, rows)
     return results
 
