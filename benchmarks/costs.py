@@ -75,7 +75,7 @@ def passes():
 
 def threads():
     X, y = load("fashion")
-    one, two = (seconds(plan_batches, X, 64, n_jobs=k, repeats=2) for k in (1, 2))
+    one, two = (seconds(plan_batches, X, 64, n_jobs=k, repeats=9) for k in (1, 2))
     yield "batch norms of `fashion`, one worker / two", one / two, "≥ 1.6"
     case = Case("hinge", "fashion")
     one, two = (seconds(case.ours(n_jobs=k).fit, X, y, repeats=1) for k in (1, 2))

@@ -103,5 +103,5 @@ def extensions(svm, table):
         for label, errors in curves.items():
             axes.loglog(PASSES[: len(errors)], np.maximum(errors, 1e-13), "o-", label=label)
         axes.set(title=name, xlabel="passes", ylabel="median relative objective error")
-        axes.legend()
+        axes.legend(loc="center right", fontsize="small", handlelength=1)
     publish.put_figure(figure, "paper-extensions")
