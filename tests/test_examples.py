@@ -48,3 +48,8 @@ def test_the_code_of_a_page_runs_and_checks_itself(page):
     code = "\n".join(PAGES[page])
     assert "assert " in code
     exec(code, {"__name__": "__main__"})
+
+
+def test_no_page_has_a_name_that_sphinx_would_overwrite():
+    names = {page.stem for page in (ROOT / "docs").glob("*.md")}
+    assert "guide" in names and not names & {"search", "genindex", "py-modindex"}
