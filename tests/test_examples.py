@@ -52,4 +52,5 @@ def test_the_code_of_a_page_runs_and_checks_itself(page):
 
 def test_no_page_has_a_name_that_sphinx_would_overwrite():
     names = {page.stem for page in (ROOT / "docs").glob("*.md")}
-    assert "guide" in names and not names & {"search", "genindex", "py-modindex"}
+    assert "guide" in names
+    assert not names & {"search", "genindex", "py-modindex"}
