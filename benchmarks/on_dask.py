@@ -36,6 +36,8 @@ WIDE = {
 }
 #: Numbers of workers and of chunks.
 LAYOUTS = {1: [2], 2: [2, 8, 64]}
+#: For the wide fits, the number of chunks and the client's ``direct_to_workers``.
+WIDE_LAYOUTS = {"2 chunks": (2, None), "direct": (2, True), "64 chunks": (64, None)}
 #: Seconds after which a peer is given no further epoch.
 PATIENCE = 10
 #: Of ADMM, whose default of 100 is too slow to wait for.
@@ -43,9 +45,12 @@ ITERATIONS = 1
 
 
 @contextmanager
-def cluster_of(workers):
+def cluster_of(workers, direct=None):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=workers, **options) as cluster,
+        Client(cluster, direct_to_workers=direct) as client,
+    ):
         yield client
 
 
@@ -133,15 +138,11 @@ def run_wide(data, model):
     (X, y), found = load(data), {}
     model.set_params(random_state=0).fit(X[:2000], y[:2000])  # it may have to compile
     found["memory"], objective = seconds(model.fit, X, y, repeats=1), model.objective_
-    for count in 2, 64:
-        with cluster_of(2) as client:
+    for name, (count, direct) in WIDE_LAYOUTS.items():
+        with cluster_of(2, direct) as client:
             lazy = on_workers(client, X, count), on_workers(client, y, count)
             found |= traffic(client, model, *lazy)  # this also loads the workers' kernels
-            found[f"{count} chunks"] = seconds(model.fit, *lazy, repeats=1)
-            if count == 2:
-                with Client(client.cluster, direct_to_workers=True) as direct:
-                    lazy = on_workers(direct, X, count), on_workers(direct, y, count)
-                    found["direct"] = seconds(model.fit, *lazy, repeats=1)
+            found[name] = seconds(model.fit, *lazy, repeats=1)
         if not (model.converged_ and abs(model.objective_ / objective - 1) <= model.tol):
             raise RuntimeError("The fits on Dask and in memory differ.")
     print(found, flush=True)
