@@ -2,7 +2,12 @@
 
 import re
 
+import dask
+
 from sklearn_wbsgd import __version__
+
+# The theme logs at INFO, which would print every message of the example's cluster.
+dask.config.set({"logging": {"distributed": "warning"}})
 
 project = "sklearn-wbsgd"
 release = __version__
@@ -25,7 +30,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "NumberOfCodeLinesSortKey",
+    "within_subsection_order": "ExampleTitleSortKey",
     "download_all_examples": False,
     "write_computation_times": False,
     "show_signature": False,

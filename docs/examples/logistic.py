@@ -1,10 +1,11 @@
 """
-Any smooth objective
-====================
+Your own smooth objective
+=========================
 
 `weighted_sgd` solves logistic regression with the step and the step count of the theory.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
@@ -31,10 +32,25 @@ best = exact.fit(X, y).coef_[0]
 noise = np.mean([np.sum(gradient(best, k) ** 2) for k in range(len(constants))])
 known = {"strong_convexity": penalty, "initial_error": best @ best, "gradient_noise": noise}
 
+errors = []
+
+
+def watched_gradient(w, k):
+    errors.append(np.sum((w - best) ** 2))
+    return gradient(w, k)
+
+
+figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 for sampling in "weighted", "uniform":
+    errors.clear()
     step, steps = smooth_bound(constants, epsilon=epsilon, sampling=sampling, **known)
     options = {"step_size": step, "n_steps": steps, "sampling": sampling, "random_state": 0}
-    w = weighted_sgd(gradient, constants, np.zeros(5), **options)
+    w = weighted_sgd(watched_gradient, constants, np.zeros(5), **options)
     print(
         f"{sampling:9} {steps:6} steps, squared error {np.sum((w - best) ** 2):.1e} (aim {epsilon})"
     )
+    axes.semilogy(errors, label=sampling)
+axes.axhline(epsilon, color="grey", linestyle=":", label="aim")
+axes.set(xlabel="Step", ylabel="Squared distance from the optimum")
+axes.legend()
+plt.show()
