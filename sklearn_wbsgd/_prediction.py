@@ -15,7 +15,7 @@ from ._types import Floats, Matrix
 def predict(
     X: Matrix, coef: Floats, intercept: Floats | float, finish: Callable[[Floats], Any]
 ) -> Any:
-    """Return ``finish(X @ coef.T + intercept)``, reading X once and copying little of it."""
+    """Return ``finish(X @ coef.T + intercept)``, copying little of X."""
     blocks = (
         [X]
         if sparse.issparse(X)
@@ -24,5 +24,12 @@ def predict(
     results = []
     for block in blocks:
         require_finite(block)
-        results.append(finish(block @ coef.T + intercept))
+        results.append(finish(_product(block, coef) + intercept))
     return np.concatenate(results)
+
+
+def _product(X: Matrix, coef: Floats) -> Floats:
+    # SciPy copies all of coef.T. If X stores less than a row of coef, it is cheaper to reread X.
+    if sparse.issparse(X) and coef.ndim == 2 and X.size < coef.shape[1]:
+        return np.column_stack([X @ row for row in coef])
+    return X @ coef.T

@@ -103,7 +103,11 @@ def as_matrix(chunk: Any) -> Matrix:
 
 
 def map_rows(function: Callable[[Matrix], Any], X: Any) -> da.Array:
-    """Return ``function`` of each chunk of X, as one lazy array."""
+    """Return ``function`` of each chunk of X as one lazy array, whose graph holds it once."""
     example = function(np.empty((0, len(X.columns) if hasattr(X, "columns") else X.shape[1])))
     chunks, lengths = row_chunks(X)
-    return as_array(each(function, each(as_matrix, chunks)), lengths, example)
+    return as_array(each(_on_matrix, chunks, action=function), lengths, example)
+
+
+def _on_matrix(chunk: Any, *, action: Callable[[Matrix], T]) -> T:
+    return action(as_matrix(chunk))

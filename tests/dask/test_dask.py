@@ -130,6 +130,13 @@ def test_predictions_compute_nothing_until_asked(table):
         predictions.compute()
 
 
+def test_the_tasks_of_a_prediction_share_one_copy_of_the_coefficients(rng):
+    X, _, y = hashed(rng, "squared_error")
+    model = WeightedBatchRegressor().fit(X, y)
+    tasks = dict(model.predict(lazy(X, 150)).dask).values()
+    assert sum(len(pickle.dumps(task)) for task in tasks) < 2 * model.coef_.nbytes
+
+
 @pytest.mark.parametrize("loss", THREE_LOSSES)
 def test_x_stays_on_the_workers(rng, monkeypatch, loss):
     X = rng.normal(size=(200_000, 10))

@@ -21,6 +21,14 @@ def test_a_million_columns_cost_by_their_non_zeros(rng):
     assert peak_bytes(lambda: WeightedBatchSVC(random_state=0).fit(X, y)) < 100e6
 
 
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csr_array])
+def test_predicting_a_few_sparse_rows_does_not_copy_the_coefficients(rng, form):
+    X = form(zipf_counts(rng, 20, 10**5, 50))
+    model = WeightedBatchRegressor().fit(X, rng.normal(size=(20, 3)))
+    assert_allclose(model.predict(X), X.toarray() @ model.coef_.T + model.intercept_)
+    assert peak_bytes(lambda: model.predict(X)) < model.coef_.nbytes / 10
+
+
 def test_the_exact_norm_of_an_enormous_batch_needs_no_square_matrix():
     diagonal = np.append(np.linspace(0, 1, 199_999), 2.0)
     assert_allclose(plan_batches(sparse.diags(diagonal), 10**6).lipschitz, [4.0])
