@@ -11,6 +11,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 from numba import config, njit
 from numba.extending import register_jitable
 
+from ._interrupts import hold_while_compiling_for
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -18,6 +20,8 @@ R = TypeVar("R")
 OPTIONS: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 #: Under NUMBA_DISABLE_JIT=1, kernels run as Python, for debuggers and coverage.
 INTERPRETED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
+
+hold_while_compiling_for(__name__)
 
 
 @functools.cache

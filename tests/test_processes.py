@@ -1,5 +1,6 @@
 """Threads, forks, signals and Numba's cache."""
 
+import contextlib
 import multiprocessing
 import os
 import shutil
@@ -13,12 +14,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from numba import njit
+from numba.core import event
 from numpy.testing import assert_array_equal
 from sklearn import config_context, get_config
 from threadpoolctl import threadpool_info
 
 import sklearn_wbsgd
 from sklearn_wbsgd import WeightedBatchSVC, _blas
+from sklearn_wbsgd._compile import kernel
 from sklearn_wbsgd._threads import parallel_map, thread_count, threads
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
@@ -86,6 +90,50 @@ except KeyboardInterrupt:
     assert "gap" in process.stdout.readline()
     process.send_signal(signal.SIGINT)
     assert output(process).endswith("False True")
+
+
+class Presser(event.Listener):
+    """Presses Ctrl-C within the compiler, and swallows the error as LLVM's callbacks do."""
+
+    def __init__(self, presses):
+        self.left, self.swallowed = presses, 0
+
+    def on_start(self, _):
+        while self.left:
+            self.left, self.swallowed = self.left - 1, self.swallowed + 1
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+                self.swallowed -= 1
+
+    def on_end(self, _):
+        pass
+
+
+@pytest.fixture
+def default_ctrl_c():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+
+@pytest.mark.usefixtures("default_ctrl_c")
+def test_ctrl_c_within_the_compiler_is_raised_after_it():
+    double = kernel(lambda x: 2 * x)
+    with (
+        event.install_listener("numba:compiler_lock", Presser(1)),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        double(3)
+    assert double(3) == 6
+
+
+@pytest.mark.usefixtures("default_ctrl_c")
+@pytest.mark.parametrize(("build", "presses"), [(kernel, 2), (njit, 1)])
+def test_neither_a_second_ctrl_c_nor_one_in_other_code_waits(build, presses):
+    double, presser = build(lambda x: 2 * x), Presser(presses)
+    with event.install_listener("numba:compiler_lock", presser):
+        double(3)
+    assert presser.swallowed == 1
 
 
 @pytest.mark.slow
