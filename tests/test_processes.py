@@ -71,6 +71,7 @@ def test_a_forked_child_fits_alike(rng):
         assert_array_equal(pool.apply_async(seeded_fit, (X, y)).get(timeout=100), parent)
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("solver", ["primal_dual", "sgd"])
 def test_ctrl_c_ends_an_endless_fit_and_the_next_one_works(solver):
@@ -237,6 +238,7 @@ print(plan_batches([[3.0]], 1).lipschitz)
     assert output(start(code)) == "[3.]"
 
 
+@pytest.mark.slow
 def test_kernels_run_as_python_without_the_compiler():
     code = f"""{FIT}
 from scipy import sparse

@@ -34,6 +34,7 @@ def test_the_exact_norm_of_an_enormous_batch_needs_no_square_matrix():
     assert_allclose(plan_batches(sparse.diags(diagonal), 10**6).lipschitz, [4.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("estimator", "share"), [(WeightedBatchRegressor, 0.25), (WeightedBatchSVC, 0.6)]

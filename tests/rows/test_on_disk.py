@@ -31,6 +31,7 @@ def folder(in_memory, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [*EVERY_LOSS, "log_loss"])
 def test_a_file_gives_the_optimum_found_in_memory(in_memory, folder, loss):
     X, y = in_memory[0], target_for(loss, in_memory[1])
@@ -38,6 +39,7 @@ def test_a_file_gives_the_optimum_found_in_memory(in_memory, folder, loss):
     assert_allclose(model.objective_, model_for(loss).fit(X, y).objective_, rtol=model.tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["single", "double", "columns"])
 def test_a_file_is_not_copied(in_memory, folder, name):
     mapped, model = np.load(folder / f"{name}.npy", mmap_mode="r"), model_for("squared_error")

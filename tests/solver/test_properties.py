@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
@@ -17,6 +18,7 @@ def test_a_default_fit_is_within_tol_of_the_optimum(problem):
     assert_optimal(*problem)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(problems(LOGISTIC))
 def test_so_is_a_logistic_fit(problem):
