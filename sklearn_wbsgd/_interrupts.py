@@ -30,7 +30,10 @@ class _Hold(event.Listener):
             self._handler = signal.getsignal(signal.SIGINT)
             if not (is_ours and callable(self._handler)):
                 return
-            signal.signal(signal.SIGINT, self._hear)
+            try:
+                signal.signal(signal.SIGINT, self._hear)
+            except ValueError:  # an embedded Python, whose main thread is not the one with signals
+                return
         self._depth += 1
 
     def on_end(self, _: event.Event) -> None:

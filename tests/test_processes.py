@@ -137,6 +137,14 @@ def test_neither_a_second_ctrl_c_nor_one_in_other_code_waits(build, presses):
     assert presser.swallowed == 1
 
 
+@pytest.mark.usefixtures("default_ctrl_c")
+def test_a_kernel_compiles_where_the_main_thread_may_not_set_signals(monkeypatch):
+    with ThreadPoolExecutor(1) as pool:
+        host = pool.submit(threading.current_thread).result()
+        monkeypatch.setattr(threading, "main_thread", lambda: host)
+        assert pool.submit(kernel(lambda x: 2 * x), 3).result() == 6
+
+
 @pytest.mark.slow
 def test_no_writable_cache(tmp_path):
     (tmp_path / "file").touch()
