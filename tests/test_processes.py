@@ -110,13 +110,6 @@ class Presser(event.Listener):
         pass
 
 
-@pytest.fixture
-def default_ctrl_c():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-
-
 @pytest.mark.usefixtures("default_ctrl_c")
 def test_ctrl_c_within_the_compiler_is_raised_after_it():
     double = kernel(lambda x: 2 * x)

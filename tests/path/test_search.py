@@ -279,6 +279,7 @@ def test_workers_change_nothing_and_share_one_bar(raw_table, monkeypatch, backen
     assert "100% 13 of 13 fits" in screen.getvalue()
 
 
+@pytest.mark.usefixtures("default_ctrl_c")
 @pytest.mark.parametrize("n_jobs", [None, 2])
 def test_ctrl_c_stops_every_fold_and_keeps_the_earlier_result(noisy, n_jobs):
     scored, heard = [], threading.Event()
