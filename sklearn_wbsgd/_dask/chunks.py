@@ -106,8 +106,9 @@ def map_rows(function: Callable[[Matrix], Any], X: Any) -> da.Array:
     """Return ``function`` of each chunk of X as one lazy array, whose graph holds it once."""
     example = function(np.empty((0, len(X.columns) if hasattr(X, "columns") else X.shape[1])))
     chunks, lengths = row_chunks(X)
-    return as_array(each(_on_matrix, chunks, action=function), lengths, example)
+    return as_array(each(on_matrix, chunks, action=function), lengths, example)
 
 
-def _on_matrix(chunk: Any, *, action: Callable[[Matrix], T]) -> T:
+def on_matrix(chunk: Any, *, action: Callable[[Matrix], T]) -> T:
+    """Return ``action`` of a chunk of X, once it is checked and converted."""
     return action(as_matrix(chunk))

@@ -36,13 +36,9 @@ def score_quantiles(
     predict: Callable[[Matrix], Any], quantiles: Floats, X: Any, y: Any, weight: Any
 ) -> float:
     """Return the `pinball_score`. Its best constants need y and the weights in one place."""
-    summarise = partial(pinball_summary, partial(_predicted, predict), quantiles)
+    summarise = partial(pinball_summary, partial(chunks.on_matrix, action=predict), quantiles)
     parts = chunks.fetch(keep_aligned(summarise, X, y=y, sample_weight=weight))
     return pinball_score(parts, quantiles)
-
-
-def _predicted(predict: Callable[[Matrix], Any], X: Any) -> Any:
-    return predict(chunks.as_matrix(X))
 
 
 def _hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:
