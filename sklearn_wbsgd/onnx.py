@@ -23,7 +23,8 @@ def register() -> None:
     They may stand alone or end a ``Pipeline``. The regressor gives a column for each target or
     quantile. Classifiers give labels, and then a column for each class: probabilities for logistic
     regression, and for the SVC the scores of ``decision_function``. Of two classes, the first
-    has the negative of the second's score.
+    has the negative of the second's score. In float32, probabilities come as a dictionary for each
+    row unless ``options={"zipmap": False}``. In float64 they are always an array.
     """
     try:
         from skl2onnx import update_registered_converter
@@ -36,7 +37,13 @@ def register() -> None:
     labelled = _OPTIONS | {"output_class_labels": [False, True]}
     for kind, shape, convert, options, parser in (
         (WeightedBatchRegressor, of_targets, _convert_regressor, None, None),
-        (WeightedBatchLogisticRegression, of_classes, _convert_classifier, labelled, None),
+        (
+            WeightedBatchLogisticRegression,
+            of_classes,
+            _convert_classifier,
+            labelled,
+            _parse_logistic,
+        ),
         (WeightedBatchSVC, of_classes, _convert_classifier, _OPTIONS, _parse_svc),
         # Its parser leaves nothing to convert, but skl2onnx insists on the two functions.
         (
@@ -73,10 +80,39 @@ def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
     from sklearn.linear_model import LogisticRegression
 
     model = _stand_in(operator, LogisticRegression())
-    is_raw = container.get_options(model, {"raw_scores": False})["raw_scores"]
-    is_raw |= isinstance(model, WeightedBatchSVC)
+    # The options that a search hands on reach only the scope.
+    options = scope.get_options(model) | container.get_options(model)
+    is_raw = options.get("raw_scores", False) or isinstance(model, WeightedBatchSVC)
     container.add_options(id(operator.raw_operator), {"raw_scores": is_raw})
     convert_sklearn_linear_classifier(scope, operator, container)
+
+
+def _parse_part(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
+    """Declare a model's outputs, and leave it to the caller whether they are the graph's too."""
+    from skl2onnx._parse import parse_sklearn  # its manual lists this as public
+
+    outputs = parse_sklearn(scope, model, inputs, custom_parsers=custom_parsers)
+    for output in outputs:
+        output.init_status(is_leaf=False)
+    return outputs
+
+
+def _parse_logistic(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
+    """Declare the outputs of scikit-learn's like, but no dictionaries of float64: ONNX has none."""
+    from skl2onnx import get_model_alias
+    from skl2onnx.common.data_types import DoubleTensorType
+    from sklearn.linear_model import LogisticRegression
+
+    check_is_fitted(model, "coef_")
+    twin, options = LogisticRegression(), scope.get_options(model, {"zipmap": True})
+    if options["zipmap"] is True and isinstance(inputs[0].type, DoubleTensorType):
+        options["zipmap"] = False
+    twin.classes_ = model.classes_
+    scope.add_options(id(twin), options)
+    outputs = _parse_part(scope, twin, inputs)
+    scope.replace_raw_operator(twin, model, get_model_alias(type(model)))
+    del scope.options[id(twin)]  # another object may get that id
+    return outputs
 
 
 def _parse_svc(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
@@ -93,12 +129,10 @@ def _parse_svc(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = 
 
 def _parse_search(scope: Any, search: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:
     """Put the best estimator in the search's place, with the search's options."""
-    from skl2onnx._parse import parse_sklearn  # its manual lists this as public
-
     check_is_fitted(
         search, "best_estimator_", msg="Only a %(name)s fitted with refit can be exported."
     )
     best = search.best_estimator_
     if is_classifier(last := Chain(best).model):
         scope.add_options(id(last), scope.get_options(search) | scope.get_options(last))
-    return parse_sklearn(scope, best, inputs, custom_parsers=custom_parsers)
+    return _parse_part(scope, best, inputs, custom_parsers)

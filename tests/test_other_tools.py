@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import is_classifier
+from sklearn.ensemble import VotingClassifier
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -58,19 +59,39 @@ def test_onnxruntime_predicts_the_same(table, loss, wrapper, dtype):
     return assert_allclose(columns, model.predict_proba(X), **tolerance)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("loss", ["squared_hinge", "log_loss"])
-def test_onnx_with_text_labels_and_no_options(table, loss, wrapper):
-    X, y = table[0].astype(np.float32), np.array(["a", "b", "c"])[target_for("softmax", table[1])]
+def test_onnx_with_text_labels_and_no_options(table, loss, wrapper, dtype):
+    X, y = table[0].astype(dtype), np.array(["a", "b", "c"])[target_for("softmax", table[1])]
     model = WRAPPERS[wrapper](model_for(loss, fit_intercept=False)).fit(table[0], y)
     labels, columns = exported(model, X)
     assert_array_equal(labels, model.predict(X))
     if loss == "log_loss":
-        columns = [[row[label] for label in "abc"] for row in columns]
+        if dtype is np.float32:
+            columns = [[row[label] for label in "abc"] for row in columns]
         assert_allclose(columns, model.predict_proba(X), atol=1e-5)
         kind = WeightedBatchLogisticRegression
         columns = exported(model, X, kind, zipmap=False, raw_scores=True)[1]
     assert_allclose(columns, model.decision_function(X), atol=1e-4)
+
+
+@pytest.mark.parametrize("wrapper", ["alone", "search", "search of a pipeline"])
+def test_onnx_gives_raw_scores_when_asked(table, wrapper):
+    X, y = table[0], target_for("softmax", table[1])
+    model = WRAPPERS[wrapper](model_for("softmax")).fit(X, y)
+    columns = exported(model, X, zipmap=False, raw_scores=True)[1]
+    assert_allclose(columns, model.decision_function(X), atol=1e-12)
+
+
+@pytest.mark.parametrize("wrapper", ["pipeline", "pipeline with a search"])
+def test_onnx_gives_only_the_outputs_of_an_ensemble(table, wrapper):
+    X, y = table[0], target_for("softmax", table[1])
+    members = [("ours", WRAPPERS[wrapper](model_for("softmax")))]
+    model = VotingClassifier(members, voting="soft", flatten_transform=False).fit(X, y)
+    labels, columns = exported(model, X, zipmap=False)
+    assert_array_equal(labels, model.predict(X))
+    assert_allclose(columns, model.predict_proba(X), atol=1e-12)
 
 
 def test_onnx_gives_a_column_for_each_quantile(table):
