@@ -15,7 +15,7 @@ class Target(NamedTuple):
 
 TARGETS = [
     Target(Case("hinge", "flights_late"), SVC),
-    Target(Case("hinge", "adult"), SVC),
+    Target(Case("hinge", "adult"), (*SVC, "ReHLine")),
     Target(Case("hinge", "fashion_shirt"), SVC),
     Target(Case("squared_hinge", "flights_late"), (*SVC, "cyanure")),
     Target(Case("squared_hinge", "fashion_shirt"), (*SVC, "cyanure")),
