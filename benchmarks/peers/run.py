@@ -13,6 +13,8 @@ from .adapters import OURS, PEERS
 #: Seconds allowed for one fit of a patient peer. Any other gets the short limit, or so many times
 #: our own time if that is longer.
 LONG_LIMIT, SHORT_LIMIT, HEAD_START = 900, 10, 20
+#: No tolerance is loosened beyond this.
+LOOSEST = 100
 PENALISE_INTERCEPT = "LinearSVC", "Snap ML", "liblinear", "ReHLine"
 
 
@@ -90,19 +92,22 @@ class Runner:
 def search(runner, default, accuracy):
     """Return the fit that counts, and all fits tried.
 
-    From the default, the tolerance moves tenfold: looser while that still reaches the
-    accuracy, or tighter while that still helps. Failing all, the default counts.
+    From the default, the tolerance moves tenfold: looser while the fit reaches the accuracy or
+    runs out of time, or else tighter while that still helps. Failing all, the default counts.
     """
+
+    def may_loosen(fit):
+        # SGD stops when its progress slows, which is far from the optimum at any tolerance.
+        is_slow = fit.get("failure", "").startswith("over") and not runner.name.startswith("SGD")
+        return is_slow or fit.get("error", np.inf) <= accuracy
+
     fits = [runner.fit(default)]
-    if default is None or fits[0].get("failure", "over")[:4] != "over":
+    if default is None:
         return fits[0], fits
-    if "failure" in fits[0]:  # too slow, but perhaps only because its default is tight
-        if not runner.name.startswith("SGD"):
-            fits.append(runner.fit(default * 100))
-    elif fits[0]["error"] <= accuracy:
-        while fits[-1].get("error", np.inf) <= accuracy and fits[-1]["tol"] < 100:
+    if may_loosen(fits[0]):
+        while may_loosen(fits[-1]) and fits[-1]["tol"] < LOOSEST:
             fits.append(runner.fit(fits[-1]["tol"] * 10))
-    elif fits[0]["seconds"] < 100:  # a longer fit has run into its limit on iterations
+    elif fits[0].get("seconds", np.inf) < 100:  # a longer fit has run into its limit on iterations
         while len(fits) < 7 and fits[-1].get("error", 0) > accuracy:
             fits.append(runner.fit(fits[-1]["tol"] / 10))
             # A quick fit may just have passed both tolerances in its last iteration.
