@@ -53,7 +53,8 @@ class PiecewiseQuadratic(NamedTuple):
         return False
 
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
-        gentlest = min(-self.lower, self.upper)
+        if not (gentlest := min(-self.lower, self.upper)):  # it is flat on one side
+            return np.full(len(total), np.inf)
         curved = np.sqrt(2 * self.smoothing * total)
         return curved + total / gentlest / np.sqrt(least_weight) * 2 + np.sqrt(mass) * self.tube
 

@@ -108,6 +108,10 @@ def find_basis(
         wide, small = products(vectors)
         return wide + vectors * penalty, small + (vectors * penalty) @ vectors.T
 
+    def noise_of(vectors: Floats) -> Floats:
+        noise = TUNING.noise_margin * EPS * np.linalg.norm(vectors * magnitude, axis=1)
+        return np.minimum(noise, TUNING.most_noise)
+
     pending = np.zeros((len(doubtful), width))
     pending[np.arange(len(doubtful)), doubtful] = 1 / scale[doubtful]
     pending[:, clear] -= factor.solve(matrix[np.ix_(doubtful, clear)] / scale[doubtful, None])
@@ -120,9 +124,7 @@ def find_basis(
             pending[:, clear] -= factor.solve(wide[known:, clear])
             pending -= small[known:, :known] @ extra
         small = measured(pending)[1]
-        sizes = np.sqrt(small.diagonal())
-        noise = TUNING.noise_margin * EPS * np.linalg.norm(pending * magnitude, axis=1)
-        noise = np.minimum(noise, TUNING.most_noise)
+        sizes, noise = np.sqrt(small.diagonal()), noise_of(pending)
         lost = sizes <= noise
         # A dependent column drops to rounding level at once. One that fades may be real.
         resolved &= bool((before[lost] > np.minimum(TUNING.clear_drop * noise[lost], 0.5)).all())
@@ -136,7 +138,12 @@ def find_basis(
         unit = small[np.ix_(large, large)] / sizes[large] / sizes[large, None]
         taken = large[clear_pivots(unit, TUNING.least_pivot)[0]]
         root = factorise(small[np.ix_(taken, taken)]).inverse_root()
-        extra = np.vstack([extra, root @ pending[taken]])
+        # What one remainder adds to the earlier ones can be noise, though neither is. Such a one
+        # stays pending, to be measured again.
+        fresh, added = root @ pending[taken], 1 / root.diagonal()
+        is_real = added > noise_of(fresh * added[:, None])
+        is_real[0] = True
+        extra, taken = np.vstack([extra, fresh[is_real]]), taken[is_real]
         pending, before = np.delete(pending, taken, axis=0), np.delete(sizes, taken)
 
     basis, open_ = Basis(width, clear, extra, resolved=resolved), np.vstack(null)

@@ -20,6 +20,7 @@ from .._rows.base import Chunk, State
 from .._tuning import TUNING
 from .._types import EPS, Floats
 from .feasibility import duality_gap, feasible_bound
+from .rounding import objective_error, product_error
 
 #: A dual step of this width does nothing but bring a dual value back into its range.
 _CLIPPING = 1e100
@@ -46,7 +47,7 @@ def bound_by_step(problem: Problem, inverse: BlockInverse, point: Point, allowed
     Any curvatures of the rows cancel it, so those of an earlier point will do.
     """
     moved = _repaired(problem, point, inverse.curvature.rows, inverse)
-    detour = point.objective - moved.objective * (1 - TUNING.tie * EPS)
+    detour = _detour(problem, point, moved)
     return _known(detour + duality_gap(problem, moved, allowed - detour))
 
 
@@ -55,7 +56,7 @@ def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats
         energy = _uniform(problem, tool, constant).energy(point.dual_residual)
         return _known((np.sqrt(np.abs(point.fenchel_gap)) + np.sqrt(energy / 2)) ** 2)
 
-    objective, distance = point.objective, _distance(problem, point)
+    given, distance = point, _distance(problem, point)
     best = _without_moving(problem, tool, point, distance) if tool.is_complete else np.inf + allowed
     most = losses.steadiness(problem.loss) / np.full(problem.count, problem.loss.smoothing)
     detour = np.zeros(problem.count)
@@ -81,11 +82,18 @@ def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats
             point = _repaired(problem, point, rows, inverse)
             distance = np.maximum(distance, _distance(problem, point))
             # The bound is wanted for the point that was given, which may be far better.
-            detour = objective - point.objective * (1 - TUNING.tie * EPS)
+            detour = _detour(problem, given, point)
             best = np.fmin(best, detour + _without_moving(problem, tool, point, distance))
         else:
             break
     return _known(best)
+
+
+def _detour(problem: Problem, point: Point, moved: Point) -> Floats:
+    """Bound the fall of the objective from a point to one whose residuals were moved from it."""
+    error = product_error(problem, moved.coef - point.coef)
+    least = moved.objective * (1 - TUNING.tie * EPS)
+    return point.objective - least + objective_error(problem, moved.objective, error)
 
 
 def _known(bound: Floats) -> Floats:
@@ -111,7 +119,10 @@ def _distance(problem: Problem, point: Point) -> Floats:
     """
     design, loss, objective = problem.design, problem.loss, point.objective
     if not loss.is_margin:
-        return 2 * loss.residual_bound(objective, design.mass, design.least_weight)
+        distance = 2 * loss.residual_bound(objective, design.mass, design.least_weight)
+        if design.fit_intercept or np.isfinite(distance).all():
+            return distance
+    # The loss is flat on one side, so only the penalty holds the model.
     radius, trace = problem.penalty.radius(objective), design.squares[:-1].sum()
     distance = (radius + np.linalg.norm(point.coef[:, :-1], axis=1)) * np.sqrt(trace)
     if not design.fit_intercept:

@@ -9,6 +9,7 @@ import numpy as np
 from .._problem import Point, Problem
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
+from .rounding import cost_of, objective_error, product_error
 
 
 @dataclass(frozen=True)
@@ -36,24 +37,37 @@ class Incumbent:
         new = replace(self, coef=coef, objective=np.where(better, point.objective, self.objective))
         if not self.lower.any():
             return new
-        wrong = new.lower - new.objective > np.maximum(new.allowed, new.blur)
-        if not wrong.any():
-            return new
-        message = "A lower bound on the optimum proved too high, and was dropped. Please report it."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
-        return replace(new, lower=np.where(wrong, 0.0, new.lower))
+        return new._with_lower(np.maximum(self.lower - new._drift_from(self), 0.0))
 
-    def bounded(self, lower: Floats) -> "Incumbent":
-        """Record that the optimum is at least ``lower``."""
-        new = replace(self, lower=np.fmax(self.lower, lower))
+    def bounded(self, point: Point, gap: Floats) -> "Incumbent":
+        """Record that a point is within ``gap`` of the optimum."""
+        lower = point.objective - gap
+        if point.coef is not self.coef:
+            lower -= self._drift_from(replace(self, coef=point.coef, objective=point.objective))
+        return self._with_lower(np.fmax(self.lower, lower))
+
+    def _with_lower(self, lower: Floats) -> "Incumbent":
+        """Take a lower bound, unless the best model contradicts it."""
+        excess = lower - self.objective
+        if (wrong := excess > self.allowed).any():
+            lower = np.where(wrong & (excess > self.noise), 0.0, lower)
+            if (wrong & (excess > self.blur)).any():
+                message = "A lower bound on the optimum proved too high, and was dropped."
+                warnings.warn(f"{message} Please report it.", RuntimeWarning, stacklevel=1)
+        new = replace(self, lower=lower)
         vars(new).update(rounding=self.rounding, scale=self.scale, allowed=self.allowed)
         return new
+
+    def _drift_from(self, other: "Incumbent") -> Floats:
+        """Return what a lower bound that was found at another model loses when used at this one."""
+        differs = self.problem.shared((self.coef != other.coef).any(axis=1)) > 0
+        errors = [objective_error(self.problem, at.objective, at.rounding) for at in (self, other)]
+        return np.where(differs, sum(errors), 0.0)
 
     @cached_property
     def rounding(self) -> Floats:
         """The rounding error of a typical residual."""
-        design = self.problem.design
-        return EPS * (self.problem.size + np.sqrt(self.coef**2 @ design.squares / design.mass))
+        return EPS * self.problem.size + product_error(self.problem, self.coef)
 
     @cached_property
     def scale(self) -> Floats:
@@ -63,7 +77,7 @@ class Incumbent:
         size = self.problem.size
         error = np.minimum(TUNING.noise_margin * self.rounding, TUNING.exact_fit * size)
         error = np.maximum(error, self.resolution * size)
-        return np.maximum(self.objective, self._cost_of(error) / self.tol)
+        return np.maximum(self.objective, cost_of(self.problem, error) / self.tol)
 
     @cached_property
     def allowed(self) -> Floats:
@@ -74,13 +88,13 @@ class Incumbent:
     def noise(self) -> Floats:
         """The gap below which no step can be told from rounding."""
         # A margin can keep clear of the rounding errors in the residuals.
-        residuals = 0.0 if self.problem.loss.is_margin else self._cost_of(self.rounding)
+        residuals = 0.0 if self.problem.loss.is_margin else cost_of(self.problem, self.rounding)
         return 4 * EPS * self.objective + residuals
 
     @property
     def blur(self) -> Floats:
         """The most by which rounding may have changed the objective."""
-        cost = self._cost_of(TUNING.noise_margin * self.rounding)
+        cost = cost_of(self.problem, TUNING.noise_margin * self.rounding)
         return cost + 2 * np.sqrt(cost * self.objective) * (self.problem.loss.smoothing > 0)
 
     @cached_property
@@ -115,20 +129,13 @@ class Incumbent:
         )
         if not loss.is_piecewise:  # no row has more curvature than loss
             share = np.minimum(loss.smoothing * self.objective / design.mass, 1.0)
-        spoiled = (self.objective > 0) & (share * self._cost_of(error / 2) > self.allowed)
+        spoiled = (self.objective > 0) & (share * cost_of(self.problem, error / 2) > self.allowed)
         if not (spoiled := spoiled & self.is_proved).any():
             return coef, gap
         if loss.is_margin:  # a slightly larger model keeps its rows clear of the margin
             growth = 1 + spoiled * TUNING.noise_margin * error
             return coef * growth[:, None], np.where(spoiled, (1 + gap) * growth**2 - 1, gap)
         # An exact fit can only be had to rounding.
-        exact = self.objective <= self._cost_of(TUNING.noise_margin * error)
+        exact = self.objective <= cost_of(self.problem, TUNING.noise_margin * error)
         exact &= error <= TUNING.harmless_rounding * self.problem.size
         return coef, np.where(spoiled & ~exact, np.inf, gap)
-
-    def _cost_of(self, error: Floats) -> Floats:
-        """Return the most that an error in every residual adds to an exact fit."""
-        loss, mass = self.problem.loss, self.problem.design.mass
-        if not loss.smoothing:
-            return mass * loss.steepest * error
-        return mass * error * np.minimum(loss.steepest, error / (2 * loss.smoothing))

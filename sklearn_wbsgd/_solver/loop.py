@@ -209,7 +209,7 @@ class Fit:
         can_go_on = track.phase is not None and not self.idle_rounds
         if not (bound <= allowed * (TUNING.near_miss if can_go_on else 1.0)).all():
             bound = np.fmin(bound, self._bound(point, allowed, np.flatnonzero(ready)))
-        self.incumbent = incumbent.bounded(point.objective - bound)
+        self.incumbent = incumbent.bounded(point, bound)
         failed = ready & ~self.incumbent.is_proved
         if not failed.any():
             return track
@@ -248,7 +248,7 @@ class Fit:
                 TUNING.last_slack * np.maximum(allowed, point.fenchel_gap), point.objective
             )
             bound = bound_gap(self.problem, tool, point, allowed)
-            self.incumbent = self.incumbent.bounded(point.objective - bound)
+            self.incumbent = self.incumbent.bounded(point, bound)
             if ((bound <= allowed) | (allowed == point.objective)).all():
                 break
         self.tool = tool

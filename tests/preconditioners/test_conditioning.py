@@ -1,5 +1,6 @@
 """Planted problems at the edge of float64."""
 
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -85,10 +86,26 @@ def test_timestamps_lose_nothing(raw_table, rng, container, loss):
     assert_allclose(far.coef_.ravel()[4], near.coef_.ravel()[4], rtol=1e-4)
 
 
-def test_what_float64_cannot_resolve_warns(rng):
-    X = np.linspace(0, 1, 100)[:, None] ** np.arange(1, 30)
+@pytest.mark.parametrize("degree", range(23, 36))
+def test_what_float64_cannot_resolve_warns(rng, degree):
+    X = np.linspace(0, 1, 100)[:, None] ** np.arange(1, degree + 1)
     with pytest.warns(ConvergenceWarning, match="float64"):
         assert not WeightedBatchRegressor(0, tol=1e-10).fit(X, rng.normal(size=100)).converged_
+
+
+@pytest.mark.parametrize(
+    ("start", "degree"), [(0, 25), (0, 26), (0, 27), (2, 13), (2, 14), (2, 15), (2, 19)]
+)
+def test_no_false_proof_where_the_powers_fade_into_rounding(start, degree):
+    """The lower powers alone give a model, so no bound may be above its objective."""
+    X = np.linspace(start, start + 1, 1000)[:, None] ** np.arange(1, degree + 1)
+    y, attained = np.random.default_rng([0, 1000]).normal(size=1000), []
+    for width in range(8, degree):
+        A = np.column_stack([X[:, :width] / X[:, :width].max(axis=0), np.ones(1000)])
+        attained.append(np.sum((A @ np.linalg.lstsq(A, y, rcond=1e-14)[0] - y) ** 2))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model = WeightedBatchRegressor(0, random_state=0).fit(X, y)
+    assert model.objective_ <= (1 + model.gap_) * min(attained)
 
 
 @pytest.mark.parametrize("loss", THREE_LOSSES)
