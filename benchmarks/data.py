@@ -123,6 +123,7 @@ SOURCES = {
     "counts": lambda: _reviews(CountVectorizer()),
     "bigrams": _bigrams,
     "hashed": lambda: _reviews(HashingVectorizer(ngram_range=(1, 2))),
+    "letters": lambda: _reviews(HashingVectorizer(analyzer="char", ngram_range=(4, 6))),
     "tokens": _tokens,
     "correlated": _correlated,
     "small": _small,

@@ -26,13 +26,20 @@ from .data import load
 from .optimum import relative_error
 
 CASES = Case("ridge", "flights"), Case("hinge", "flights_late")
-#: Each is a data set and a model whose fit in memory takes some ten seconds.
+SMOOTH = {
+    "logistic": WeightedBatchLogisticRegression(),
+    "squared error": WeightedBatchRegressor(),
+    "squared hinge": WeightedBatchSVC(loss="squared_hinge"),
+    "Huber": WeightedBatchRegressor(1.0, loss="huber", epsilon=0.5),
+}
+#: Data sets and models. In memory they take ten seconds or more, but for those on `hashed`.
 WIDE = {
-    "logistic, `tokens`": ("tokens", WeightedBatchLogisticRegression()),
-    "squared error, `tokens`": ("tokens", WeightedBatchRegressor()),
-    "squared hinge, `tokens`": ("tokens", WeightedBatchSVC(loss="squared_hinge")),
-    "Huber, `tokens`": ("tokens", WeightedBatchRegressor(1.0, loss="huber", epsilon=0.5)),
+    f"{loss}, `{data}`": (data, model)
+    for data in ("letters", "tokens")
+    for loss, model in SMOOTH.items()
+} | {
     "squared error, `hashed`, `alpha=0.05`": ("hashed", WeightedBatchRegressor(0.05)),
+    "squared hinge, `hashed`, `C=20`": ("hashed", WeightedBatchSVC(C=20, loss="squared_hinge")),
 }
 #: Numbers of workers and of chunks.
 LAYOUTS = {1: [2], 2: [2, 8, 64]}
@@ -136,7 +143,8 @@ def run(case):
 def run_wide(data, model):
     """Return the times in memory and on two workers, and the traffic of the most chunks."""
     (X, y), found = load(data), {}
-    model.set_params(random_state=0).fit(X[:2000], y[:2000])  # it may have to compile
+    few = slice(None, None, len(y) // 2000)
+    model.set_params(random_state=0).fit(X[few], y[few])  # it may have to compile
     found["memory"], objective = seconds(model.fit, X, y, repeats=1), model.objective_
     for name, (count, direct) in WIDE_LAYOUTS.items():
         with cluster_of(2, direct) as client:
