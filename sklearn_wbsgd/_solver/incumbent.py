@@ -32,19 +32,31 @@ class Incumbent:
 
     def offered(self, point: Point, always: bool = False) -> "Incumbent":
         """Take a point wherever it is the best yet. Of near ties, the later is more settled."""
-        better = always | (point.objective <= self.objective * (1 + TUNING.tie * EPS))
-        coef = point.coef if better.all() else np.where(better[:, None], point.coef, self.coef)
-        new = replace(self, coef=coef, objective=np.where(better, point.objective, self.objective))
+        is_better = point.objective <= self.objective * (1 + TUNING.tie * EPS)
+        return self._moved_to(point, always | is_better)
+
+    def bounded(self, point: Point, gap: Floats) -> "Incumbent":
+        """Record that a point is within ``gap`` of the optimum.
+
+        If that proves it, and it is worse than the best only by rounding, it becomes the best.
+        """
+        lower = point.objective - gap
+        if point.coef is self.coef:
+            return self._with_lower(np.fmax(self.lower, lower))
+        is_tie = point.objective <= self.objective + self._objective_error
+        new = self._moved_to(point, is_tie & (gap <= self.allowed) & ~self.is_proved)
+        lower -= new._drift_from(replace(self, coef=point.coef, objective=point.objective))
+        return new._with_lower(np.fmax(new.lower, lower))
+
+    def _moved_to(self, point: Point, chosen: Flags) -> "Incumbent":
+        """Take a point for some classes, and carry the lower bound over to it."""
+        if not chosen.any():
+            return self
+        coef = point.coef if chosen.all() else np.where(chosen[:, None], point.coef, self.coef)
+        new = replace(self, coef=coef, objective=np.where(chosen, point.objective, self.objective))
         if not self.lower.any():
             return new
         return new._with_lower(np.maximum(self.lower - new._drift_from(self), 0.0))
-
-    def bounded(self, point: Point, gap: Floats) -> "Incumbent":
-        """Record that a point is within ``gap`` of the optimum."""
-        lower = point.objective - gap
-        if point.coef is not self.coef:
-            lower -= self._drift_from(replace(self, coef=point.coef, objective=point.objective))
-        return self._with_lower(np.fmax(self.lower, lower))
 
     def _with_lower(self, lower: Floats) -> "Incumbent":
         """Take a lower bound, unless the best model contradicts it."""
@@ -61,8 +73,11 @@ class Incumbent:
     def _drift_from(self, other: "Incumbent") -> Floats:
         """Return what a lower bound that was found at another model loses when used at this one."""
         differs = self.problem.shared((self.coef != other.coef).any(axis=1)) > 0
-        errors = [objective_error(self.problem, at.objective, at.rounding) for at in (self, other)]
-        return np.where(differs, sum(errors), 0.0)
+        return np.where(differs, self._objective_error + other._objective_error, 0.0)
+
+    @cached_property
+    def _objective_error(self) -> Floats:
+        return objective_error(self.problem, self.objective, self.rounding)
 
     @cached_property
     def rounding(self) -> Floats:

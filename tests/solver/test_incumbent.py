@@ -44,6 +44,16 @@ def test_a_bound_from_residuals_of_pure_rounding_proves_nothing(rng, loss):
     assert at_origin(problem).bounded(noisy, np.zeros(1)).lower == 0
 
 
+def test_a_proved_point_replaces_one_that_is_better_only_by_rounding(table, rng):
+    X, coef = table[0], np.array([[1.0, -2.0, 0.5, 0.0]])
+    problem = problem_of(X, X @ coef[0, :-1] + 1e-10 * rng.normal(size=200), named("squared_error"))
+    best = problem.evaluate(coef)
+    proved = best._replace(coef=np.nextafter(coef, 9), objective=best.objective * (1 + 3e-6))
+    incumbent = at_origin(problem).offered(best).bounded(proved, np.zeros(1))
+    assert incumbent.is_proved
+    assert (incumbent.coef == proved.coef).all()
+
+
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
 def test_the_one_sided_loss_of_a_stream_is_solved_to_its_optimum(rng, loss):
     """With each row times its label, this is the SVM without an intercept."""
