@@ -97,6 +97,8 @@ def step_towards(
         return end, np.ones(len(goal))
     change = problem.design.rows.defer(_change, point.values, end.values)
     length, residuals = line_search(problem, point, step, change, rise)
+    if (length > TUNING.noise_margin).any():  # so long a step magnifies that difference's rounding
+        length, residuals = line_search(problem, point, step)
     coef = np.where(length[:, None] == 1, goal, point.coef + length[:, None] * step)
     return problem.evaluate(coef, residuals, None, point.width), length
 
