@@ -536,6 +536,8 @@ class Tuning:
     dropped_share: float = 0.05
     #: A sum over n rows may be wrong by this times n rounding errors, as equal terms err alike.
     summing_error: float = 0.05
+    #: Such errors are forgiven only if that cuts a bound to this share, as it needs a basis.
+    worth_forgiving: float = 0.5
     #: What balancing the intercept may multiply a dual residual's cost by.
     balancing_margin: float = 2
     #: In that balance, classes that meet less than this share of the most do not meet.

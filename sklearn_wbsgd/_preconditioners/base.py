@@ -10,6 +10,7 @@ import numpy as np
 
 from .._rows.base import Chunk, State
 from .._types import Floats
+from .basis import Basis
 
 
 class Curvature(NamedTuple):
@@ -71,6 +72,10 @@ class Preconditioner(Protocol):
     @property
     def is_resolved(self) -> bool:
         """False if it has dropped a direction that the data may determine."""
+
+    @property
+    def basis(self) -> Basis | None:
+        """The basis of all columns, if it has found one."""
 
     @property
     def setup_cost(self) -> float:

@@ -31,6 +31,8 @@ class Basis:
     #: With a ridge too slight to be measured beside the rows, an orthonormal basis of the
     #: directions that it alone decides, without the intercept.
     dropped: Floats | None = None
+    #: The rounding error of the slopes along ``extra``, as a share of the dual values' norm.
+    leak: float = 0.0
 
     @classmethod
     def plain(cls, width: int, clear: Indices) -> "Basis":
@@ -102,6 +104,8 @@ def find_basis(
     scale = np.sqrt(matrix.diagonal())
     unit = matrix[np.ix_(live, live)] / scale[live] / scale[live, None]
     clear, doubtful = (live[part] for part in clear_pivots(unit, TUNING.least_pivot))
+    if not len(doubtful):
+        return Basis.plain(width, clear)
     factor = factorise(matrix[np.ix_(clear, clear)])
 
     def measured(vectors: Floats) -> tuple[Floats, Floats]:
@@ -146,7 +150,10 @@ def find_basis(
         extra, taken = np.vstack([extra, fresh[is_real]]), taken[is_real]
         pending, before = np.delete(pending, taken, axis=0), np.delete(sizes, taken)
 
-    basis, open_ = Basis(width, clear, extra, resolved=resolved), np.vstack(null)
+    # A direction that only the ridge decides does not move the predictions.
+    in_rows = np.maximum(1 - extra**2 @ penalty, 0.0)
+    leak = EPS * float(np.sqrt(in_rows @ extra**2 @ gram.diagonal()))
+    basis, open_ = Basis(width, clear, extra, resolved=resolved, leak=leak), np.vstack(null)
     if not len(open_):
         return basis
     if ridge:
@@ -158,7 +165,7 @@ def find_basis(
     remainder = np.maximum(np.concatenate(remainders), EPS)
     if (np.abs(steps) @ remainder).max(initial=0.0) > TUNING.harmless_projection:
         return basis
-    return Basis(width, clear, extra, open_, shares, resolved)
+    return replace(basis, null=open_, shares=shares)
 
 
 def _pseudo_inverse(rows: Floats) -> Floats:

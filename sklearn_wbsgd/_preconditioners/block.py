@@ -90,6 +90,10 @@ class Block:
         return self.built is None or self.built.basis.resolved
 
     @property
+    def basis(self) -> Basis | None:
+        return self.built.basis if self.is_complete and self.built is not None else None
+
+    @property
     def built(self) -> Reference | None:
         """The `reference`, if something has needed it."""
         return self.memo.peek(("reference", self.name))
@@ -171,8 +175,7 @@ class Block:
         def products(vectors: Floats) -> tuple[Floats, Floats]:
             return design.rows.total(_products, self.tables, vectors=vectors)
 
-        offset = np.append(design.shift, 0.0)[self.heavy]
-        magnitude = np.sqrt(design.squares[self.heavy] + design.mass * offset**2)
+        magnitude = design.magnitudes[self.heavy]
         basis = find_basis(plain.matrices[0], products, basis.clear, ridge, magnitude)
         wide, small = products(basis.extra) if len(basis.extra) else (None, None)
         gram = plain._replace(matrices=basis.matrix(plain.matrices[0], wide, small)[None])

@@ -85,6 +85,7 @@ class Root:
     count: int
     name, is_complete, is_precise, can_prove, is_resolved = "root", True, False, True, True
     light_load = setup_cost = 0.0
+    basis = None
 
     @property
     def solve_cost(self) -> float:

@@ -40,7 +40,7 @@ def drowning_columns(design: Design) -> int:
 class RowSpan:
     """Builds inverses for the rows of one chunk in memory."""
 
-    name, is_complete, is_precise, light_load = "row span", True, False, 0.0
+    name, is_complete, is_precise, light_load, basis = "row span", True, False, 0.0, None
 
     def __init__(self, chunk: Chunk, block: Block) -> None:
         self.chunk, self.block, self.design = chunk, block, block.design

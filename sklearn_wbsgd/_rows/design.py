@@ -63,6 +63,11 @@ class Design:
         spread = self.squares - self.fit_intercept * self.sums**2 / self.mass
         return np.sqrt(np.maximum(spread, TUNING.least_spread * self.squares))
 
+    @property
+    def magnitudes(self) -> Floats:
+        """Each column's norm before centring, which sets its rounding error."""
+        return np.sqrt(self.squares + self.mass * np.append(self.shift, 0.0) ** 2)
+
     @cached_property
     def coupling(self) -> float:
         """A guess at how much a diagonal leaves out. Columns that often meet tend to correlate."""

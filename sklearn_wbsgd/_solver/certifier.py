@@ -20,6 +20,7 @@ from .._rows.base import Chunk, State
 from .._tuning import TUNING
 from .._types import EPS, Floats
 from .feasibility import duality_gap, feasible_bound
+from .redundancy import with_leak
 from .rounding import objective_error, product_error
 
 #: A dual step of this width does nothing but bring a dual value back into its range.
@@ -32,6 +33,7 @@ def bound_gap(problem: Problem, tool: Preconditioner, point: Point, allowed: Flo
         return feasible_bound(problem, tool, point, allowed)
     unseen = tool.unseen(point.coef)
     bound = unseen + _bound(problem, tool, point, np.maximum(allowed - unseen, allowed / 2))
+    bound = with_leak(bound, point, tool.basis)
     if (
         problem.loss.is_piecewise
         or (problem.is_penalised and not tool.is_complete)
@@ -48,7 +50,7 @@ def bound_by_step(problem: Problem, inverse: BlockInverse, point: Point, allowed
     """
     moved = _repaired(problem, point, inverse.curvature.rows, inverse)
     detour = _detour(problem, point, moved)
-    return _known(detour + duality_gap(problem, moved, allowed - detour))
+    return _known(detour + duality_gap(problem, moved, allowed - detour, inverse.block.basis))
 
 
 def _bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:

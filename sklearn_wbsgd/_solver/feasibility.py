@@ -6,7 +6,8 @@ For dual values in their range, with a dual image z that is zero at the intercep
 
 Shrinking dual values keeps them in their range. That is how the intercept's entry of z is made
 zero, and how the others are brought to where the penalty's conjugate is finite. An entry that is
-wrong by no more than the rounding error of its own sum counts as right.
+wrong by no more than the rounding error of its own sum counts as right, at the price of what
+that could hide.
 """
 
 from functools import partial
@@ -20,6 +21,7 @@ from .._phases import column_set
 from .._phases.conjugate_gradients import conjugate_gradients
 from .._phases.hessian import curvature_at, hessian_times, inverse_of
 from .._preconditioners.base import Curvature, Preconditioner, moments_of
+from .._preconditioners.basis import Basis
 from .._preconditioners.cholesky import factorise
 from .._preconditioners.columns import widest_block
 from .._preconditioners.selected import Restricted, hessian
@@ -27,11 +29,13 @@ from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats
+from .redundancy import with_forgiven
 
 
 def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
     """Return a bound on the absolute gap, working until it is below ``allowed``."""
-    best, steps, last = duality_gap(problem, point, allowed), np.zeros(point.coef.shape), np.inf
+    best = duality_gap(problem, point, allowed, tool.basis)
+    steps, last = np.zeros(point.coef.shape), np.inf
     chosen = np.full(steps.shape, not problem.is_selective)
     for attempt in range(TUNING.repairs):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all():
@@ -42,7 +46,7 @@ def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed
         drops = attempt >= TUNING.plain_repairs and not problem.is_penalised
         least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
         point, steps, energy = _repaired(problem, tool, point, (steps, chosen), (allowed, least))
-        bound = duality_gap(problem, point, allowed)
+        bound = duality_gap(problem, point, allowed, tool.basis)
         # Once a small bound stops changing it is the gap itself, which no repair can lower.
         settled = np.abs(bound - best) < TUNING.settled_bound * (bound - allowed)
         settled &= bound < TUNING.settled_bound * point.objective
@@ -55,31 +59,41 @@ def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed
     return best
 
 
-def duality_gap(problem: Problem, point: Point, allowed: Floats) -> Floats:
+def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | None) -> Floats:
     """Return the bound of a point's own dual values, shrunk as far as they must be."""
-    design, penalty, is_joint = problem.design, problem.penalty, problem.loss.is_joint
+    design, is_joint = problem.design, problem.loss.is_joint
     margin = (TUNING.noise_margin + TUNING.summing_error * design.n_rows) * EPS
     sums = design.rows.total(_sums, point.values, is_joint=is_joint)
     if (np.abs(point.dual_residual[:, -1]) > margin * np.abs(sums).sum(axis=1)).any():
         if not problem.is_penalised:  # balancing would spoil the other columns
             return np.full(problem.count, np.inf)
         point = _shrunk(problem, point, _balancing(sums, is_joint))
+    strict = np.full(problem.count, np.inf)
+    if problem.is_penalised:
+        strict = np.fmin(strict, _best_shrunk(problem, point, 0.0, allowed)[0])
+        if (strict <= allowed).all():
+            return strict
     # A residual of zero is no more exact than any other. Only a margin has rows that are clear.
     least = np.abs(sums).sum(axis=1, keepdims=True) / design.mass * (not problem.loss.is_margin)
-    best = np.full(problem.count, np.inf)
-    for forgives in (False, True)[not problem.is_penalised :]:
-        noise: Floats | float = 0.0
-        if forgives:
-            noise = margin * design.rows.total(_magnitudes, point.values, least=least)
-        image = _image(problem, point)
-        best = np.fmin(best, _priced(problem, point.coef, image, point.fenchel_gap, noise))
-        if penalty.bounds[1] and not (best <= allowed).all():
-            factor = kink.shrinkage(penalty, image, noise, is_joint) * (1 - 2 * EPS)
-            gap = problem.fenchel_gap(point, factor)
-            best = np.fmin(best, _priced(problem, point.coef, factor * image, gap, noise))
-        if (best <= allowed).all():
-            break
-    return best
+    noise = margin * design.rows.total(_magnitudes, point.values, least=least)
+    lenient, image = _best_shrunk(problem, point, noise, allowed)
+    if not (helps := (strict > allowed) & (lenient < TUNING.worth_forgiving * strict)).any():
+        return strict
+    lenient = with_forgiven(lenient, problem, point, image, noise, basis)
+    return np.where(helps, np.fmin(strict, lenient), strict)
+
+
+def _best_shrunk(
+    problem: Problem, point: Point, noise: Floats | float, allowed: Floats
+) -> tuple[Floats, Floats]:
+    """Return the bound with or without shrinking, and the image that gave it."""
+    image, penalty = _image(problem, point), problem.penalty
+    bound = _priced(problem, point.coef, image, point.fenchel_gap, noise)
+    if not penalty.bounds[1] or (bound <= allowed).all():
+        return bound, image
+    factor = kink.shrinkage(penalty, image, noise, problem.loss.is_joint) * (1 - 2 * EPS)
+    shrunk = _priced(problem, point.coef, factor * image, problem.fenchel_gap(point, factor), noise)
+    return np.fmin(bound, shrunk), np.where((bound < shrunk)[:, None], image, factor * image)
 
 
 def _magnitudes(chunk: Chunk, values: RowValues, *, least: Floats) -> Floats:

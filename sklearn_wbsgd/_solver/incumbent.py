@@ -131,7 +131,7 @@ class Incumbent:
 
         That is infinite where the rounding errors of writing it down could exceed ``tol``.
         """
-        design, loss, gap = self.problem.design, self.problem.loss, self.relative(self.gap)
+        design, loss = self.problem.design, self.problem.loss
         uncentring = np.abs(self.coef[:, :-1]) @ np.abs(design.shift) + np.abs(offsets)
         # A smooth loss is flat in the rows of large scores, which have the large rounding errors.
         coef, error = (
@@ -144,8 +144,12 @@ class Incumbent:
         )
         if not loss.is_piecewise:  # no row has more curvature than loss
             share = np.minimum(loss.smoothing * self.objective / design.mass, 1.0)
-        spoiled = (self.objective > 0) & (share * cost_of(self.problem, error / 2) > self.allowed)
-        if not (spoiled := spoiled & self.is_proved).any():
+        cost = (self.objective > 0) * share * cost_of(self.problem, error / 2)
+        spoiled = self.is_proved & (self.gap + cost > self.allowed)
+        if not self.is_proved.all():  # a model may have been kept for its luckily low objective
+            cost += np.where(self.is_proved, 0.0, self._objective_error)
+        gap = self.relative(self.gap + np.where(spoiled, 0.0, cost))
+        if not spoiled.any():
             return coef, gap
         if loss.is_margin:  # a slightly larger model keeps its rows clear of the margin
             growth = 1 + spoiled * TUNING.noise_margin * error

@@ -30,6 +30,7 @@ from sklearn_wbsgd._solver import policy
 
 from ..helpers import EVERY_LOSS, LOG_LOSSES, THREE_LOSSES, awkward, model_for, target_for
 from ..reference import is_within
+from ..twins import losses_of, twins
 from .helpers import SHUFFLES, assert_optimal, hashed, lazy, planted_frame
 
 
@@ -352,3 +353,12 @@ def test_several_quantiles_are_fitted_and_scored(raw_table):
     assert_allclose(model.fit(lazy(X), lazy(y)).objective_, here, rtol=2e-6)
     assert_allclose(model.score(lazy(X), lazy(y)), model.score(X, y))
     assert model.predict(lazy(X)).compute().shape == (3000, 2)
+
+
+@pytest.mark.parametrize("loss", LOG_LOSSES)
+def test_nearly_equal_columns_are_measured_across_chunks(loss):
+    X, plain, y = twins(loss, 1e-8, 1)
+    model = model_for(loss, C=np.inf).fit(lazy(X, (50, 0, 30)), lazy(y, (50, 0, 30)))
+    attained, least = losses_of(model, loss, plain, y)
+    assert model.converged_
+    assert attained <= (1 + model.tol) * least
