@@ -17,12 +17,12 @@ PEERS = {
 }
 
 
-def twins(loss, distance, seed, sign=1):
+def twins(loss, distance, seed, sign=1, n_rows=80):
     """Return X, the same with the difference for its last column, and y."""
-    rng = np.random.default_rng([seed, 80])
-    X, hidden = rng.normal(size=(80, 4)), rng.normal(size=80)
+    rng = np.random.default_rng([seed, n_rows])
+    X, hidden = rng.normal(size=(n_rows, 4)), rng.normal(size=n_rows)
     X[:, 3] = sign * X[:, 0] + distance * hidden
-    y = X[:, 1] + X[:, 2] + 1.5 * rng.normal(size=80) + (0.1 + 0.3 * seed) * hidden
+    y = X[:, 1] + X[:, 2] + 1.5 * rng.normal(size=n_rows) + (0.1 + 0.3 * seed) * hidden
     if loss in LOG_LOSSES:
         y = np.digitize(y, [-1, 1] if loss == "softmax" else [0])
     return X, np.column_stack([X[:, :3], X[:, 3] - sign * X[:, 0]]), y

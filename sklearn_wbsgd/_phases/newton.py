@@ -35,6 +35,8 @@ class _Iterate:
     may_widen: Flags
     #: The least total objective that the fit had when the last round ended.
     seen: float = 0.0
+    #: That round's own estimate of the gap. After a failed proof, the fit's estimate is higher.
+    estimate: Floats | float = np.inf
     inverse: Inverse | None = None
     #: What conjugate gradients have cost since that inverse was built.
     debt: float = 0.0
@@ -109,7 +111,8 @@ class Newton:
             1 - 4 * EPS
         )
         stuck = not smoothed and (state.point.objective >= before * (1 - 4 * EPS)).all()
-        stuck = stuck and self.last is not None and (estimate >= standing.estimate).all()
+        least, state.estimate = np.minimum(state.estimate, standing.estimate), estimate
+        stuck = stuck and self.last is not None and (estimate >= least).all()
         successor = None if stuck and not done else replace(self, last=state)
         passes = max(state.passes, 1 / design.n_rows)
         steps = state.steps * problem.count

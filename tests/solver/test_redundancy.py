@@ -56,3 +56,11 @@ def test_a_difference_in_the_ninth_digit_is_still_proved(loss):
     attained, least = losses_of(model, loss, plain, y)
     assert model.converged_
     assert attained <= (1 + model.tol) * least
+
+
+@pytest.mark.parametrize("distance", [1e-13, 2e-14])
+def test_a_fit_that_stands_still_after_a_failed_proof_ends(distance):
+    X, _, y = twins("log_loss", distance, 0, n_rows=2000)
+    with pytest.warns(ConvergenceWarning, match="float64 cannot resolve"):
+        model = model_for("log_loss", C=np.inf).fit(X, y)
+    assert np.max(model.n_iter_) < model.max_iter / 4
