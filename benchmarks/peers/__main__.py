@@ -15,6 +15,8 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     for name in [] if arguments.report else arguments.cases or targets:
         result = run_case(targets[name])
-        publish.write("peers", publish.read("peers") | {"machine": publish.machine(), name: result})
+        stored = publish.read("peers")
+        machines = stored.get("machines", {}) | {name: publish.machine()}
+        publish.write("peers", stored | {"machines": machines, name: result})
     report.tables(publish.read("peers"))
     report.figure(publish.read("peers"))
