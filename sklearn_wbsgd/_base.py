@@ -17,10 +17,11 @@ from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS
 from ._batching.partition import PARTITIONS
 from ._batching.sampling import SAMPLINGS
+from ._callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
 from ._docstrings import WithTooltips
 from ._outcome import Stage, completed, failure, fitted_attributes
 from ._prediction import predict
-from ._progress import Callbacks, CallbackSupportMixin, Display, with_callbacks
+from ._progress import Display
 from ._rows.design import Design, prepare
 from ._settings import Settings
 from ._solver.loop import Fit
@@ -166,7 +167,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         X, y = validate_data(self, X, y, reset=reset, **checks)
         return X, y, check.check_weights(sample_weight, X.shape[0])
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **metadata: Any) -> Self:
         """Fit the model.
 
         Parameters
@@ -178,6 +179,9 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             Targets or labels. The regressor also takes (n_samples, n_targets).
         sample_weight : float or array-like of shape (n_samples,), default=None
             Non-negative row weights. A weight of 2 equals repeating the row.
+        **metadata
+            What callbacks request, such as ``X_val`` and ``y_val``. This needs metadata routing
+            and scikit-learn 1.10 or later.
 
         Returns
         -------
@@ -185,13 +189,16 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             The fitted estimator. After an error it is left as it was.
         """
         self._check_parameters()
+        check_metadata(self, metadata)
         with check.unchanged_on_error(self):
-            rounds, advice = self._fit(*map(check.unwrapped, (X, y, sample_weight)))
+            rounds, advice = self._fit(*map(check.unwrapped, (X, y, sample_weight)), metadata)
         self._warn(rounds, advice)
         return self
 
     @with_callbacks
-    def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[list[Round], list[str]]:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, metadata: dict[str, Any]
+    ) -> tuple[list[Round], list[str]]:
         previous = self._current_coef() if self.warm_start and hasattr(self, "coef_") else None
         (penalty, factor), history = self._penalty(), []
         summaries: dict[int, tuple[Summary, float]] = {}
@@ -206,7 +213,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             training, offsets = self._training(design), encoding.offsets
             starts = self._starts(previous, offsets)
             encoding = self._tuned(lambda: training, encoding)
-            callbacks = Callbacks(self, watched)
+            callbacks = Callbacks(self, watched, metadata)
             fits = training.start(
                 Objective(encoding, penalty), self._to_fit(encoding), starts, remember
             )

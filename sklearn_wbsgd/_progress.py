@@ -1,29 +1,14 @@
-"""Letting users watch a fit: the ``verbose`` display, and scikit-learn's callbacks."""
+"""The ``verbose`` display of a fit, a path or a search."""
 
-import functools
 import math
 import shutil
 import sys
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any, Self
 
 from ._outcome import Stage
-
-try:
-    from sklearn.callback import CallbackSupportMixin, with_callbacks
-except ImportError:  # scikit-learn before 1.9
-
-    class CallbackSupportMixin:  # type: ignore[no-redef]
-        """Stands in for the mixin, so that estimators simply lack ``set_callbacks``."""
-
-    def with_callbacks(method: Any) -> Any:
-        return method
-
-
-__all__ = ["CallbackSupportMixin", "Callbacks", "Display", "Tally", "with_callbacks"]
 
 #: The length of a bar, and how many lines stand in for that of a `Tally`.
 _BAR, _LINES = 20, 10
@@ -117,37 +102,3 @@ class Tally(_Bar):
                 self._draw(state)
             elif self._stream is not None and int(_LINES * self._share) > int(_LINES * before):
                 self._print(state)
-
-
-class Callbacks:
-    """Reports a fit, and each of its rounds, to the callbacks of an estimator."""
-
-    def __init__(self, estimator: Any, data: Callable[[], tuple[Any, Any, Any]]) -> None:
-        """``data`` gives X, y and the sample weights. It is called only if a callback asks."""
-        data = functools.cache(data)
-        self._shared = {
-            "estimator": estimator,
-            "X": lambda: data()[0],
-            "y": lambda: data()[1],
-            "metadata": lambda: {} if data()[2] is None else {"sample_weight": data()[2]},
-        }
-        self._fit: Any = None
-        self._round: Any = None
-        if isinstance(estimator, CallbackSupportMixin) and hasattr(estimator, "set_callbacks"):
-            self._fit = estimator._init_callback_context(max_subtasks=None)
-            self._fit.call_on_fit_task_begin(**self._shared)
-
-    def begin_round(self, name: str = "round") -> None:
-        if self._fit is not None:
-            self._round = self._fit.subcontext(task_name=name)
-            self._round.call_on_fit_task_begin(**self._shared)
-
-    def end_round(self, attributes: Callable[[], dict[str, Any]] | None) -> bool:
-        """Offer the model so far, and return whether a callback asks to stop."""
-        return self._round is not None and bool(
-            self._round.call_on_fit_task_end(**self._shared, reconstruction_attributes=attributes)
-        )
-
-    def end_fit(self) -> None:
-        if self._fit is not None:
-            self._fit.call_on_fit_task_end(**self._shared, reconstruction_attributes={})

@@ -14,6 +14,7 @@ from sklearn.utils import Tags, get_tags, indexable
 from sklearn.utils.metadata_routing import process_routing
 
 from . import _validation as check
+from ._callbacks import Callbacks, with_callbacks
 from ._docstrings import WithTooltips
 from ._path import grid, results
 from ._path.chain import Chain, check_model
@@ -21,7 +22,7 @@ from ._path.cross_validation import CrossValidation, Request
 from ._path.folds import Outcome
 from ._path.scoring import Scoring
 from ._path.walk import unproved
-from ._progress import Callbacks, Tally, with_callbacks
+from ._progress import Tally
 
 __all__ = ["PathSearchCV"]
 
@@ -165,7 +166,8 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         if None not in scoring.scorers:
             self._check_refit(list(scoring.scorers))
         request = Request(self.values, self.cv, scoring, chain.fit_params(fit_params), split_params)
-        callbacks, folds = Callbacks(self, lambda: (X, y, params.get("sample_weight"))), []
+        callbacks = Callbacks(self, lambda: (X, y, params.get("sample_weight")), params)
+        folds = []
         with Tally(self.verbose, type(self).__name__) as tally:
             search = CrossValidation(chain, X, y, request)
             tally.total = len(search.values) * len(search.splits) + bool(self.refit)

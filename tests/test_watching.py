@@ -1,10 +1,13 @@
 import io
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, make_scorer
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import PathSearchCV, WeightedBatchSVC
@@ -21,6 +24,20 @@ def data(raw_table):
 @pytest.fixture
 def callback():
     return pytest.importorskip("sklearn.callback")
+
+
+def accuracy_monitor(callback):
+    """Return a monitor of the training accuracy, and what reads its log."""
+    if is_routing_to(callback):
+        monitor = callback.ScoringMonitor(scoring_train="accuracy")
+        return monitor, lambda: monitor.get_logs().train_scores
+    monitor = callback.ScoringMonitor(scoring="accuracy")
+    return monitor, lambda: monitor.get_logs().data
+
+
+def is_routing_to(callback):
+    """From scikit-learn 1.10 on, callbacks request their metadata, and have a base class."""
+    return hasattr(callback.FitCallback, "get_metadata_routing")
 
 
 def test_piped_output_is_a_plain_line_for_each_round(data, capsys):
@@ -54,12 +71,12 @@ def test_a_screen_gets_one_bar_that_fills(data, monkeypatch, screen):
 
 
 def test_scikit_learns_callbacks_see_each_round_and_change_nothing(data, callback):
-    monitor = callback.ScoringMonitor(scoring="accuracy")
+    monitor, log = accuracy_monitor(callback)
     model = (
         WeightedBatchSVC(random_state=0).set_callbacks(monitor, callback.ProgressBar()).fit(*data)
     )
     assert_array_equal(model.coef_, WeightedBatchSVC(random_state=0).fit(*data).coef_)
-    rounds = [row for row in monitor.get_logs().data if row["task_name"] == "round"]
+    rounds = [row for row in log() if row["task_name"] == "round"]
     assert len(rounds) == len(model.history_["gap"])
     assert rounds[-1]["accuracy"] == model.score(*data)
 
@@ -79,30 +96,61 @@ def test_a_progress_bar_propagates_from_a_search(data, callback, capsys):
 
 
 def test_callbacks_see_each_fold_of_a_path_search(data, callback, capsys):
-    monitor = callback.ScoringMonitor(scoring="accuracy")
+    monitor, log = accuracy_monitor(callback)
     search = PathSearchCV(WeightedBatchSVC(random_state=0), [1e-4, 1, 2], cv=3)
     search.set_callbacks(monitor, callback.ProgressBar()).fit(*data)
     assert "PathSearchCV" in capsys.readouterr().out
-    assert monitor.get_logs().data[0]["accuracy"] == search.score(*data)
+    assert log()[0]["accuracy"] == search.score(*data)
 
 
-class StopAtOnce:
-    torn_down = False
+def test_a_fit_without_callbacks_calls_nothing_of_theirs(data, callback):
+    home, called = Path(callback.__file__).parent, []
+    sys.setprofile(lambda frame, *_: called.append(frame.f_code.co_filename))
+    try:
+        PathSearchCV(WeightedBatchSVC(loss="squared_hinge"), [1], cv=2).fit(*data)
+    finally:
+        sys.setprofile(None)
+    assert any(name.endswith("search.py") for name in called)
+    assert not [name for name in set(called) if Path(name).parent == home]
 
-    def setup(self, estimator, context):
-        pass
 
-    def teardown(self, estimator, context):
-        self.torn_down = True
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_monitor_gets_the_weights(data, rng, callback, routing):
+    weight, monitor = rng.lognormal(size=len(data[1])), accuracy_monitor(callback)[0]
+    with config_context(enable_metadata_routing=routing):
+        if routing:
+            scorer = make_scorer(accuracy_score).set_score_request(sample_weight=True)
+            name = "scoring_train" if is_routing_to(callback) else "scoring"
+            monitor = callback.ScoringMonitor(**{name: {"accuracy": scorer}})
+        model = WeightedBatchSVC().set_callbacks(monitor).fit(*data, sample_weight=weight)
+    logs = monitor.get_logs()
+    first = (logs.train_scores if is_routing_to(callback) else logs.data)[0]
+    assert first["accuracy"] == model.score(*data, weight) != model.score(*data)
 
-    def on_fit_task_begin(self, estimator, context):
-        pass
 
-    def on_fit_task_end(self, estimator, context):
-        return True
+def test_validation_rows_are_routed_to_a_monitor(data, callback):
+    (X, y), model = data, WeightedBatchSVC()
+    with pytest.raises(TypeError, match="unexpected keyword argument 'X_val'"):
+        model.fit(X, y, X_val=X)
+    if not is_routing_to(callback):
+        pytest.skip("needs scikit-learn 1.10")
+    with config_context(enable_metadata_routing=True):
+        monitor = callback.ScoringMonitor(scoring_val="accuracy")
+        monitor.set_on_fit_task_end_request(X_val=True, y_val=True)
+        model.set_callbacks(monitor).fit(X[99:], y[99:], X_val=X[:99], y_val=y[:99])
+    assert monitor.get_logs().val_scores[0]["accuracy"] == model.score(X[:99], y[:99])
 
 
 def test_a_callback_can_stop_a_fit(data, callback):
+    class StopAtOnce(callback.FitCallback):
+        torn_down = False
+
+        def teardown(self, estimator, context):
+            self.torn_down = True
+
+        def on_fit_task_end(self, estimator, context):
+            return True
+
     stopper = StopAtOnce()
     with pytest.warns(ConvergenceWarning, match="a callback stopped it"):
         model = WeightedBatchSVC(tol=1e-9, batch_size=8).set_callbacks(stopper).fit(*data)
