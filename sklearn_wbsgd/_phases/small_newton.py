@@ -176,7 +176,7 @@ def _minimise(
     )
     gradient, step, size = columns[0], columns[1], len(coef)
     aim, width, earlier, steps = estimate[0], widths[0], widths[0], 0
-    while True:
+    for _ in range(2 * order.most_steps):  # each turn is a step, or a narrowing before a step
         most, objective, fenchel_gap = 1.0 / (loss.smoothing + width), 0.0, 0.0
         for j in range(size):
             penalty = order.penalty * (j < size - 1)
@@ -215,7 +215,7 @@ def _minimise(
                 length = _line_search(losses, order, lines, width, (-decrement, along, square))
             if steps + 1 >= order.most_steps or length == 0.0 or objective < order.separated:
                 return steps
-            if settled and (fenchel_gap <= aim * objective or 0.0 < width < order.least_width):
+            if settled and (fenchel_gap <= aim * objective or width < order.least_width):
                 return steps
             if settled:
                 width /= order.narrowing
@@ -224,3 +224,4 @@ def _minimise(
         for j in range(size):
             coef[j] += length * step[j]
         earlier, steps = width, steps + 1
+    return steps

@@ -49,10 +49,12 @@ def _sweeps(
     """Return the objective, or -1, and the steps. Rows that stop moving wait for the next check."""
     (loss, target, weight), (change, dual, after) = losses, state
     steps, active, objective, noise = 0, len(order), np.inf, np.uint64(1)
-    while steps < most:
+    for _ in range(most):  # a sweep takes one step at least, or leads to a check
+        if steps >= most:
+            break
         gained, place = 0.0, 0
         steps += active
-        while place < active:
+        for _ in range(active):  # each turn moves on to the next place, or drops a row
             noise = noise * np.uint64(6364136223846793005) + np.uint64(1)  # Knuth's generator
             other = place + np.int64(noise >> np.uint64(33)) % (active - place)
             order[place], order[other] = order[other], order[place]
