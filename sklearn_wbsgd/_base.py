@@ -94,10 +94,13 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         "random_state": check.SEED,
         "verbose": check.FLAG | check.NON_NEGATIVE,
     }
-    #: The parameter that sets the strength of the penalty.
-    _strength: ClassVar[str]
     #: Arguments of `validate_data` for y.
     _target_checks: ClassVar[dict[str, Any]] = {}
+
+    @property
+    def _strength(self) -> str:
+        """The parameter that sets the strength of the penalty: "alpha" or "C"."""
+        raise NotImplementedError
 
     def _encoding(self, y: Any, weight: Floats) -> Encoding:
         """Check y, set the attributes that describe it, and say how it becomes losses."""
@@ -128,8 +131,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         )
 
     def _has_default_strength(self) -> bool:
-        """Whether ``alpha`` or ``C`` was left alone. A search gives it, even if as 1.0."""
-        return getattr(self, self._strength) is _defaults(self).get(self._strength)
+        """Whether ``alpha`` or ``C`` is 1, which nobody is likely to have chosen for the data."""
+        return bool(getattr(self, self._strength) == 1)
 
     def _shaped(self, coef: Floats) -> dict[str, Any]:
         """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
@@ -243,7 +246,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         is_empty = self.l1_ratio and self.converged_ and not self.coef_.any()
         if not (is_empty and self._has_default_strength()):
             return []
-        remedy = "a larger C" if is_classifier(self) else "a smaller alpha"
+        remedy = "a larger C" if self._strength == "C" else "a smaller alpha"
         return [f"Every coefficient is zero under the default L1 penalty. Try {remedy}."]
 
     def _load(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
@@ -412,16 +415,13 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         state = dict(super().__getstate__())
         if "_streams" in state:
             state["_streams"] = storage.compacted(state["_streams"])
-        state["_default_strength"] = self._has_default_strength()
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"l1_ratio": 0.0, "positive": False} | state
         if "_streams" in state:
             state["_streams"] = storage.expanded(state["_streams"])
-        default = _defaults(self).get(self._strength)
-        if state.pop("_default_strength", True) and state[self._strength] == default:
-            state[self._strength] = default
+        state.pop("_default_strength", None)  # stored by 0.2.0
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:

@@ -30,7 +30,10 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
     _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
         "class_weight": check.one_of(None, "balanced") | _CLASS_WEIGHTS,
     }
-    _strength = "C"
+
+    @property
+    def _strength(self) -> str:
+        return "C"
 
     @property
     def _loss_name(self) -> str:
@@ -63,7 +66,9 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
         return np.asarray(compute_class_weight(given, classes=self.classes_, y=self.classes_))
 
     def _penalty(self) -> tuple[float, float]:
-        return 1 / float(self.C), float(self.C) if np.inf > self.C else 1.0
+        value = float(getattr(self, self._strength))
+        penalty = 1 / value if self._strength == "C" else value
+        return penalty, 1 / penalty if penalty else 1.0
 
     @unless_selective
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:

@@ -60,7 +60,7 @@ def failure(name: str, settings: Settings, rounds: list[Round]) -> str | None:
         return (
             f"{name} did not converge: the classes are separable, so without a penalty there is no "
             "optimum. This model separates them, but the size of its coefficients is arbitrary, "
-            "and so are its probabilities. Use a finite C."
+            "and so are its probabilities. Use a finite C, or an alpha above 0."
         )
     if Status.STOPPED in statuses:
         cause, advice = "a callback stopped it", "Let it run on to reach tol"

@@ -38,6 +38,9 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
     C : float, default=1.0
         The weight of the loss against the penalty. With ``np.inf`` there is no penalty, and
         the objective is the loss alone.
+    alpha : float, default=None
+        Another way to give the strength of the penalty, as ``1 / C``. It may be 0. If it is
+        given, ``C`` must be left alone, and paths and searches run over ``alpha``.
     class_weight : dict or "balanced", default=None
         Multiplies the weight of each row by that of its class. "balanced" gives every
         class the same total weight, counting ``sample_weight``.
@@ -68,12 +71,14 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
 
     _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchClassifier._rules | {
         "C": check.POSITIVE | _INFINITY,
+        "alpha": check.one_of(None) | check.NON_NEGATIVE,
     }
 
     def __init__(
         self,
         C: float = 1.0,
         *,
+        alpha: float | None = None,
         l1_ratio: float = 0.0,
         positive: bool = False,
         class_weight: Mapping[Any, float] | str | None = None,
@@ -94,6 +99,7 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
         verbose: int = 0,
     ) -> None:
         self.C = C
+        self.alpha = alpha
         self.l1_ratio = l1_ratio
         self.positive = positive
         self.class_weight = class_weight
@@ -117,6 +123,18 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
     def _loss_name(self) -> str:
         return "log_loss"
 
+    @property
+    def _strength(self) -> str:
+        return "C" if self.alpha is None else "alpha"
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if self.alpha is not None and self.C != 1:
+            raise ValueError(
+                f"Give either C or alpha, which is 1 / C. Got C={self.C!r} and "
+                f"alpha={self.alpha!r}."
+            )
+
     def _to_fit(self, encoding: Labels) -> list[int]:
         """The best intercept of a class without weight would be minus infinity."""
         if len(encoding.classes) == 2 or not self.fit_intercept:
@@ -133,12 +151,14 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
     def _reviewed(
         self, training: Training, encoding: Labels, rounds: list[Round]
     ) -> tuple[list[Round], list[str]]:
-        if np.inf > self.C or not keeps_growing(training, encoding, self._to_fit(encoding), rounds):
+        if self._penalty()[0] or not keeps_growing(
+            training, encoding, self._to_fit(encoding), rounds
+        ):
             return rounds, []
         return rounds, [
-            "Some rows are separable from all rows of other classes, so with C=inf their "
+            "Some rows are separable from all rows of other classes, so without a penalty their "
             "probabilities tend to 0 or 1. The objective is within tol of its limit, but the "
-            "size of some coefficients is arbitrary. Use a finite C."
+            "size of some coefficients is arbitrary. Use a finite C, or an alpha above 0."
         ]
 
     def predict_proba(self, X: Any) -> Floats:
@@ -170,6 +190,9 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
             In the order of ``classes_``.
         """
         return self._predict(X, _log_probabilities)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"alpha": None} | state)  # 0.2.0 had only C
 
 
 def _log_probabilities(scores: Floats) -> Floats:

@@ -81,7 +81,6 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         "quantile": check.FRACTION | check.list_of(check.FRACTION),
         "epsilon": check.one_of("auto") | check.NON_NEGATIVE,
     }
-    _strength = "alpha"
     _target_checks: ClassVar[dict[str, Any]] = {"multi_output": True, "y_numeric": True}
 
     def __init__(
@@ -130,6 +129,10 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+
+    @property
+    def _strength(self) -> str:
+        return "alpha"
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

@@ -9,8 +9,9 @@ from scipy import sparse
 from sklearn import datasets
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV
 
-from sklearn_wbsgd import WeightedBatchLogisticRegression
+from sklearn_wbsgd import PathSearchCV, WeightedBatchLogisticRegression, regularization_path
 
 from .helpers import (
     LOG_LOSSES,
@@ -202,3 +203,28 @@ def test_a_softmax_on_powers_of_the_year_matches_one_on_centred_powers(rng):
         for t in (year, year - 2020)
     )
     assert_allclose(raw.objective_, centred.objective_, rtol=2e-6)
+
+
+@pytest.mark.parametrize(("alpha", "C"), [(4, 0.25), (0, np.inf)])
+def test_alpha_is_one_over_c(labelled, alpha, C):
+    one, other = (
+        model_for("log_loss", **own).fit(*labelled) for own in ({"alpha": alpha}, {"C": C})
+    )
+    assert_array_equal(one.coef_, other.coef_)
+    assert one.objective_ == other.objective_
+    with pytest.raises(ValueError, match="either C or alpha"):
+        one.set_params(C=2).fit(*labelled)
+
+
+@pytest.mark.parametrize("values", [[0.1, 30, 1000], 5])
+def test_a_search_runs_over_alpha_if_that_is_given(labelled, values):
+    options = {"scoring": "neg_log_loss", "cv": 3}
+    model = model_for("log_loss", alpha=1, l1_ratio=0.5)
+    search = PathSearchCV(model, values, **options).fit(*labelled)
+    alphas = search.cv_results_["param_alpha"].data
+    grid = GridSearchCV(model, {"alpha": alphas}, **options).fit(*labelled)
+    assert search.best_params_ == grid.best_params_
+    assert_allclose(*(each.cv_results_["mean_test_score"] for each in (search, grid)), rtol=1e-4)
+    by_c = values if np.ndim(values) == 0 else 1 / np.array(values)
+    path = regularization_path(model_for("log_loss", l1_ratio=0.5), *labelled, by_c)
+    assert_allclose(1 / path.values, alphas)

@@ -12,11 +12,13 @@ TIGHT = {"tol": 1e-12, "max_iter": 100_000}
 SAGA = {"solver": "saga", "random_state": 0} | TIGHT
 
 
-def logistic(l1_ratio):
-    """Before scikit-learn 1.8, ``l1_ratio`` also needs a ``penalty``."""
-    older = {"penalty": "elasticnet"} if linear.LogisticRegression().l1_ratio is None else {}
-    theirs = linear.LogisticRegression(C=0.1, l1_ratio=l1_ratio, **SAGA, **older)
-    return theirs, WeightedBatchLogisticRegression(C=0.1, l1_ratio=l1_ratio)
+def logistic(l1_ratio, ours):
+    """scikit-learn has ``alpha`` from 1.10 on. Before 1.8, ``l1_ratio`` needs a ``penalty``."""
+    defaults = linear.LogisticRegression().get_params()
+    given = {"alpha": 10} if "alpha" in defaults else {"C": 0.1}
+    given |= {"penalty": "elasticnet"} if defaults["l1_ratio"] is None else {}
+    theirs = linear.LogisticRegression(l1_ratio=l1_ratio, **SAGA, **given)
+    return theirs, WeightedBatchLogisticRegression(l1_ratio=l1_ratio, **ours)
 
 
 ROWS = {
@@ -32,7 +34,11 @@ ROWS = {
         linear.QuantileRegressor(quantile=0.777, alpha=0.05),
         WeightedBatchRegressor(0.05 * N / 2, loss="quantile", quantile=0.777, l1_ratio=1, tol=1e-9),
     ),
-    **{f"LogisticRegression {ratio}": logistic(ratio) for ratio in (0, 0.5, 1)},
+    **{
+        f"LogisticRegression {ratio} {name}": logistic(ratio, {name: value})
+        for ratio in (0, 0.5, 1)
+        for name, value in [("C", 0.1), ("alpha", 10)]
+    },
 }
 
 

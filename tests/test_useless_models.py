@@ -76,11 +76,17 @@ def test_prices_under_the_default_penalty_warn_with_an_alpha_that_works(outliers
     assert model.set_params(alpha=alpha).fit(X, y).score(X, y) > 0.9
 
 
+@pytest.mark.parametrize("one", [1, 1.0, np.float32(1)])
+def test_the_default_written_out_warns_as_the_default_does(outliers, one):
+    with pytest.warns(UserWarning, match="penalty, not the data"):
+        WeightedBatchRegressor(one, loss="absolute_error").fit(outliers[0], 1e5 * outliers[1])
+
+
 @pytest.mark.parametrize("loss", ROBUST_LOSSES)
 def test_searches_small_units_and_pure_noise_are_quiet(outliers, rng, loss):
     X, y, _ = outliers
     model = WeightedBatchRegressor(loss=loss)
-    search = GridSearchCV(model, {"alpha": [1e-7, 1.0, 10.0]}, cv=2, error_score="raise")
+    search = GridSearchCV(model, {"alpha": [1e-7, 2.0, 10.0]}, cv=2, error_score="raise")
     assert search.fit(X[200:], 1e5 * y[200:]).best_params_ == {"alpha": 1e-7}
     assert model.fit(X[200:], 10 * y[200:]).score(X[200:], 10 * y[200:]) > 0.8
     noise = 1e5 * rng.normal(size=2000)

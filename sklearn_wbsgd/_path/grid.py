@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from sklearn.base import is_classifier
 
 from .. import _validation as check
 from .._base import WeightedBatchModel
@@ -25,7 +24,7 @@ from .walk import Data, twin
 
 def check_values(owner: str, model: WeightedBatchModel, values: Any) -> None:
     """Refuse what is neither None, a count, nor a list of valid strengths."""
-    each = model._rules[model._strength]
+    each = model._rules["C"] if model._strength == "C" else check.NON_NEGATIVE
     listed = check.list_of(each)._replace(
         description=f"a list of values of {model._strength}, each {each.description}"
     )
@@ -40,7 +39,7 @@ def resolved(data: Data, values: Any) -> list[float]:
 
 def strongest_first(model: WeightedBatchModel, values: Any) -> list[int]:
     """Return the places of some values, from the strongest penalty to the weakest."""
-    sign = 1 if is_classifier(model) else -1
+    sign = 1 if model._strength == "C" else -1
     return np.argsort(sign * np.array(values, float), kind="stable").tolist()
 
 
@@ -63,7 +62,9 @@ def _automatic(data: Data, count: int | None) -> list[float]:
         wanted = (TUNING.l1_density if ratio else TUNING.l2_density) * np.log10(top / bottom)
         count = round(np.clip(wanted, TUNING.fewest_values, TUNING.most_values))
     penalties = np.geomspace(top, bottom, count)
-    return (1 / penalties if is_classifier(model) else penalties / 2).tolist()
+    if model._strength == "C":
+        return (1 / penalties).tolist()
+    return (penalties / twin(model, 1.0)._penalty()[0]).tolist()
 
 
 def _norms(design: Design) -> Floats:
