@@ -12,7 +12,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
+
+_cpu_count = functools.cache(cpu_count)
 
 
 @functools.cache
@@ -29,6 +32,11 @@ def _threaded() -> dict[Any, int]:
     """Return the libraries that may use several threads here, with how many."""
     counts = {library: library.get_num_threads() or 1 for library in _controller().lib_controllers}
     return {library: count for library, count in counts.items() if count > 1}
+
+
+def _unseen_threads() -> int:
+    """Return the threads of Apple's Accelerate, which threadpoolctl can neither see nor limit."""
+    return int(os.environ.get("VECLIB_MAXIMUM_THREADS") or _cpu_count())
 
 
 def _set(counts: dict[Any, int]) -> None:
@@ -66,8 +74,11 @@ def single_threaded() -> Iterator[int]:
         before = _threaded()
         _set(dict.fromkeys(before, 1))
         _process.users += 1
+        count = max(before.values(), default=1)
+        if not _controller().lib_controllers and _process.users == 1:
+            count = _unseen_threads()
     try:
-        yield max(before.values(), default=1)
+        yield count
     finally:
         with _process.lock:
             _process.users -= 1

@@ -6,6 +6,7 @@ on the number of threads, so neither ``n_jobs`` nor the machine's settings chang
 
 import contextvars
 import threading
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -93,12 +94,16 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """
     if len(items) < 2 or (count := thread_count()) == 1:
         return serial_map(function, items)
-    team, waiting = _current.get()[0], enumerate(items)
+    team, waiting = _current.get()[0], deque(enumerate(items))
     results: list[Any] = [None] * len(items)
 
     def work() -> None:
         _current.set((team, True))
-        for place, item in waiting:
+        for _ in items:
+            try:  # unlike the next of an iterator, this is safe without the interpreter's lock
+                place, item = waiting.popleft()
+            except IndexError:
+                return
             if team.cancelled:
                 raise CancelledError
             results[place] = function(item)

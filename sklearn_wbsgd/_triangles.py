@@ -10,12 +10,17 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import scipy
 from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
 from ._threads import parallel_map, split
 from ._tuning import TUNING
 from ._types import Floats, Matrix
+
+#: SciPy can be built for a BLAS that takes 64-bit integers.
+_BUILD = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+_INTEGER = ctypes.c_int64 if _BUILD.get("cython blas ilp64") else ctypes.c_int
 
 
 @cache
@@ -29,14 +34,14 @@ def _call(name: str, single: bool, *arguments: Any) -> None:
     pointers: list[Any] = []
     for each in arguments:
         if isinstance(each, np.ndarray):
-            stride = ctypes.c_int(max(each.strides[0] // each.itemsize, each.shape[1]))
+            stride = _INTEGER(max(each.strides[0] // each.itemsize, each.shape[1]))
             pointers += [ctypes.c_void_p(each.ctypes.data), ctypes.byref(stride)]
         elif isinstance(each, float):
             pointers.append(ctypes.byref((ctypes.c_float if single else ctypes.c_double)(each)))
         elif isinstance(each, bytes):
             pointers.append(ctypes.c_char_p(each))
         else:
-            pointers.append(ctypes.byref(ctypes.c_int(each) if isinstance(each, int) else each))
+            pointers.append(ctypes.byref(_INTEGER(each) if isinstance(each, int) else each))
     _routine(("s" if single else "d") + name)(*pointers)
 
 
@@ -92,7 +97,7 @@ def cholesky(matrix: Floats, scale: Floats, damping: float, single: bool) -> Mat
     if damping:
         np.fill_diagonal(lower, 1 + damping)
     for place, pivot in enumerate(tiles):
-        failed, below = ctypes.c_int(), tiles[:place:-1]  # the longest rows first
+        failed, below = _INTEGER(), tiles[:place:-1]  # the longest rows first
         _call("potrf", single, b"U", pivot.stop - pivot.start, lower[pivot, pivot], failed)
         if failed.value:
             return None

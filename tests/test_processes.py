@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
+import joblib
 import numpy as np
 import pytest
 from numba import njit
@@ -251,3 +252,14 @@ for rows in X, sparse.csr_matrix(X):
 print("done")
 """
     assert output(start(code, NUMBA_DISABLE_JIT=1)) == "[1. 2.]\ndone"
+
+
+def test_a_blas_that_cannot_be_seen_leaves_a_fit_its_threads(monkeypatch):
+    _blas._nothing()
+    monkeypatch.setattr(_blas, "_controller", lambda: SimpleNamespace(lib_controllers=[]))
+    monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)
+    with _blas.single_threaded() as count, _blas.single_threaded() as nested:
+        assert (count, nested) == (joblib.cpu_count(), 1)
+    monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "3")  # as in joblib's workers
+    with _blas.single_threaded() as count:
+        assert count == 3

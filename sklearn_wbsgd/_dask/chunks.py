@@ -6,7 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
+from dask.tokenize import tokenize
 from sklearn.utils import check_array
 
 from .. import _validation as check

@@ -2,7 +2,8 @@
 
 An exchange costs the scheduler some time for each task, and moves a result for each. So the chunks
 of a worker form *groups*, about one for each of its threads. Small sparse chunks are also stacked,
-or each would spend most of its time on vectors as long as a row.
+or each would spend most of its time on vectors as long as a row. A group must be in memory all
+at once, so it is kept small enough for Dask to spill the others to disk.
 """
 
 from collections import defaultdict
@@ -11,10 +12,13 @@ from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
+from joblib import cpu_count
 
 from .._tuning import TUNING
 from .chunks import Delayed
+
+#: A group takes at most this share of its thread's memory, at so many bytes for each stored value.
+_MEMORY_SHARE, _VALUE_BYTES = 1 / 16, 12
 
 
 class Group(NamedTuple):
@@ -27,7 +31,8 @@ class Group(NamedTuple):
 def groups(X: Any, kept: Sequence[Delayed], sizes: Sequence[int], is_sparse: bool) -> list[Group]:
     """Arrange the chunks that are kept of X. ``sizes`` says how many values each one stores."""
     owners, threads = _whereabouts(kept)
-    least = TUNING.stacked_entries * X.shape[1] * is_sparse
+    most = _MEMORY_SHARE * _memory_of_a_thread(kept) / _VALUE_BYTES
+    least = min(TUNING.stacked_entries * X.shape[1], most) * is_sparse
     weights = np.maximum(sizes, 1.0)
     if weights.mean() < least and len(kept) > len(threads) and not _futures(X):
         # Stacks change the rounding, so they must not depend on where Dask chanced to compute X.
@@ -39,6 +44,11 @@ def groups(X: Any, kept: Sequence[Delayed], sizes: Sequence[int], is_sparse: boo
         for owner, numbers in held.items():
             count = round(len(threads) * weights[numbers].sum() / weights.sum())
             parts += [(owner, part) for part in _cut(np.array(numbers), weights, count)]
+    parts = [
+        (worker, run)
+        for worker, part in parts
+        for run in _cut(part, weights, np.ceil(weights[part].sum() / most))
+    ]
     if weights.mean() >= least:
         return [Group(worker, part[:, None].tolist()) for worker, part in parts]
     return [
@@ -63,10 +73,20 @@ def _futures(collections: Any) -> list[Any]:
     return list(futures_of(collections))
 
 
+def _memory_of_a_thread(kept: Sequence[Delayed]) -> float:
+    """Return the least bytes that any worker has for each of its threads."""
+    if not (futures := _futures(list(kept))):
+        return np.inf
+    workers = futures[0].client.scheduler_info()["workers"].values()
+    return min(
+        ((each["memory_limit"] or np.inf) / each["nthreads"] for each in workers), default=np.inf
+    )
+
+
 def _whereabouts(kept: Sequence[Delayed]) -> tuple[list[str | None], list[str | None]]:
     """Return the worker of each chunk, and of each thread."""
     if not (futures := _futures(list(kept))):
-        return [None] * len(kept), [None] * CPU_COUNT
+        return [None] * len(kept), [None] * cpu_count()
     client = futures[0].client
     holders, counts = client.who_has(futures), sorted(client.nthreads().items())
     threads = [worker for worker, count in counts for _ in range(count)]

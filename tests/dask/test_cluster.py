@@ -7,10 +7,11 @@ import sys
 import warnings
 
 import dask
+import dask.array as da
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, get_task_stream
+from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
@@ -129,3 +130,16 @@ from sklearn_wbsgd import WeightedBatchRegressor
 print(WeightedBatchRegressor(0).fit([[0], [1]], [0, 2]).predict([[2]]).round(6))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[4.]"
+
+
+def test_rows_that_do_not_fit_in_the_workers_are_spilled_to_disk(tmp_path):
+    X = da.random.default_rng(0).normal(size=(3_000_000, 50), chunks=(100_000, -1))
+    y = X[:, 0] + da.random.default_rng(1).normal(size=len(X), chunks=100_000)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    cluster = LocalCluster(n_workers=2, memory_limit="1GB", local_directory=tmp_path, **options)
+    with cluster, Client(cluster) as client:
+        workers = set(client.nthreads())
+        model = WeightedBatchRegressor().fit(X, y)
+        assert set(client.nthreads()) == workers
+    assert model.converged_
+    assert_allclose(model.coef_, np.eye(50)[0], atol=0.005)
