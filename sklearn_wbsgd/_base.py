@@ -29,6 +29,7 @@ from ._solver.report import Round
 from ._streams import storage
 from ._streams.summary import Summary, summarise
 from ._streams.update import Request
+from ._suspects import suspects
 from ._targets import Encoding
 from ._threads import threads
 from ._training import Objective, Training
@@ -194,15 +195,17 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         self._check_parameters()
         check_metadata(self, metadata)
         with check.unchanged_on_error(self):
-            rounds, advice = self._fit(*map(check.unwrapped, (X, y, sample_weight)), metadata)
-        self._warn(rounds, advice)
+            X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
+            advice, cause = self._fit(X, y, sample_weight, metadata)
+        self._warn(advice, cause)
         return self
 
     @with_callbacks
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, metadata: dict[str, Any]
-    ) -> tuple[list[Round], list[str]]:
-        previous = self._current_coef() if self.warm_start and hasattr(self, "coef_") else None
+    ) -> tuple[list[str], str | None]:
+        """Return the ways in which the model is useless, and why it has no proof."""
+        previous = self._starting_coef() if self.warm_start and hasattr(self, "coef_") else None
         (penalty, factor), history = self._penalty(), []
         summaries: dict[int, tuple[Summary, float]] = {}
 
@@ -213,8 +216,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
         with display, threads(self.n_jobs):
             design, encoding, watched = self._load(X, y, sample_weight)
-            training, offsets = self._training(design), encoding.offsets
-            starts = self._starts(previous, offsets)
+            training, count = self._training(design), len(encoding.offsets)
+            starts = self._starts(previous, count)
             encoding = self._tuned(lambda: training, encoding)
             callbacks = Callbacks(self, watched, metadata)
             fits = training.start(
@@ -224,22 +227,29 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             while fits.unfinished:
                 callbacks.begin_round()
                 fits.advance()
-                rounds = completed(fits.rounds, len(offsets))
+                rounds = completed(fits.rounds, count)
                 if not fits.unfinished:
                     rounds, advice = self._reviewed(training, encoding, rounds)
                 history.append(Stage.of(rounds, factor))
                 display.show(history[-1])
-                stops = callbacks.end_round(partial(self._attributes, rounds, offsets, history))
+                stops = callbacks.end_round(partial(self._attributes, rounds, history))
                 if stops and fits.unfinished:
                     fits.stop()
-                    rounds = completed(fits.rounds, len(offsets))
+                    rounds = completed(fits.rounds, count)
                     history[-1] = Stage.of(rounds, factor)
-        self.__dict__.update(self._attributes(rounds, offsets, history))
+            cause = self._failure(rounds, lambda: design)
+        self.__dict__.update(self._attributes(rounds, history))
         self.__dict__.pop("_streams", None)
         if summaries:
             self._streams = storage.after_fit(rounds, summaries, penalty)
         callbacks.end_fit()
-        return rounds, advice or self._emptied()
+        return advice or self._emptied(), cause
+
+    def _failure(self, rounds: list[Round], design: Callable[[], Design] | None) -> str | None:
+        """Return why a fit did not converge, if it did not. A stream has no design to blame."""
+        names, has_targets = getattr(self, "feature_names_in_", None), not is_classifier(self)
+        found = (lambda: suspects(design(), names, has_targets)) if design else list
+        return failure(type(self).__name__, self._settings(), rounds, found)
 
     def _emptied(self) -> list[str]:
         """Return a warning if an L1 penalty that nobody chose has left no coefficient."""
@@ -278,8 +288,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
 
     def _partial_fit(
         self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
-    ) -> list[Round]:
-        """Take in a chunk, and return the last round of each class or target on it."""
+    ) -> str | None:
+        """Take in a chunk, and return why its own fit did not converge, if it did not."""
         self._check_parameters()
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
         if hasattr(self, "coef_") and not hasattr(self, "_streams"):
@@ -296,7 +306,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             codes, weight = encoding.encode(y, weight)
             if not weight.any():
                 undo()
-                return []
+                return None
             if first:
                 design = partial(prepare, X, weight, codes, intercept)
                 encoding = self._tuned(lambda: self._training(design()), encoding)
@@ -304,8 +314,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
                 coef[:, -1] = encoding.offsets
                 stored = storage.blank(len(coef), X.shape[1], penalty)
             else:
-                coef, stored = self._current_coef(), self._streams
-            coef[:, -1] -= encoding.offsets
+                coef, stored = self._starting_coef(), self._streams
             full, seed = storage.keeps_matrix(stored, X), check.draw_seed(self.random_state)
             request = Request(penalty, intercept, full, self._settings(), seed)
             rounds, self._streams = storage.absorb_chunk(
@@ -315,25 +324,28 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             with Display(self.verbose, type(self).__name__, self.tol, self.max_iter) as display:
                 display.show(stage)
             # Rows that are gone cannot be checked, so a stream claims no gap.
-            attributes = self._attributes(rounds, encoding.offsets, [stage])
+            attributes = self._attributes(rounds, [stage])
             self.__dict__.update(attributes, converged_=False)
-        return rounds
+        return self._failure(rounds, None)
 
     def _current_coef(self) -> Floats:
         coef = np.atleast_2d(self.coef_)
         return np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
 
-    def _starts(self, previous: Floats | None, offsets: Floats) -> Floats | None:
+    def _starting_coef(self) -> Floats:
+        """Return the model from which a warm start or the next chunk of a stream goes on."""
+        return self._current_coef()
+
+    def _starts(self, previous: Floats | None, count: int) -> Floats | None:
         if previous is None:
             return None
-        if previous.shape != (len(offsets), self.n_features_in_ + 1):
+        if previous.shape != (count, self.n_features_in_ + 1):
             raise ValueError(
                 f"warm_start=True needs data shaped as in the last fit, which had "
                 f"{previous.shape[1] - 1} features and {len(previous)} coefficient vector(s). This "
-                f"data has {self.n_features_in_} features and needs {len(offsets)}. "
+                f"data has {self.n_features_in_} features and needs {count}. "
                 "Set warm_start=False to start afresh."
             )
-        previous[:, -1] -= offsets
         return previous
 
     def _settings(self) -> Settings:
@@ -341,15 +353,12 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         values.update(tol=float(self.tol), max_iter=int(self.max_iter))
         return Settings(**values)
 
-    def _attributes(
-        self, rounds: list[Round], offsets: Floats, history: list[Stage]
-    ) -> dict[str, Any]:
+    def _attributes(self, rounds: list[Round], history: list[Stage]) -> dict[str, Any]:
         """Return the fitted attributes of the model as it stands."""
         coef = np.array([each.coef for each in rounds])
-        coef[:, -1] += offsets
         return self._shaped(coef) | fitted_attributes(rounds, history)
 
-    def _warn(self, rounds: list[Round], advice: Sequence[str] = ()) -> None:
+    def _warn(self, advice: Sequence[str], cause: str | None) -> None:
         name, defaults = type(self).__name__, _defaults(self)
         for parameter, remedy in self._ignored().items():
             value = getattr(self, parameter)
@@ -358,7 +367,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
                 warnings.warn(message, UserWarning, stacklevel=3)
         for message in advice:
             warnings.warn(message, UserWarning, stacklevel=3)
-        if cause := failure(name, self._settings(), rounds):
+        if cause:
             warnings.warn(cause, ConvergenceWarning, stacklevel=3)
 
     def _predictor(self, finish: Callable[[Floats], Any]) -> Callable[[Matrix], Any]:

@@ -13,9 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from . import _validation as check
 from ._base import WeightedBatchModel, unless_selective
+from ._outcome import ABSENT_SCORE
 from ._targets import Labels
 from ._types import Floats
 
+#: How far below the mean score a class without rows starts, when a model is fitted further.
+_ABSENT_MARGIN = 50
 _CLASS_WEIGHTS = check.Rule(
     lambda value: (
         isinstance(value, Mapping) and all(map(check.NON_NEGATIVE.accepts, value.values()))
@@ -54,6 +57,20 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
             found = "1 class" if (totals * factors).any() else "no class"
             raise ValueError(f"At least 2 classes are needed, but there is {found} in {where}.")
         return Labels(self._loss_name, self.classes_, factors, totals)
+
+    def _to_fit(self, encoding: Labels) -> list[int]:
+        """The best intercept of a class without weight is as low as can be."""
+        if len(encoding.classes) == 2 or not self.fit_intercept:
+            return super()._to_fit(encoding)
+        return np.flatnonzero(encoding.totals * encoding.factors).tolist()
+
+    def _starting_coef(self) -> Floats:
+        """A class that had no rows may get some, so it starts within reach of the others."""
+        coef = self._current_coef()
+        if (is_absent := coef[:, -1] == ABSENT_SCORE).any():
+            coef[is_absent] = coef[~is_absent].mean(axis=0)
+            coef[is_absent, -1] -= _ABSENT_MARGIN
+        return coef
 
     def _class_factors(self, totals: Floats) -> Floats:
         """Return each class's weight, given the total sample weight in each."""
@@ -111,7 +128,7 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
             totals = np.ones(len(self.classes_))
             return Labels(self._loss_name, self.classes_, self._class_factors(totals), totals)
 
-        self._warn(self._partial_fit(X, y, sample_weight, encoding_of))
+        self._warn([], self._partial_fit(X, y, sample_weight, encoding_of))
         return self
 
     def _declare(self, classes: Any) -> None:

@@ -48,10 +48,19 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     The cache is a convenience: where it cannot be written or read, the kernel is
     compiled in memory.
     """
+    return _compiled(function, OPTIONS)
+
+
+def strict_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a `kernel` whose arithmetic is done exactly as it is written."""
+    return _compiled(function, OPTIONS | {"fastmath": False})
+
+
+def _compiled(function: Callable[P, R], options: dict[str, Any]) -> Callable[P, R]:
     if INTERPRETED:
         return function
     function.__qualname__ += f"_{_fingerprint()}"  # the name of its files in the cache
-    build = functools.partial(njit, nogil=True, **OPTIONS)
+    build = functools.partial(njit, nogil=True, **options)
     uncached: Any = build()(function)
     try:
         active: Any = build(cache=True)(function)

@@ -28,7 +28,11 @@ def rank_flat_hinges(
     constants = {}
     for number, fit in enumerate(rounds):
         intercept, value = labels.best_constant(number, training.design.fit_intercept)
-        if fit.status is Status.CONVERGED and fit.objective > (1 - TUNING.flat_gain) * value:
+        if (
+            value
+            and fit.status is Status.CONVERGED
+            and fit.objective > (1 - TUNING.flat_gain) * value
+        ):
             constants[number] = np.append(0 * fit.coef[:-1], intercept), value
     if not constants:
         return rounds, {}
@@ -45,18 +49,15 @@ def rank_flat_hinges(
     rounds, starts = list(rounds), np.array([each.coef for each in rounds])
     for number, close in training.solve(hinge, constants, starts, TUNING.flat_tol * tol).items():
         fit, (coef, value) = rounds[number], constants[number]
-        proved = [each for each in (fit, close) if each.status is Status.CONVERGED]
-        lower = max(each.objective / (1 + each.gap) for each in proved)
+        if close.status is Status.CONVERGED and close.gap < fit.gap:  # it has the better bound
+            fit = fit._replace(objective=close.objective, gap=close.gap)
         if value > (1 + 2 * TUNING.flat_tol * tol) * close.objective:
             coef, value = close.coef, close.objective
         # The objective is convex, so it rises by no more than its share of the way.
         rise = training.value(hinge, number, smooth[number].coef) - value
         share = min(1.0, TUNING.ranking_tol * tol * value / rise) if rise > 0 else 1.0
         coef = coef + share * (smooth[number].coef - coef)
-        value = training.value(hinge, number, coef)
-        if value <= (1 + tol) * lower:
-            gap = max(value / lower - 1, 0.0)
-            rounds[number] = fit._replace(coef=coef, objective=value, gap=gap, estimate=gap)
+        rounds[number] = training.adopted(hinge, number, coef, fit) or rounds[number]
     return rounds, penalised
 
 

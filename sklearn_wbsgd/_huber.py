@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ._outliers import unswollen
 from ._targets import Targets
 from ._training import Objective, Training
 from ._tuning import TUNING
@@ -39,15 +40,17 @@ def find_thresholds(training: Training, targets: Targets, penalty: float) -> Flo
         return _threshold(*training.residuals(targets, number, coef[number]))
 
     coef = np.zeros((len(targets.offsets), training.design.n_features + 1))
-    unsettled = list(range(len(coef)))
+    coef[:, -1], unsettled = targets.offsets, list(range(len(coef)))
     epsilon = np.array([threshold_at(number) or 1.0 for number in unsettled])
     if penalty == np.inf:  # the model is a constant, which moves every residual alike
         return epsilon
     least = TUNING.least_threshold * epsilon
     for _ in range(TUNING.threshold_fits):
-        objective = Objective(replace(targets, epsilon=epsilon.copy()), penalty)
-        starts = coef if coef.any() else None
+        targets = replace(targets, epsilon=epsilon.copy())
+        objective = Objective(targets, penalty)
+        starts = coef if coef[:, :-1].any() else None
         fits, unsettled = training.solve(objective, unsettled, starts, TUNING.threshold_tol), []
+        fits = unswollen(training, targets, penalty, fits, TUNING.threshold_tol)
         for number, fit in fits.items():
             before, coef[number] = epsilon[number], fit.coef
             epsilon[number] = max(threshold_at(number), least[number])

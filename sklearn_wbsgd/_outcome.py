@@ -1,13 +1,17 @@
 """What the rounds of a fit mean to its user: the attributes that tell of it, and its warning."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._settings import Settings
 from ._solver.report import Round, Status
-from ._tuning import TUNING
+
+#: The constant score of a class without rows. The other scores have no lower limit, since only
+#: their differences count, so this is about the lowest that survives an export in float32.
+ABSENT_SCORE = -1e38
 
 
 class Stage(NamedTuple):
@@ -33,7 +37,7 @@ def completed(rounds: dict[int, Round], count: int) -> list[Round]:
     if len(rounds) == count:
         return list(rounds.values())
     first = next(iter(rounds.values()))
-    coef = np.append(0 * first.coef[:-1], TUNING.absent_score)
+    coef = np.append(0 * first.coef[:-1], ABSENT_SCORE)
     absent = first._replace(coef=coef, objective=0.0, steps=0)
     return [rounds.get(number, absent) for number in range(count)]
 
@@ -53,8 +57,13 @@ def fitted_attributes(rounds: list[Round], history: list[Stage]) -> dict[str, An
     }
 
 
-def failure(name: str, settings: Settings, rounds: list[Round]) -> str | None:
-    """Return why a fit did not converge and what to do about it, or None if it did."""
+def failure(
+    name: str, settings: Settings, rounds: list[Round], suspects: Callable[[], list[str]]
+) -> str | None:
+    """Return why a fit did not converge and what to do about it, or None if it did.
+
+    ``suspects`` gives the traits of the data that may be the cause.
+    """
     statuses = {each.status for each in rounds}
     if Status.SEPARABLE in statuses:
         return (
@@ -78,11 +87,18 @@ def failure(name: str, settings: Settings, rounds: list[Round]) -> str | None:
         advice = "Raise tol, strengthen the penalty, or drop nearly collinear columns"
     else:
         return None
+    advice += "."
+    if not settings.tol:
+        advice = "No fit can prove that, so give a tol above 0."
+    elif Status.STOPPED not in statuses and (found := suspects()):
+        advice = " ".join(found) + (f" {advice}" if Status.MAX_ITER in statuses else "")
+        if Status.MAX_ITER not in statuses:
+            cause = "the data leaves float64 too few digits"
     gap = max(each.gap for each in rounds)
     known = "There is no bound on the objective's relative gap to its optimum"
     if gap < np.inf:
         known = f"The objective's relative gap to its optimum is at most {_rounded_up(gap):.1e}"
-    return f"{name} did not converge: {cause}. {known}, and tol={settings.tol:g}. {advice}."
+    return f"{name} did not converge: {cause}. {known}, and tol={settings.tol:g}. {advice}"
 
 
 def _rounded_up(value: float) -> float:

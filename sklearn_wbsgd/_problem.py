@@ -9,11 +9,10 @@ classes have one objective, and each entry is an equal share of it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ._losses import base as losses
 from ._losses.base import NO_ANCHOR, Loss
@@ -23,7 +22,7 @@ from ._rows.design import Design, as_chunk, measure
 from ._rows.table import add_up, stacked
 from ._threads import parallel_map, pieces
 from ._tuning import TUNING
-from ._types import Floats, Indices, Matrix
+from ._types import Codes, Floats, Indices, Matrix
 from ._vectors import dots
 
 
@@ -55,8 +54,10 @@ class Point(NamedTuple):
 @dataclass(frozen=True)
 class Problem:
     design: Design
-    #: The targets of each chunk.
+    #: The targets of each chunk, less the offsets, and what gives them from its codes with those.
     targets: State
+    given_targets: Callable[[Codes], Floats]
+    offsets: Floats
     loss: Loss
     penalty: Penalty
     #: The weighted sums of the sizes of the positive and of the negative targets.
@@ -70,15 +71,31 @@ class Problem:
     def of(
         cls,
         design: Design,
-        targets_of: Callable[[NDArray[Any]], Floats],
+        targets_of: Callable[[Codes], Floats],
         loss: Loss,
         penalty: Penalty,
+        offsets: Floats | float = 0.0,
     ) -> "Problem":
         """Return the problem whose targets come from the codes of each chunk."""
-        targets, totals = design.rows.update(_targets, targets_of=targets_of, loss=loss)
+        targets, totals = design.rows.update(
+            _targets, targets_of=targets_of, offsets=offsets, loss=loss
+        )
         positive, negative, squares, objective = totals
         size = np.sqrt(squares / design.mass)
-        return cls(design, targets, loss, penalty, positive, negative, size, objective)
+        given = targets, targets_of, offsets + np.zeros(len(size))
+        return cls(design, *given, loss, penalty, positive, negative, size, objective)
+
+    def to_user(self, coef: Floats) -> Floats:
+        """Return the model for the user's X and y. A joint loss's intercepts add up to zero."""
+        model = self.design.to_user(coef)
+        model[:, -1] += -model[:, -1].mean() if self.loss.is_joint else self.offsets
+        return model
+
+    def from_user(self, model: Floats) -> Floats:
+        """Invert `to_user`."""
+        coef = self.design.from_user(model)
+        coef[:, -1] -= self.offsets
+        return coef
 
     @property
     def count(self) -> int:
@@ -132,7 +149,8 @@ class Problem:
         """Return the problem of some classes."""
         numbers = {name: value[chosen] for name, value in vars(self).items() if name in _NUMBERS}
         targets = self.design.rows.keep(take_rows, self.targets, chosen=chosen)
-        return replace(self, targets=targets, **numbers)
+        given = partial(_some_targets, self.given_targets, chosen)
+        return replace(self, targets=targets, given_targets=given, **numbers)
 
     def on_rows(self, blocks: list[Matrix], weight: Floats, targets: Floats) -> "Problem":
         """Return the same problem on other rows, which are in this design's coordinates."""
@@ -204,7 +222,7 @@ class Problem:
         return out
 
 
-_NUMBERS = "positive", "negative", "size", "origin_objective"
+_NUMBERS = "offsets", "positive", "negative", "size", "origin_objective"
 
 
 def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: Any) -> Floats:
@@ -235,10 +253,17 @@ def _take_values(_: Chunk, values: RowValues, *, chosen: Indices) -> RowValues:
     return RowValues(values.residual[chosen], values.dual[chosen])
 
 
+def _some_targets(targets_of: Callable[[Codes], Floats], chosen: Indices, codes: Codes) -> Floats:
+    return targets_of(codes)[chosen]
+
+
 def _targets(
-    chunk: Chunk, *, targets_of: Callable[[NDArray[Any]], Floats], loss: Loss
+    chunk: Chunk, *, targets_of: Callable[[Codes], Floats], offsets: Floats | float, loss: Loss
 ) -> tuple[Floats, Floats]:
-    target = np.ascontiguousarray(targets_of(chunk.codes))
+    target = targets_of(chunk.codes)
+    if np.any(offsets):
+        target = np.subtract(target, np.reshape(offsets, (-1, 1)), order="C")
+    target = np.require(target, requirements=["C", "W"])
     return target, over_rows(losses.target_sizes, loss, target, chunk.weight)
 
 

@@ -14,6 +14,7 @@ from ._losses.base import Loss
 from ._losses.logistic import Logistic
 from ._losses.piecewise import named
 from ._losses.softmax import Softmax
+from ._rows.bulk import LARGE_VALUE, bulk_of, sample_of
 from ._threads import split
 from ._tuning import TUNING
 from ._types import Codes, Floats, Indices
@@ -22,7 +23,7 @@ from ._types import Codes, Floats, Indices
 class Encoding(Protocol):
     @property
     def offsets(self) -> Floats:
-        """What is subtracted from each class's or target's values."""
+        """What the solver subtracts from each class's or target's values."""
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
         """Return y in the form that `targets` takes, and the final weight of each row."""
@@ -43,18 +44,18 @@ class Targets:
     quantile: Floats
     epsilon: Floats
     offsets: Floats
+    #: The least and the greatest target. Any beyond them are pulled in.
+    limits: tuple[float, float] | None = None
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
-        columns = np.asarray(y, np.float64).reshape(len(y), -1)
-        codes = np.empty(columns.shape, order="F")
-        for part in _blocks(columns):
-            codes[part] = columns[part] - self.offsets[: columns.shape[1]]
+        codes = np.asarray(y, np.float64).reshape(len(y), -1)
         if not weight.all():
-            codes[weight == 0] = 0.0
+            codes = np.where(weight[:, None] > 0, codes, self.offsets[: codes.shape[1]])
         return codes, weight
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:
-        return codes.T if len(numbers) == codes.shape[1] else codes.T[numbers % codes.shape[1]]
+        own = codes.T if len(numbers) == codes.shape[1] else codes.T[numbers % codes.shape[1]]
+        return own if self.limits is None else np.clip(own, *self.limits)
 
     def loss(self, number: int) -> Loss:
         epsilon = float(self.epsilon[number])
@@ -77,6 +78,15 @@ def weighted_means(columns: Floats, weight: Floats) -> Floats:
     anchor = columns[np.argmax(weight)]
     total = sum(weight[part] @ (columns[part] - anchor) for part in _blocks(columns))
     return anchor + total / (weight.sum() or 1.0)
+
+
+def centres(columns: Floats, weight: Floats) -> Floats:
+    """Return each column's mean, or the middle of its bulk if outliers drag the mean far off."""
+    means = weighted_means(columns, weight)
+    if np.abs(means).max() <= LARGE_VALUE or not weight.any():
+        return means
+    typical = bulk_of(columns[sample_of(np.flatnonzero(weight))])
+    return np.where(typical.is_far(means), typical.middle, means)
 
 
 def _blocks(columns: Floats) -> list[slice]:
@@ -113,11 +123,18 @@ class Labels:
             return Logistic() if len(self.classes) == 2 else Softmax()  # type: ignore[return-value]
         return named(self.name)
 
+    def _masses(self, number: int) -> tuple[float, float]:
+        """Return the weight of the class that one loss favours, and that of all others."""
+        masses, own = self.totals * self.factors, number + (len(self.classes) == 2)
+        return float(masses[own]), float(np.delete(masses, own).sum())
+
+    def smaller_share(self, number: int) -> float:
+        """Return the share of the weight on the lighter side of one loss."""
+        return min(self._masses(number)) / sum(self._masses(number))
+
     def best_constant(self, number: int, fit_intercept: bool) -> tuple[float, float]:
         """Return the intercept that gives w = 0 its least hinge loss, and that loss."""
-        masses = self.totals * self.factors
-        own = float(masses[number + (len(self.classes) == 2)])
-        rest = float(masses.sum()) - own
-        return (
-            (float(np.sign(own - rest)), 2 * min(own, rest)) if fit_intercept else (0, own + rest)
-        )
+        own, rest = self._masses(number)
+        if not fit_intercept:
+            return 0.0, own + rest
+        return float(np.sign(own - rest)), 2 * min(own, rest)

@@ -14,12 +14,13 @@ from ._problem import Point, Problem, RowValues
 from ._rows.base import Chunk
 from ._rows.design import Design
 from ._settings import Settings
+from ._solver.audit import audit
 from ._solver.driver import Driver
 from ._solver.loop import Fit
-from ._solver.report import Round
+from ._solver.report import Round, Status
 from ._targets import Encoding
 from ._tuning import TUNING
-from ._types import Floats, Indices
+from ._types import EPS, Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Objective:
 class Training:
     """Some rows, and how the estimator wants problems on them solved.
 
-    Coefficients are for the user's X, less the target's offset.
+    Coefficients are for the user's X and y.
     """
 
     design: Design
@@ -49,7 +50,8 @@ class Training:
     def _problem(self, objective: Objective, numbers: Indices) -> Problem:
         encoding, penalty = objective.encoding, self.penalty(objective)
         targets_of = partial(encoding.targets, numbers)
-        return Problem.of(self.design, targets_of, encoding.loss(numbers[0]), penalty)
+        loss, offsets = encoding.loss(numbers[0]), encoding.offsets[numbers]
+        return Problem.of(self.design, targets_of, loss, penalty, offsets)
 
     def start(
         self,
@@ -61,8 +63,7 @@ class Training:
     ) -> Driver:
         """Return the fits of some classes or targets. ``starts`` has a row for every one."""
         groups, problem_of = _groups(objective, numbers), partial(self._problem, objective)
-        shared = objective.encoding.offsets, self.settings, self.seed
-        return Driver(problem_of, groups, starts, *shared, on_end, ended)
+        return Driver(problem_of, groups, starts, self.settings, self.seed, on_end, ended)
 
     def problems(self, objective: Objective, numbers: Iterable[int]) -> list[Problem]:
         """Return a problem for each of the losses of some classes or targets."""
@@ -75,17 +76,28 @@ class Training:
         settings = Settings(tol=tol, max_iter=self.settings.max_iter)
         return replace(self, settings=settings).start(objective, numbers, starts).finish()
 
-    def _point(self, objective: Objective, number: int, coef: Floats) -> Point:
+    def point(self, objective: Objective, number: int, coef: Floats) -> Point:
+        """Return a model as a point of its problem."""
         problem = self._problem(objective, np.array([number]))
-        return problem.evaluate(self.design.from_user(coef[None]))
+        return problem.evaluate(problem.from_user(coef[None]))
 
     def value(self, objective: Objective, number: int, coef: Floats) -> float:
         """Return the objective of a model."""
-        return float(self._point(objective, number, coef).objective[0])
+        return float(self.point(objective, number, coef).objective[0])
+
+    def adopted(self, objective: Objective, number: int, coef: Floats, fit: Round) -> Round | None:
+        """Return the round with another model, if its proof holds for that too."""
+        problem, tol = self._problem(objective, np.array([number])), self.settings.tol
+        point, model, error = audit(problem, self.point(objective, number, coef), tol)
+        value, lower = float(point.objective[0]), fit.objective / (1 + fit.gap)
+        gap = max((value + float(error[0])) / lower - 1, EPS)
+        if fit.status is not Status.CONVERGED or not gap <= tol:
+            return None
+        return fit._replace(coef=model[0], objective=value, gap=gap, estimate=gap)
 
     def residuals(self, encoding: Encoding, number: int, coef: Floats) -> tuple[Floats, Floats]:
         """Return a model's residuals and their weights, or fewer with the same quantiles."""
-        values, rows = self._point(Objective(encoding, 0.0), number, coef).values, self.design.rows
+        values, rows = self.point(Objective(encoding, 0.0), number, coef).values, self.design.rows
         most = TUNING.quantile_sample if rows.latency else self.design.n_rows
         residual, weight = rows.total(_quantiles, values, most=most)
         return np.concatenate(residual), np.concatenate(weight)

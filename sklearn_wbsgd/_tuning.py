@@ -553,11 +553,9 @@ class Tuning:
     #: Objectives within this many rounding errors are a tie.
     tie: float = 32
     #: Residuals below this share of the targets are an exact fit, or below the next one
-    #: without a full matrix.
+    #: without a full matrix. They are never above that share of the targets less their centre.
     exact_fit: float = 1e-11
     coarsest_exact_fit: float = 1e-6
-    #: An exact fit may lose this share of the targets when it is written for the user's X.
-    harmless_rounding: float = 1e-6
 
     # Streams.
     #: A summary is a whole matrix up to this many dense or sparse columns and numbers in all.
@@ -589,8 +587,6 @@ class Tuning:
     recent_rows: float = 50
 
     # Classes without an optimum.
-    #: The score of a class whose rows all have weight 0.
-    absent_score: float = -50
     #: Some rows are separable if a fit to this share of ``tol`` moves a score by that much,
     #: and by the next share of its size besides.
     growth_tol: float = 1e-3

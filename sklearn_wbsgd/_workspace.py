@@ -12,7 +12,7 @@ from ._preconditioners.block import Block
 from ._preconditioners.columns import check_full_block, small_block, stands_out, widest_block
 from ._preconditioners.joint import JointBlock
 from ._preconditioners.row_span import RowSpan, drowning_columns
-from ._problem import Problem
+from ._problem import Point, Problem
 from ._rows.base import InMemory
 from ._settings import Settings
 from ._threads import Memo
@@ -115,7 +115,9 @@ class Workspace:
         """Return a start without the directions that no step would ever correct."""
         if any(self.bounds):  # nor may it break a constraint
             own, intercepts = coef[:, :-1] * (self.design.squares[:-1] > 0), coef[:, -1]
-            own = own if self.bounds[0] > -np.inf else np.maximum(own, 0.0)
+            if self.bounds[0] == -np.inf:  # what all classes of a joint loss share has no effect
+                own = np.maximum(own, 0.0)
+                own -= self.is_joint * own.min(axis=0)
             return np.column_stack([own, intercepts - self.is_joint * intercepts.mean()])
         coef = coef - coef.mean(axis=0) if self.is_joint else coef
         if self.penalty:
@@ -123,6 +125,13 @@ class Workspace:
         if self.complete is None:
             return coef * (self.design.squares > 0)
         return self.complete.reference.basis.shortest(coef * (self.design.squares > 0))
+
+    def without_drift(self, problem: Problem, point: Point) -> Point:
+        """Return a point of a joint loss whose positive coefficients have not risen together."""
+        is_positive = self.is_joint and self.bounds[0] == -np.inf
+        if is_positive and point.coef[:, :-1].min(axis=0).any():
+            return problem.evaluate(self.determined(point.coef))
+        return point
 
     @cached_property
     def partial_blocks(self) -> list[Block]:

@@ -13,7 +13,6 @@ from ._separation import keeps_growing
 from ._solver.report import Round
 from ._targets import Labels
 from ._training import Training
-from ._tuning import TUNING
 from ._types import Floats
 
 __all__ = ["WeightedBatchLogisticRegression"]
@@ -46,7 +45,7 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
         class the same total weight, counting ``sample_weight``.
     tol : float, default=1e-6
         The relative distance of the objective from its optimum at which to stop. 0 runs
-        to ``max_iter``.
+        until no step can gain anything, or to ``max_iter``.
     {parameters}
 
     Attributes
@@ -134,19 +133,6 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
                 f"Give either C or alpha, which is 1 / C. Got C={self.C!r} and "
                 f"alpha={self.alpha!r}."
             )
-
-    def _to_fit(self, encoding: Labels) -> list[int]:
-        """The best intercept of a class without weight would be minus infinity."""
-        if len(encoding.classes) == 2 or not self.fit_intercept:
-            return super()._to_fit(encoding)
-        return np.flatnonzero(encoding.totals * encoding.factors).tolist()
-
-    def _shaped(self, coef: Floats) -> dict[str, Any]:
-        """Only differences of the intercepts matter. As in scikit-learn, they add up to zero."""
-        shaped, is_fitted = super()._shaped(coef), coef[:, -1] != TUNING.absent_score
-        if len(coef) > 1:
-            shaped["intercept_"][is_fitted] -= coef[is_fitted, -1].mean()
-        return shaped
 
     def _reviewed(
         self, training: Training, encoding: Labels, rounds: list[Round]

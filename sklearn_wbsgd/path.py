@@ -88,7 +88,7 @@ def regularization_path(
         values = [values[place] for place in grid.strongest_first(model, values)]
         tally.total = len(values)
         stops = walk(data, values, tally)
-    model._warn([], list(dict.fromkeys(message for stop in stops for message in stop.advice)))
+    model._warn(list(dict.fromkeys(message for stop in stops for message in stop.advice)), None)
     if message := unproved(model._strength, values, [[stop.failure for stop in stops]]):
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     names = {

@@ -14,9 +14,10 @@ from ._docstrings import with_shared_docs
 from ._flat_models import weaker_penalty
 from ._huber import find_thresholds
 from ._losses.piecewise import REGRESSION_LOSSES
+from ._outliers import unswollen
 from ._pinball import pinball_score, pinball_summary
 from ._solver.report import Round
-from ._targets import Targets, as_columns, weighted_means
+from ._targets import Targets, as_columns, centres
 from ._training import Training
 from ._tuning import TUNING
 from ._types import Floats
@@ -52,7 +53,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         "auto" is 1.35 robust standard deviations of the residuals, in any units.
     tol : float, default=1e-6
         The relative distance of the objective from its optimum at which to stop. 0 runs
-        to ``max_iter``.
+        until no step can gain anything, or to ``max_iter``.
     {parameters}
 
     Attributes
@@ -161,7 +162,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         if sparse.issparse(y):
             raise TypeError("y must be dense. Use y.toarray().")
         self._flat_target = y.ndim == 1 and not self._has_quantiles
-        offsets = weighted_means(as_columns(y, weight), weight) * bool(self.fit_intercept)
+        offsets = centres(as_columns(y, weight), weight) * bool(self.fit_intercept)
         quantile = np.array(self.quantile if self.loss == "quantile" else 0.5, float)
         if self._has_quantiles and len(offsets) > 1:
             raise ValueError(
@@ -183,11 +184,16 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     def _reviewed(
         self, training: Training, encoding: Targets, rounds: list[Round]
     ) -> tuple[list[Round], list[str]]:
-        if self.loss == "squared_error" or self._finds_threshold:  # these scale as the penalty does
+        if self.loss == "squared_error":
             return rounds, []
-        if not self._has_default_strength() or self.l1_ratio == 1:
+        penalty = self._penalty()[0]
+        if self.solver != "sgd":  # the paper's method is returned as it is
+            fits = unswollen(training, encoding, penalty, dict(enumerate(rounds)), self.tol)
+            rounds = list(fits.values())
+        # An automatic threshold scales as the penalty does.
+        if self._finds_threshold or not self._has_default_strength() or self.l1_ratio == 1:
             return rounds, []
-        weaker = weaker_penalty(training, encoding, self._penalty()[0], rounds)
+        weaker = weaker_penalty(training, encoding, penalty, rounds)
         if weaker is None:
             return rounds, []
         also = ", or epsilon='auto'" if self.loss == "huber" else ""
@@ -255,7 +261,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
                 return replace(encoding, epsilon=np.atleast_1d(self.epsilon_))
             return encoding
 
-        self._warn(self._partial_fit(X, y, sample_weight, encoding_of))
+        self._warn([], self._partial_fit(X, y, sample_weight, encoding_of))
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -13,6 +13,8 @@ from ._training import Training
 
 __all__ = ["WeightedBatchSVC"]
 
+#: A class with less than this share of the weight is called rare.
+_RARE_SHARE = 0.2
 _RANKED = "The scores rank the rows, but nearly all have one sign"
 
 
@@ -36,7 +38,7 @@ class WeightedBatchSVC(WeightedBatchClassifier):
         class the same total weight, counting ``sample_weight``.
     tol : float, default=1e-4
         The relative distance of the objective from its optimum at which to stop. 0 runs
-        to ``max_iter``.
+        until no step can gain anything, or to ``max_iter``.
     {parameters}
 
     Attributes
@@ -125,9 +127,12 @@ class WeightedBatchSVC(WeightedBatchClassifier):
             return rounds, []
         which = f" for classes {self.classes_[flat].tolist()}" if len(rounds) > 1 else ""
         also = ", or a larger C" if any(penalised[k] for k in flat) else ""
+        cause, remedy = "the columns say little about the classes", ""
+        if min(encoding.smaller_share(k) for k in flat) < _RARE_SHARE:
+            cause, remedy = "a rare class overlaps the others", "class_weight='balanced' or "
         return rounds, [
             f"The optimum of the hinge loss{which} is hardly better than a constant, as happens "
-            "when a rare class overlaps the others. "
+            f"when {cause}. "
             f"{'The scores are nearly constant' if self.l1_ratio else _RANKED}. "
-            f"Try class_weight='balanced' or loss='squared_hinge'{also}."
+            f"Try {remedy}loss='squared_hinge'{also}."
         ]

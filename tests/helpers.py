@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import pytest
 from scipy import sparse
 from sklearn import datasets
 
@@ -76,3 +77,16 @@ def yearly_sizes(rng, n_classes):
     X = np.exp(np.cumsum(0.05 * rng.normal(size=(400, 40)), axis=1) + rng.normal(8, 5, (400, 1)))
     edges = np.quantile(X[:, -1], np.arange(1, n_classes) / n_classes)
     return X[:, :-1], np.digitize(X[:, -1], edges)
+
+
+def routes_to_callbacks():
+    """From scikit-learn 1.10 on, callbacks request their metadata."""
+    return hasattr(pytest.importorskip("sklearn.callback").FitCallback, "get_metadata_routing")
+
+
+def monitor_of(scoring):
+    """Return a callback that scores the training rows, and what reads its log."""
+    kind = pytest.importorskip("sklearn.callback").ScoringMonitor
+    if routes_to_callbacks():
+        return (monitor := kind(scoring_train=scoring)), lambda: monitor.get_logs().train_scores
+    return (monitor := kind(scoring=scoring)), lambda: monitor.get_logs().data

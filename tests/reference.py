@@ -65,14 +65,17 @@ def _slope(model):
     return _strength(model) * model.l1_ratio
 
 
-def _value(model, X, y, weight, coef, intercept):
+def penalty_of(model, coef):
     if model.positive and coef.min() < 0:
         return np.inf
-    penalty = _penalty(model) * (coef**2).sum() + _slope(model) * np.abs(coef).sum()
-    return weight @ row_losses(model, y, X @ coef + intercept) + penalty
+    return _penalty(model) * (coef**2).sum() + _slope(model) * np.abs(coef).sum()
 
 
-def _targets(model, y):
+def _value(model, X, y, weight, coef, intercept):
+    return weight @ row_losses(model, y, X @ coef + intercept) + penalty_of(model, coef)
+
+
+def targets_of(model, y):
     """Return a target for each objective. That of the softmax has a column for each class."""
     y = np.asarray(y)
     if not is_classifier(model):
@@ -88,7 +91,7 @@ def _weights(weight, y):
 
 def objectives(model, X, y, weight=None):
     """Return the fitted model's objective for each class or target."""
-    coefs, targets = np.atleast_2d(model.coef_), _targets(model, y)
+    coefs, targets = np.atleast_2d(model.coef_), targets_of(model, y)
     parts = [(targets[0], coefs.T, model.intercept_)]
     if targets[0].ndim == 1:
         parts = zip(targets, coefs, np.broadcast_to(model.intercept_, len(coefs)), strict=True)
@@ -98,26 +101,32 @@ def objectives(model, X, y, weight=None):
 
 def optima(model, X, y, weight=None):
     """Return the objective at an independent solution, which is never below the optimum."""
+    return np.array([value for value, *_ in solutions(model, X, y, weight)])
+
+
+def solutions(model, X, y, weight=None):
+    """Yield the objective, coefficients and intercept of each target's independent solution."""
     X, weight = dense(X), _weights(weight, y)
     keep = weight > 0
     X, weight = X[keep], weight[keep]
-    if model.fit_intercept:
-        full = (X != 0).mean(axis=0) > 0.5  # the others stay sparse
-        X = X - full * np.average(X, axis=0, weights=weight)
+    full = (X != 0).mean(axis=0) > 0.5  # the others stay sparse
+    shift = model.fit_intercept * full * np.average(X, axis=0, weights=weight)
+    X = X - shift
     is_ridge = not (_slope(model) or model.positive)
     solve = _least_squares if loss_of(model) == "squared_error" and is_ridge else _conic
     if loss_of(model) == "log_loss":
         solve = _exponential if X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC else _smooth
     span = sparse.identity(X.shape[1])
-    if (
-        X.shape[1] > len(X) and _penalty(model) and is_ridge
-    ):  # the optimum lies in the span of the rows
-        span = np.linalg.qr(X.T)[0]
-    values = []
-    for target in _targets(model, y):
+    if X.shape[1] > len(X) and _penalty(model) and is_ridge:
+        span = np.linalg.qr(X.T)[0]  # the optimum lies in the span of the rows
+    for target in targets_of(model, y):
         coef, intercept = solve(model, X @ span, target[keep], weight)
-        values.append(_value(model, X, target[keep], weight, span @ coef, intercept))
-    return np.array(values)
+        coef = span @ coef
+        yield (
+            _value(model, X, target[keep], weight, coef, intercept),
+            coef,
+            intercept - shift @ coef,
+        )
 
 
 def _least_squares(model, X, y, weight):
@@ -270,7 +279,9 @@ def is_within(tol, model, X, y, weight=None, best=None):
         exact = (
             SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
         )
-        floor = np.array([mass @ row_losses(exact, t, t * (1 - share)) for t in _targets(model, y)])
+        floor = np.array(
+            [mass @ row_losses(exact, t, t * (1 - share)) for t in targets_of(model, y)]
+        )
     best = optima(model, X, y, weight) if best is None else best
     return tol == np.inf or np.all(objectives(model, X, y, weight) <= best * (1 + tol) + floor)
 

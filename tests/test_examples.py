@@ -44,7 +44,7 @@ def test_an_example_prints_or_draws(path, capsys):
 @pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_a_page_runs_and_checks_itself(page):
     for library in OPTIONAL.get(page, []):
-        pytest.importorskip(library)
+        pytest.importorskip(library, exc_type=ImportError)
     code = "\n".join(PAGES[page])
     assert "assert " in code
     exec(code, {"__name__": "__main__"})

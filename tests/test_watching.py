@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import PathSearchCV, WeightedBatchSVC
 
-from .helpers import model_for, target_for
+from .helpers import model_for, monitor_of, routes_to_callbacks, target_for
 from .reference import objectives
 
 
@@ -24,20 +24,6 @@ def data(raw_table):
 @pytest.fixture
 def callback():
     return pytest.importorskip("sklearn.callback")
-
-
-def accuracy_monitor(callback):
-    """Return a monitor of the training accuracy, and what reads its log."""
-    if is_routing_to(callback):
-        monitor = callback.ScoringMonitor(scoring_train="accuracy")
-        return monitor, lambda: monitor.get_logs().train_scores
-    monitor = callback.ScoringMonitor(scoring="accuracy")
-    return monitor, lambda: monitor.get_logs().data
-
-
-def is_routing_to(callback):
-    """From scikit-learn 1.10 on, callbacks request their metadata, and have a base class."""
-    return hasattr(callback.FitCallback, "get_metadata_routing")
 
 
 def test_piped_output_is_a_plain_line_for_each_round(data, capsys):
@@ -71,7 +57,7 @@ def test_a_screen_gets_one_bar_that_fills(data, monkeypatch, screen):
 
 
 def test_scikit_learns_callbacks_see_each_round_and_change_nothing(data, callback):
-    monitor, log = accuracy_monitor(callback)
+    monitor, log = monitor_of("accuracy")
     model = (
         WeightedBatchSVC(random_state=0).set_callbacks(monitor, callback.ProgressBar()).fit(*data)
     )
@@ -96,7 +82,7 @@ def test_a_progress_bar_propagates_from_a_search(data, callback, capsys):
 
 
 def test_callbacks_see_each_fold_of_a_path_search(data, callback, capsys):
-    monitor, log = accuracy_monitor(callback)
+    monitor, log = monitor_of("accuracy")
     search = PathSearchCV(WeightedBatchSVC(random_state=0), [1e-4, 1, 2], cv=3)
     search.set_callbacks(monitor, callback.ProgressBar()).fit(*data)
     assert "PathSearchCV" in capsys.readouterr().out
@@ -116,23 +102,19 @@ def test_a_fit_without_callbacks_calls_nothing_of_theirs(data, callback):
 
 @pytest.mark.parametrize("routing", [False, True])
 def test_a_monitor_gets_the_weights(data, rng, callback, routing):
-    weight, monitor = rng.lognormal(size=len(data[1])), accuracy_monitor(callback)[0]
+    weight, scorer = rng.lognormal(size=len(data[1])), make_scorer(accuracy_score)
     with config_context(enable_metadata_routing=routing):
-        if routing:
-            scorer = make_scorer(accuracy_score).set_score_request(sample_weight=True)
-            name = "scoring_train" if is_routing_to(callback) else "scoring"
-            monitor = callback.ScoringMonitor(**{name: {"accuracy": scorer}})
+        scorer = scorer.set_score_request(sample_weight=True) if routing else scorer
+        monitor, log = monitor_of({"accuracy": scorer})
         model = WeightedBatchSVC().set_callbacks(monitor).fit(*data, sample_weight=weight)
-    logs = monitor.get_logs()
-    first = (logs.train_scores if is_routing_to(callback) else logs.data)[0]
-    assert first["accuracy"] == model.score(*data, weight) != model.score(*data)
+    assert log()[0]["accuracy"] == model.score(*data, weight) != model.score(*data)
 
 
 def test_validation_rows_are_routed_to_a_monitor(data, callback):
     (X, y), model = data, WeightedBatchSVC()
     with pytest.raises(TypeError, match="unexpected keyword argument 'X_val'"):
         model.fit(X, y, X_val=X)
-    if not is_routing_to(callback):
+    if not routes_to_callbacks():
         pytest.skip("needs scikit-learn 1.10")
     with config_context(enable_metadata_routing=True):
         monitor = callback.ScoringMonitor(scoring_val="accuracy")

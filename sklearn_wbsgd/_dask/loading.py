@@ -16,7 +16,7 @@ from .._preconditioners.columns import widest_block
 from .._rows.base import Chunk
 from .._rows.design import Design, as_chunk, compact_design
 from .._rows.table import stacked
-from .._targets import Encoding, as_columns, weighted_means
+from .._targets import Encoding, as_columns, centres
 from .._types import Floats, Matrix
 from . import chunks, placement
 from .alignment import keep_aligned
@@ -65,8 +65,8 @@ def _digest(rows: _Rows, *, labels: bool) -> _Digest:
     X, y, weight = rows
     sizes = len(y), X.size, sparse.issparse(X)
     if not labels:
-        mean = weighted_means(as_columns(y, weight), weight)
-        return _Digest(mean.reshape(1, *y.shape[1:]), weight.sum(keepdims=True), *sizes)
+        centre = centres(as_columns(y, weight), weight)
+        return _Digest(centre.reshape(1, *y.shape[1:]), weight.sum(keepdims=True), *sizes)
     classes, codes = np.unique(y, return_inverse=True)
     return _Digest(classes, np.bincount(codes, weight).astype(np.float64), *sizes)
 

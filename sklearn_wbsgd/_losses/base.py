@@ -46,6 +46,10 @@ class Loss(Protocol):
         """The largest slope, which may be infinite."""
 
     @property
+    def tube(self) -> float:
+        """The size of residual up to which a regression's loss is zero."""
+
+    @property
     def constant_curvature(self) -> float:
         """The curvature if it is the same at every residual, and otherwise zero."""
 

@@ -37,6 +37,14 @@ class Compressed:
         leaning = float((self._means * sums)[live] @ (1 / self._squares[live]))
         #: The most by which the table's moments are wrong, once every column has unit norm.
         self._error = TUNING.rounding_margin * EPS * len(matrix) ** 0.5 * (1 + leaning)
+        # A column that is constant in these rows is left as pure rounding error. It gets no
+        # coefficient, which could not be fitted and yet would count on other rows.
+        norms = np.sqrt(np.where(live, self._squares, np.inf))
+        leftovers = np.linalg.norm(matrix[:width] / norms, axis=1) / norms[:width]
+        most = self._error * (TUNING.noise_margin + TUNING.summing_error * moments.n_rows)
+        constant = np.flatnonzero(live[:width] & (leftovers <= most))
+        self._error += 2 * float(np.linalg.norm(leftovers[constant]))
+        matrix[constant], matrix[:, constant], live[constant] = 0.0, 0.0, False
         # Collinear columns have no root without so much on the diagonal.
         matrix.flat[:: len(matrix) + 1] += np.where(live, self._error * self._squares, 1.0)
         self._error *= 2
@@ -47,7 +55,9 @@ class Compressed:
         # The factor of X alone, for columns of unit norm before they were centred.
         units = np.where(live, factor.scale * np.sqrt(self._squares), 1.0)[:width]
         own = Factor(np.asfortranarray(factor.upper[:width, :width] / units), units, EPS)
-        self._least_curvature = max(1 / own.inverse_norm - self._error, 0.0)
+        self._least_curvature = (
+            0.0 if len(constant) else max(1 / own.inverse_norm - self._error, 0.0)
+        )
 
         design = prepare(root[:, :width], np.ones(len(root)), root[:, width:], False)
         gram = np.pad(matrix[:width, :width] * live[:width], (0, 1))
@@ -67,8 +77,9 @@ class Compressed:
         moments, own = self.moments, fit.coef[:-1]
         centre, mean = moments.shift + self._means[: len(own)], self._means[len(own) + number]
         coef = np.zeros(moments.n_features + 1)
-        coef[moments.kept], coef[-1] = own, mean - own @ centre
-        writing = EPS * (np.abs(own) @ np.abs(centre) + abs(moments.encoding.offsets[number]))
+        offset = moments.encoding.offsets[number]
+        coef[moments.kept], coef[-1] = own, mean - own @ centre + offset
+        writing = TUNING.noise_margin * EPS * (np.abs(own) @ np.abs(centre) + abs(offset))
         gap = self._gap(objective, fit, self._squares[len(own) + number]) + self._mass * writing**2
         gap = float(gap / max(fit.objective - 2 * gap, 0.0)) if gap else 0.0
         status = fit.status if gap <= self._tol else Status.PRECISION

@@ -45,8 +45,8 @@ def are_worthwhile(design: Design, encoding: Encoding, settings: Settings, n_fit
     return fits and outlay + 2 * selected.factor_cost(width) < n_fits * TUNING.path_passes * saving
 
 
-def _of_chunk(chunk: Chunk, *, share: Floats | float) -> Floats:
-    weight, targets = chunk.weight * share, chunk.codes.T
+def _of_chunk(chunk: Chunk, *, share: Floats | float, offsets: Floats) -> Floats:
+    weight, targets = chunk.weight * share, (chunk.codes - offsets).T
     weighted = np.ascontiguousarray(weight * targets)
     cross = chunk.table.transposed_times(weighted)
     return np.block([[gram(chunk.table, weight[None])[0], cross.T], [cross, weighted @ targets.T]])
@@ -54,8 +54,8 @@ def _of_chunk(chunk: Chunk, *, share: Floats | float) -> Floats:
 
 def measure(design: Design, encoding: Encoding, share: Floats | float = 1.0) -> Moments:
     """Return the moments of the rows, each of which counts by its ``share``."""
-    matrix, columns = design.rows.total(_of_chunk, share=share), (design.kept, design.shift)
-    return Moments(matrix, design.n_rows, encoding, *columns, design.n_features)
+    matrix = design.rows.total(_of_chunk, share=share, offsets=encoding.offsets)
+    return Moments(matrix, design.n_rows, encoding, design.kept, design.shift, design.n_features)
 
 
 class SharedMoments(NamedTuple):

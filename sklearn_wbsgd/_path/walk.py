@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import WeightedBatchModel
-from .._outcome import Stage, failure
+from .._outcome import Stage
 from .._progress import Tally
 from .._rows.design import Design
 from .._solver.report import Round, Status
@@ -73,23 +73,19 @@ class _Walk:
         model, advice = twin(self._data.model, value), list[str]()
         (penalty, factor), rounds = model._penalty(), None
         if self._table is not None:
-            encoding = model._tuned(lambda: self._course().training, self._table.moments.encoding)
+            model._tuned(lambda: self._course().training, self._table.moments.encoding)
             rounds = self._table.solve(penalty)
         if rounds is None or any(each.status is not Status.CONVERGED for each in rounds):
-            encoding, rounds, advice = self._on_rows(model, penalty)
-        model.__dict__.update(
-            model._attributes(rounds, encoding.offsets, [Stage.of(rounds, factor)])
-        )
-        cause = failure(type(model).__name__, model._settings(), rounds)
+            rounds, advice = self._on_rows(model, penalty)
+        model.__dict__.update(model._attributes(rounds, [Stage.of(rounds, factor)]))
+        cause = model._failure(rounds, lambda: self._data.loaded[0])
         return Stop(model, cause, advice, time.perf_counter() - start)
 
-    def _on_rows(
-        self, model: WeightedBatchModel, penalty: float
-    ) -> tuple[Encoding, list[Round], list[str]]:
+    def _on_rows(self, model: WeightedBatchModel, penalty: float) -> tuple[list[Round], list[str]]:
         training = self._course().training
         encoding = model._tuned(lambda: training, self._data.loaded[1])
         rounds = self._course().solve(Objective(encoding, penalty), model._to_fit(encoding))
-        return encoding, *model._reviewed(training, encoding, rounds)
+        return model._reviewed(training, encoding, rounds)
 
 
 def walk(

@@ -133,7 +133,7 @@ def hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> Fl
         out = design.rows.total(joint_product, chances, vectors=vectors)
     out += problem.penalty.gradient(vectors)
     if rows is not None and not problem.penalty.curvature:
-        out += floor[:, None] * design.squares * vectors
+        out += floor[:, None] * design.bulk_squares * vectors
     if not design.fit_intercept:
         out[:, -1] = 0.0
     return out

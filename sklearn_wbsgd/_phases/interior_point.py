@@ -119,7 +119,7 @@ class InteriorPoint:
             energy = abs(float(right[0] @ solved[0])) * (1 if smoothing else problem.design.n_rows)
             estimate, aim = max(gap, total) + energy, relative * objective
             gains = min(estimate / least_estimate, total / least_total) < TUNING.barrier_gain
-            gains |= objective < lowest - aim  # an outlying row's margin only doubles in a step
+            gains |= objective < lowest - aim  # as while a large row's margin doubles
             idle, least_total = 0 if gains else idle + 1, min(total, least_total)
             lowest = min(lowest, objective)
             if estimate < least_estimate:
@@ -154,7 +154,8 @@ class InteriorPoint:
         point = problem.evaluate(best.coef, None, duals, np.inf)
         if problem.loss.is_margin and point.fenchel_gap[0] > 2 * least_estimate:
             # Rounding may have put rows just inside a hard margin, at great cost.
-            clear = problem.evaluate((1 + TUNING.clear_margin) * best.coef, None, duals, np.inf)
+            growth = 1 + min(TUNING.clear_margin, TUNING.barrier_margin * relative)
+            clear = problem.evaluate(growth * best.coef, None, duals, np.inf)
             point = clear if clear.objective[0] < point.objective[0] else point
         successor = None if idle > TUNING.barrier_patience else replace(self, last=state)
         cost = (steps + 1) * _step_cost(problem, _factoring(problem, tool))
@@ -199,8 +200,29 @@ def _start(standing: Standing, heaviest: float) -> _Iterate:
         "limits": limits,
         "mass": mass,
     }
-    barriers, largest = rows.update(_centred, problem.targets, point.values, **order)
+    scale = _outlier_scale(problem)
+    barriers, largest = rows.update(_centred, problem.targets, point.values, scale=scale, **order)
     return _Iterate(point.coef, barriers, _least(problem, max(largest)))
+
+
+def _outlier_scale(problem: Problem) -> Floats | None:
+    """Return 1 over the squared size of the bulk, in columns whose outliers can clear the margin.
+
+    They can if they all pull their coefficient the same way. Other columns get 0.
+    """
+    design = problem.design
+    is_swamped = design.bulk_squares < design.squares
+    if not (problem.loss.is_margin and is_swamped.any()):
+        return None
+    pulls, sizes = design.rows.total(_pulls, problem.targets)
+    one_row = np.sqrt(design.squares[:-1] * design.mass) / design.n_rows
+    is_swamped[:-1] &= sizes - np.abs(pulls) < one_row
+    return np.where(is_swamped, design.mass / design.bulk_squares, 0.0)
+
+
+def _pulls(chunk: Chunk, target: Floats) -> tuple[Floats, Floats]:
+    table, weight = chunk.table, chunk.weight[None]
+    return table.transposed_times(weight * target)[0, :-1], table.sizes(weight)[0]
 
 
 def _sizes(chunk: Chunk, values: RowValues, *, heaviest: float) -> Floats:
@@ -218,18 +240,25 @@ def _centred(
     spread: float,
     limits: tuple[float, float],
     mass: float,
+    scale: Floats | None,
 ) -> tuple[_Barrier, list[float]]:
-    """Barriers follow the weights within ``limits``, as very unequal ones make steps short."""
+    """Barriers follow the weights within ``limits``, as very unequal ones make steps short.
+
+    A row with an outlier may end with a huge margin, and a step can only double a margin. So the
+    row starts with one as large as its norm, in which ``scale`` weighs the squared entries.
+    """
     index = chunk.index
     lower, upper, offset = loss.pieces(target[0, index])
     residual, weight = values.residual[0, index], chunk.weight[index]
     bounds, share = np.array([lower, upper]), np.clip(weight, *limits) / weight
     bounded, insets = 1.0 * np.isfinite(bounds), np.minimum(inset, (upper - lower) / 2)
     insets = insets * np.minimum(share, 1.0)
+    sizes = 1.0 if scale is None else np.sqrt(1 + chunk.table.squared_norms(index, scale))
+    insets = insets / sizes
     dual = np.clip(values.dual[0, index] * (share < 1), lower + insets, upper - insets)
     slack = np.where(bounded, _SIDES * (dual - bounds), 1.0)
     multiplier = (
-        bounded * (np.maximum(-_SIDES * (residual - offset), 0.0) + spread) * insets / slack
+        bounded * (np.maximum(-_SIDES * (residual - offset), 0.0) + spread * sizes) * insets / slack
     )
     share /= mass * max(bounded[..., 0].sum(), 1.0)
     barrier = _Barrier(residual, dual, slack, multiplier, bounded, bounded * share, offset)

@@ -7,7 +7,7 @@ import numpy as np
 from .._preconditioners import selected
 from .._preconditioners.base import Curvature
 from .._preconditioners.columns import widest_block
-from .._preconditioners.root import root, root_cost
+from .._preconditioners.root import needs_root, root, root_cost
 from .._problem import Point, Problem
 from .._rows.base import InMemory
 from .._rows.design import Design, working_memory
@@ -91,7 +91,7 @@ class Modelling:
         curvature, size = curvature_at(problem, point, damping), int(np.count_nonzero(chosen))
         record = replace(self, debt=0.0, budget=np.inf, is_stale=False)
         rooting = root_cost(design, size, len(chosen))
-        if self.wasted > rooting and size <= widest_block():
+        if (self.wasted > rooting or needs_root(design, chosen)) and size <= widest_block():
             upper = root(design, curvature, chosen, problem.penalty.curvature)
             return replace(
                 record, model=GramModel(chosen, upper.T @ upper, False, upper), outlay=rooting
@@ -159,7 +159,7 @@ def _by_columns(
     else:
         numbers = np.flatnonzero(chosen[:, :-1].any(axis=0))
         columns = chunk.table.transposed(numbers)
-    ridge = floor[:, None] * (rows is not None) * design.squares + np.zeros(chosen.shape)
+    ridge = floor[:, None] * (rows is not None) * design.bulk_squares + np.zeros(chosen.shape)
     ridge[:, :-1] += problem.penalty.curvature
     rows = floor[:, None] * chunk.weight if rows is None else rows
     if chances is not None:

@@ -48,6 +48,12 @@ class _Picking(NamedTuple):
     def normal_times(self, vectors: Floats, factors: Floats) -> Floats:
         return self.transposed_times(factors * self.times(vectors))
 
+    def sizes(self, factors: Floats) -> Floats:
+        return np.zeros((len(factors), self.width - 1))
+
+    def squared_norms(self, index: Indices, scale: Floats) -> Floats:
+        return np.zeros(len(index))
+
     def there_and_back(
         self, vectors: Floats, products: Floats, between: Callable[[slice], Floats], factors: Floats
     ) -> tuple[Floats, Floats]:

@@ -80,7 +80,7 @@ class ProximalBatches:
             "mass": design.mass,
         }
         coef, steps = design.rows.total(_steps, problem.targets, start.values, batches, **order)
-        point = problem.evaluate(coef, None, None, width)
+        point = standing.workspace.without_drift(problem, problem.evaluate(coef, None, None, width))
         descent = start.objective - point.objective
         estimate = point.fenchel_gap + TUNING.reduced_passes * np.abs(descent)
         successor = self

@@ -137,6 +137,7 @@ class ProximalNewton:
         rise = problem.shared(kink.rise(bounds, point.coef[:, :-1], goal[:, :-1]).sum(axis=1))
         gain = np.abs(problem.dots(point.dual_residual, goal - point.coef) - rise)
         state.point, length = step_towards(problem, start, goal, rise)
+        state.point = standing.workspace.without_drift(problem, state.point)
         if point is start:
             state.damping = next_damping(problem, state.damping, length)
         outcome = descent, float(gain.sum()), bool((length < TUNING.short_step).any())

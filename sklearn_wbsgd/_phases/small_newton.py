@@ -64,7 +64,7 @@ class SmallNewton:
     def run(self, standing: Standing) -> Result:
         problem, design, point = standing.problem, standing.problem.design, standing.point
         most = int(min(standing.passes_left, TUNING.most_small_steps))
-        damping = TUNING.small_damping * design.squares
+        damping = TUNING.small_damping * design.bulk_squares
         if not problem.loss.is_piecewise:
             most, damping = (
                 min(most, TUNING.most_smooth_steps),
@@ -216,6 +216,9 @@ def _minimise(
             if steps + 1 >= order.most_steps or length == 0.0 or objective < order.separated:
                 return steps
             if settled and (fenchel_gap <= aim * objective or width < order.least_width):
+                # The objective has all its digits when the coefficients have only half of theirs.
+                for j in range(size if width == 0.0 else 0):
+                    coef[j] += step[j]
                 return steps
             if settled:
                 width /= order.narrowing

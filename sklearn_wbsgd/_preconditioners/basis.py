@@ -14,6 +14,9 @@ from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
 from .cholesky import clear_pivots, factorise
 
+#: Columns count as dependent only if rounding can hide no more than this share of their bulk.
+_HIDDEN_SHARE = 1e-3
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -92,11 +95,12 @@ def find_basis(
     live: Indices,
     ridge: float,
     magnitude: Floats,
+    swamping: Floats,
 ) -> Basis:
     """Return a basis for the ``live`` columns of a Gram matrix with a ridge added.
 
     ``products`` is `gram.products` of the rows, and ``magnitude`` each column's norm before
-    centring, which sets its rounding error.
+    centring, which sets its rounding error. ``swamping`` is as in `Design`.
     """
     width = len(gram)
     penalty = np.append(np.full(width - 1, ridge), 0.0)
@@ -153,7 +157,11 @@ def find_basis(
     # A direction that only the ridge decides does not move the predictions.
     in_rows = np.maximum(1 - extra**2 @ penalty, 0.0)
     leak = EPS * float(np.sqrt(in_rows @ extra**2 @ gram.diagonal()))
-    basis, open_ = Basis(width, clear, extra, resolved=resolved, leak=leak), np.vstack(null)
+    open_ = np.vstack(null)
+    # Columns that share a huge fill value seem equal, however much their other values differ.
+    hidden = np.abs(open_ * scale)[:, :-1] * swamping * TUNING.noise_margin * EPS
+    resolved &= bool((hidden < _HIDDEN_SHARE).all())
+    basis = Basis(width, clear, extra, resolved=resolved, leak=leak)
     if not len(open_):
         return basis
     if ridge:

@@ -169,14 +169,15 @@ class Block:
             plain = self.gram(None, everything, None, precise)
             gram = plain._replace(matrices=basis.matrix(plain.matrices[0], None, None)[None])
             factor = self._factor(basis, gram.matrices[0].copy(), ridge, gram.error)
-            if factor.inverse_norm < TUNING.well_conditioned and factor.overstatement < np.inf:
+            is_trusted = factor.overstatement(design.n_rows) < np.inf
+            if is_trusted and factor.inverse_norm < TUNING.well_conditioned:
                 return Reference(basis, plain.matrices[0], gram, factor)
 
         def products(vectors: Floats) -> tuple[Floats, Floats]:
             return design.rows.total(_products, self.tables, vectors=vectors)
 
-        magnitude = design.magnitudes[self.heavy]
-        basis = find_basis(plain.matrices[0], products, basis.clear, ridge, magnitude)
+        sizes = design.magnitudes[self.heavy], design.swamping[self.heavy[:-1]]
+        basis = find_basis(plain.matrices[0], products, basis.clear, ridge, *sizes)
         wide, small = products(basis.extra) if len(basis.extra) else (None, None)
         gram = plain._replace(matrices=basis.matrix(plain.matrices[0], wide, small)[None])
         factor = self._factor(basis, gram.matrices[0].copy(), ridge, EPS)
@@ -236,7 +237,7 @@ class Block:
         if (
             is_proving
             and inverse.is_hasty
-            and any(each.overstatement == np.inf for each in inverse.factors)
+            and any(each.overstatement(self.design.n_rows) == np.inf for each in inverse.factors)
         ):
             return self._build(curvature, basis, reference.gram, precise=True)
         return inverse
@@ -338,7 +339,7 @@ class BlockInverse:
     @property
     def is_exact(self) -> bool:
         exact = max(self.slacks) < 1 + TUNING.least_damping or self.curvature.rows is not None
-        exact &= self.curvature.counts.max() <= self.block.sample_size
+        exact &= bool(self.curvature.counts.max() <= self.block.sample_size)
         return self.block.is_complete and exact and all(f.error < SINGLE_EPS for f in self.factors)
 
     @property
@@ -401,7 +402,8 @@ class BlockInverse:
 
     def _heavy_energy(self, vectors: Floats) -> Floats:
         slacks = [
-            f.overstatement * slack for f, slack in zip(self.factors, self.slacks, strict=True)
+            f.overstatement(self.block.design.n_rows) * slack
+            for f, slack in zip(self.factors, self.slacks, strict=True)
         ]
         right = self.basis.express(vectors)
         rows = [right] if len(self.factors) == 1 else right[:, None]

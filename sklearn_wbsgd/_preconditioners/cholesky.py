@@ -42,10 +42,13 @@ class Factor:
             return np.inf
         return TUNING.rounding_margin * self.error * len(self.scale) ** 0.5 * self.inverse_norm
 
-    @property
-    def overstatement(self) -> float:
-        """By what factor it may have made M too large."""
-        return 1 / (1 - self.doubt) if self.doubt < TUNING.most_doubt else np.inf
+    def overstatement(self, n_rows: int) -> float:
+        """By what factor rounding may have made M too large, if it is a sum over so many rows.
+
+        The errors of the terms add up. In single precision the sums are kept short.
+        """
+        doubt = self.doubt * (n_rows**0.5 if self.error < SINGLE_EPS else 1.0)
+        return 1 / (1 - doubt) if doubt < TUNING.most_doubt else np.inf
 
     def solve(self, vectors: Floats) -> Floats:
         """Return M⁻¹ times each row."""

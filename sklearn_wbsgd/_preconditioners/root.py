@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from .._rows.base import Chunk
+from .._rows.bulk import SWAMPED
 from .._rows.design import Design
 from .._threads import split
 from .._tuning import TUNING
@@ -33,6 +34,11 @@ def as_factor(upper: Floats) -> Factor:
     return Factor(np.asfortranarray(upper), scale, np.inf)
 
 
+def needs_root(design: Design, chosen: Flags) -> bool:
+    """Whether outliers may make two chosen columns agree in all digits that their products keep."""
+    return bool(np.count_nonzero(chosen[:, :-1].any(axis=0) & (design.swamping > SWAMPED)) > 1)
+
+
 def root_cost(design: Design, size: float, count: int) -> float:
     """Return the cost of `root` for so many coefficients, of so many joint classes."""
     flops = 2 * (count * design.n_rows + size) * size**2
@@ -43,8 +49,11 @@ def root(design: Design, curvature: Curvature, chosen: Flags, penalty: float) ->
     """Return R for the chosen coefficients of one class, or of all under a joint loss."""
     rows, _, floor, chances = curvature
     parts = design.rows.total(_root, rows, chances, chosen=chosen, uniform=float(floor[0]))
-    squares = sum((part**2).sum(axis=0) for part in parts)
-    added = TUNING.root_damping * squares + penalty * (np.nonzero(chosen)[1] < design.n_columns)
+    squares = np.sum([(part**2).sum(axis=0) for part in parts], axis=0)
+    is_intercept = np.nonzero(chosen)[1] == design.n_columns
+    added = TUNING.root_damping * squares + penalty * ~is_intercept
+    if chances is not None and is_intercept.any():  # only the differences of intercepts count
+        parts.append(np.sqrt(squares[is_intercept].mean()) * is_intercept[None])
     return triangle(*parts, np.diag(np.sqrt(added)))
 
 

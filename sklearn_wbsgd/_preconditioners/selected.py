@@ -62,7 +62,7 @@ def hessian(
         return design.rows.total(_hessian, rows, chances, leverage, **order)
 
     if rows is not None:
-        matrix, added = build(), floor[0] * design.squares[columns]
+        matrix, added = build(), floor[0] * design.bulk_squares[columns]
     elif design.gram is not None:
         matrix, added = floor[0] * design.gram.take(columns, 0).take(columns, 1), 0.0
     else:  # a matrix of all columns serves every target

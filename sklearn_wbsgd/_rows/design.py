@@ -16,6 +16,7 @@ from .._threads import Memo
 from .._tuning import TUNING
 from .._types import Flags, Floats, Indices, Matrix
 from .base import Chunk, InMemory, Rows
+from .bulk import FAR, Bulk, bulk_of_rows
 from .sparse_input import without_duplicates, without_empty_columns
 from .table import Table
 
@@ -43,6 +44,8 @@ class Design:
     #: Each column's weighted sum and sum of squares, as the rows hold it, the intercept's last.
     sums: Floats
     squares: Floats
+    #: Where most values of each column lie, in the units of X.
+    bulk: Bulk
     #: The weighted Gram matrix of all columns, if it was known before the rows were.
     gram: Floats | None = None
     #: What has been computed from the rows alone, and so serves every problem on them.
@@ -67,6 +70,22 @@ class Design:
     def magnitudes(self) -> Floats:
         """Each column's norm before centring, which sets its rounding error."""
         return np.sqrt(self.squares + self.mass * np.append(self.shift, 0.0) ** 2)
+
+    @cached_property
+    def _bulk_sizes(self) -> Floats:
+        """The size of most values of each column, as the rows hold them."""
+        return np.maximum(self.bulk.width, np.abs(self.bulk.middle - self.shift))
+
+    @cached_property
+    def swamping(self) -> Floats:
+        """How many times its outliers make each column larger than its bulk."""
+        return np.sqrt(self.squares[:-1] / self.mass) / self._bulk_sizes
+
+    @cached_property
+    def bulk_squares(self) -> Floats:
+        """The ``squares`` less what outliers add. Steps that are damped by those would crawl."""
+        own = np.where(self.swamping > FAR, self.mass * self._bulk_sizes**2, self.squares[:-1])
+        return np.append(own, self.mass)
 
     @cached_property
     def coupling(self) -> float:
@@ -170,15 +189,21 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
     if fit_intercept and not is_sparse:  # moments about one of the rows lose nothing to the mean
         shift = anchor
     sums, squares = rows.total(_moments, shift=shift)
-    if fit_intercept and is_sparse:
-        means = sums[:-1] / sums[-1]
-        far = means**2 > TUNING.far_from_zero**2 * (squares[:-1] / sums[-1] - means**2)
-        shift = anchor * (far & (counts == n_stored))
-        if shift.any():
-            sums, squares = rows.total(_moments, shift=shift)
-    elif fit_intercept:
-        means = shift + sums[:-1] / sums[-1]
-        move, shift = means - shift, means
+    means = sums[:-1] / sums[-1]
+    variances = squares[:-1] / sums[-1] - means**2
+    typical = bulk_of_rows(rows, np.abs(shift) + np.sqrt(squares[:-1] / sums[-1]))
+    is_dragged, means = typical.is_far(shift + means), shift + means
+    centres = np.where(is_dragged, typical.middle, anchor if is_sparse else means) * fit_intercept
+    if is_sparse:  # only a full column that is far from zero is worth a copy of the values
+        spreads = np.where(is_dragged, typical.width**2, variances)
+        is_far = np.where(is_dragged, centres, means) ** 2 > TUNING.far_from_zero**2 * spreads
+        centres *= is_far & (counts == n_stored)
+        if centres.any():
+            centres *= rows.total(_count_changed, shift=centres) == 0
+    move, shift = centres - shift, centres
+    if move.any() and (is_sparse or is_dragged.any()):
+        sums, squares = rows.total(_moments, shift=shift)
+    else:
         squares[:-1] = np.maximum(squares[:-1] - move * (2 * sums[:-1] - move * sums[-1]), 0.0)
         sums[:-1] -= move * sums[-1]
     if squares.min() < _SMALLEST and ((sums != 0) & (squares < _SMALLEST)).any():
@@ -188,7 +213,7 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
     rows = rows.replaced(_shifted, shift=shift)
     sizes = n_rows, min(least), cost / n_stored, counts if is_sparse else None
     kept = np.arange(len(shift))
-    return Design(rows, fit_intercept, *sizes, kept, shift, len(kept), sums, squares)
+    return Design(rows, fit_intercept, *sizes, kept, shift, len(kept), sums, squares, typical)
 
 
 def _describe(chunk: Chunk) -> tuple[Any, ...]:
@@ -207,6 +232,15 @@ def _describe(chunk: Chunk) -> tuple[Any, ...]:
         [anchor],
         [table.is_sparse],
     )
+
+
+def _count_changed(chunk: Chunk, *, shift: Floats) -> Indices:
+    """Count each column's values that adding the shift back would not restore."""
+    if not chunk.table.is_sparse:
+        return np.zeros(len(shift), np.int64)
+    X = chunk.table.matrix
+    is_changed = X.data - shift[X.indices] + shift[X.indices] != X.data
+    return np.bincount(X.indices[is_changed], minlength=len(shift))
 
 
 def _shifted(chunk: Chunk, *, shift: Floats) -> Chunk:

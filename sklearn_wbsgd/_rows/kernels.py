@@ -13,6 +13,7 @@ from .primitives import (
     Storage,
     add_moments,
     add_outer,
+    add_sizes,
     axpy,
     copy_row,
     dots,
@@ -63,6 +64,14 @@ def moments(
             add_moments(rows, i, weight[i], sums, squares)
             total += weight[i]
     sums[-1] = squares[-1] = total
+
+
+@kernel
+def sizes(rows: Storage, start: int, stop: int, factors: Floats, out: Floats) -> None:
+    for i in range(start, stop):
+        for k in range(len(factors)):
+            if factors[k, i] != 0.0:
+                add_sizes(rows, i, factors[k, i], out[k])
 
 
 @kernel

@@ -185,6 +185,18 @@ def add_moments(rows: DenseRows, i: int, factor: float, sums: Floats, squares: F
         squares[j] += factor * value * value
 
 
+def _sparse_add_sizes(rows: SparseRows, i: int, factor: float, out: Floats) -> None:
+    for k in range(rows.indptr[i], rows.indptr[i + 1]):
+        out[rows.indices[k]] += factor * abs(rows.data[k])
+
+
+@_or_sparse(_sparse_add_sizes)
+def add_sizes(rows: DenseRows, i: int, factor: float, out: Floats) -> None:
+    """Add ``factor`` times the absolute values of row i to ``out``."""
+    for j in range(len(rows.shift)):
+        out[j] += factor * abs(rows.values[i, j] - rows.shift[j])
+
+
 def _sparse_copy_row(
     rows: SparseRows, i: int, factor: float, scale: Floats, out: NDArray[Any], place: int
 ) -> None:

@@ -221,6 +221,17 @@ class Table:
         parts = pieces(self.n_rows, self.n_rows * self.row_cost, 2 * self.n_columns)
         return add_up(parallel_map(measure, parts))
 
+    def sizes(self, factors: Floats) -> Floats:
+        """Return each row of ``factors`` times the absolute values of X - shift."""
+
+        def add(part: slice) -> Floats:
+            out = np.zeros((len(factors), self.n_columns))
+            kernels.sizes(self.rows, part.start, part.stop, factors, out)
+            return out
+
+        cost = len(factors) * self.n_rows * self.row_cost
+        return add_up(parallel_map(add, pieces(self.n_rows, cost, len(factors) * self.n_columns)))
+
     def squared_norms(self, index: Indices, scale: Floats) -> Floats:
         """Return the sum of ``scale`` times the squared entries, for some rows."""
         out = np.empty(len(index))

@@ -28,13 +28,12 @@ class Driver:
         problem_of: Callable[[Indices], Problem],
         groups: Sequence[Indices],
         starts: Floats | None,
-        offsets: Floats,
         settings: Settings,
         seed: int,
         on_end: Callable[[Fit], Any] = lambda _: None,
         ended: Sequence[Fit] = (),
     ) -> None:
-        """The classes of each group have one loss. ``starts`` are for the user's X.
+        """The classes of each group have one loss. ``starts`` are for the user's X and y.
 
         ``on_end`` is called with each fit of which some classes have just ended. Such
         fits under another penalty, given as ``ended``, take the place of their classes' starts.
@@ -42,12 +41,7 @@ class Driver:
         self._earlier = {tuple(fit.numbers): fit for fit in ended}
         groups = [part for group in groups for part in self._as_before(group)]
         first = problem_of(groups[0][:1]) if len(groups[0]) > TUNING.fits_at_once else None
-        self._problem_of, self._starts, self._offsets, self._on_end = (
-            problem_of,
-            starts,
-            offsets,
-            on_end,
-        )
+        self._problem_of, self._starts, self._on_end = problem_of, starts, on_end
         if first is not None and not first.loss.is_joint:
             groups = [group[part] for group in groups for part in _affordable(first, len(group))]
         first = problem_of(groups[0])
@@ -81,7 +75,7 @@ class Driver:
             fit.follow(earlier)
             return fit
         if self._starts is not None:
-            start = self.workspace.determined(design.from_user(self._starts[numbers]))
+            start = self.workspace.determined(problem.from_user(self._starts[numbers]))
         # Where all labels are alike, the intercept fits them exactly.
         alike = (
             problem.loss.is_margin
@@ -125,7 +119,7 @@ class Driver:
         return fit.take(np.array(running)) if running else None
 
     def _record(self, fit: Fit) -> list[Round]:
-        rounds = fit.report(self._offsets[fit.numbers])
+        rounds = fit.report()
         self._latest.update(zip(fit.numbers.tolist(), rounds, strict=True))
         return rounds
 
@@ -147,7 +141,7 @@ class Driver:
 def solve(problem: Problem, settings: Settings, seed: int) -> list[Round]:
     """Return the last round of each class or target of a problem."""
     everyone = np.arange(problem.count)
-    driver = Driver(problem.take, [everyone], None, np.zeros(problem.count), settings, seed)
+    driver = Driver(problem.take, [everyone], None, settings, seed)
     return list(driver.finish().values())
 
 

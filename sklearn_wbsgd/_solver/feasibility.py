@@ -20,10 +20,11 @@ from .._penalties import kink
 from .._phases import column_set
 from .._phases.conjugate_gradients import conjugate_gradients
 from .._phases.hessian import curvature_at, hessian_times, inverse_of
-from .._preconditioners.base import Curvature, Preconditioner, moments_of
+from .._preconditioners.base import Curvature, Preconditioner
 from .._preconditioners.basis import Basis
 from .._preconditioners.cholesky import factorise
 from .._preconditioners.columns import widest_block
+from .._preconditioners.root import as_factor, needs_root, root
 from .._preconditioners.selected import Restricted, hessian
 from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk
@@ -97,9 +98,8 @@ def _best_shrunk(
 
 
 def _magnitudes(chunk: Chunk, values: RowValues, *, least: Floats) -> Floats:
-    """Bound the sum of the sizes of the terms in each entry of the image."""
-    squares = moments_of(chunk, np.maximum(np.abs(values.dual), least) * chunk.weight)[:, 1]
-    return np.sqrt(squares[:, :-1]) * np.sqrt(squares[:, -1:])
+    """Return the sum of the sizes of the terms in each entry of the image."""
+    return chunk.table.sizes(np.maximum(np.abs(values.dual), least) * chunk.weight)
 
 
 def _image(problem: Problem, point: Point) -> Floats:
@@ -193,6 +193,10 @@ def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restri
     union: Any = chosen if is_joint else chosen.any(axis=0, keepdims=True)
     if not 0 < np.count_nonzero(union) <= widest_block():
         return Restricted(chosen, [], design.squares + 1e-300)
+    if len(union) == len(chosen) and needs_root(design, chosen):
+        return Restricted(
+            chosen, [as_factor(root(design, curvature, chosen, problem.penalty.curvature))]
+        )
     matrix = hessian(design, curvature, union, problem.penalty)
     parts = [matrix] if is_joint else (matrix[own][:, own] for own in chosen[:, union[0]])
     return Restricted(chosen, list(map(factorise, parts)))

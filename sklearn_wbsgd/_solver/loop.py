@@ -13,10 +13,17 @@ from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
 from .._workspace import Workspace
 from . import policy
+from .audit import Audited, audit
 from .certifier import bound_by_step, bound_gap
 from .incumbent import Incumbent
 from .policy import Track
 from .report import Round, Status
+
+#: A round has stood still if it gains less than this share of the allowed gap, and less than so
+#: many decades of its estimate.
+_LEAST_PROGRESS = 2e-3
+#: A phase is retired after so many such rounds in a row.
+_MOST_STALLED = 30
 
 
 class Fit:
@@ -47,12 +54,7 @@ class Fit:
 
         unreachable = workspace.complete is None and not problem.is_penalised
         resolution = unreachable * min(self.settings.tol, TUNING.coarsest_exact_fit)
-        arrays = (
-            self.point.coef,
-            self.point.objective,
-            np.zeros(problem.count),
-        )  # no loss is negative
-        self.incumbent = Incumbent(problem, self.settings.tol, resolution, *arrays)
+        self.incumbent = Incumbent.at_origin(problem, self.settings.tol, resolution)
         self._is_following = False
         #: The objective at a warm start.
         self._first_objective: Floats | None = None
@@ -87,10 +89,13 @@ class Fit:
 
     def _start_at(self, point: Point) -> None:
         given = self.settings.solver == "sgd"
-        self.incumbent = self.incumbent.offered(point, always=given)
+        self.incumbent = self.incumbent.offered(self._audited(point), always=given)
         if given or point.objective.sum() < self.point.objective.sum():
             self.point, self.estimate = point, TUNING.warm_gap * point.objective
             self._first_objective = point.objective
+
+    def _audited(self, point: Point) -> Audited:
+        return audit(self.problem, point, self.settings.tol)
 
     def standing(self, caution: float = 1.0) -> Standing:
         aim = caution * self.incumbent.allowed
@@ -122,11 +127,12 @@ class Fit:
         track = track._replace(phase=result.successor, promise=promise)
         self.n_rounds += 1
         if result.passes:
-            self._keep(result, track.caution)
+            audited = self._audited(result.point)
+            self._keep(result, audited, track.caution)
             if (self.incumbent.objective < self.problem.separated).all():
                 self.status = Status.SEPARABLE
                 return
-            track = self._prove(result, track, standing.aim)
+            track = self._prove(result, audited, track, standing.aim)
             if self.incumbent.is_proved.all():
                 self.tracks[place] = track
                 return
@@ -138,6 +144,7 @@ class Fit:
                 self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
             lowest = min(setback * lowest, float(np.max(self.estimate)))
             track = track._replace(rounds=(*track.rounds, (cost, gain)), lowest=lowest)
+            track = self._unless_stalled(track, standing)
         self.tracks[place] = track
 
         if self.settings.max_iter - self.passes < 1 and not (
@@ -146,6 +153,17 @@ class Fit:
             self.give_up(Status.MAX_ITER)
         elif self.idle_rounds >= TUNING.patience and self.settings.tol > 0:
             self._start_over()
+
+    def _unless_stalled(self, track: Track, before: Standing) -> Track:
+        """Retire a phase under which neither the objective nor the estimate of the gap falls."""
+        descent = before.point.objective - self.point.objective
+        descends = (descent > _LEAST_PROGRESS * self.incumbent.allowed + self.incumbent.noise).any()
+        if descends or track.rounds[-1][1] > _LEAST_PROGRESS:
+            return track._replace(stalled=0)
+        runs_on = self.settings.solver == "sgd" or not self.settings.tol
+        if runs_on or track.stalled < _MOST_STALLED:
+            return track._replace(stalled=track.stalled + 1)
+        return track._replace(phase=None)
 
     def _start_over(self) -> None:
         """Rounding has stopped the fit. The exact Hessian may yet reach a point with less of it."""
@@ -172,9 +190,9 @@ class Fit:
         left = min(self.estimate[k], max(gap - descent[k], gap / 2) if descent[k] <= gap else gap)
         return math.log10(gap / left) if 0 < left < gap else 0.0, lowest
 
-    def _keep(self, result: Result, caution: float) -> None:
+    def _keep(self, result: Result, audited: Audited, caution: float) -> None:
         point, always = result.point, self.settings.solver == "sgd"
-        self.incumbent = self.incumbent.offered(point, always)
+        self.incumbent = self.incumbent.offered(audited, always)
         estimate = np.fmin(result.estimate / caution, self.incumbent.gap)
         if (
             always
@@ -191,10 +209,11 @@ class Fit:
         idle = (result.estimate <= TUNING.polish * self.incumbent.noise).all()
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
 
-    def _prove(self, result: Result, track: Track, aim: Floats) -> Track:
+    def _prove(self, result: Result, audited: Audited, track: Track, aim: Floats) -> Track:
         """Try a proof if half of the classes are ready. A failure makes the phase more cautious."""
-        incumbent, point = self.incumbent, result.point
+        incumbent, point = self.incumbent, audited.point
         allowed = incumbent.allowed + (point.objective - incumbent.objective)
+        allowed -= audited.error + incumbent.error
         aim = aim if self.polishes else track.caution * allowed
         if track.phase is None or self.idle_rounds:  # it will come no nearer
             aim = np.maximum(aim, allowed)
@@ -209,13 +228,13 @@ class Fit:
         can_go_on = track.phase is not None and not self.idle_rounds
         if not (bound <= allowed * (TUNING.near_miss if can_go_on else 1.0)).all():
             bound = np.fmin(bound, self._bound(point, allowed, np.flatnonzero(ready)))
-        self.incumbent = incumbent.bounded(point, bound)
+        self.incumbent = incumbent.bounded(audited, bound)
         failed = ready & ~self.incumbent.is_proved
         if not failed.any():
             return track
         reached = float(np.max((result.estimate / allowed)[failed]))
         steepest = max(TUNING.first_caution * track.caution, TUNING.steepest_caution)
-        cut = max(float(np.min((allowed / bound)[failed])) / 2, steepest)
+        cut = float(np.fmax(np.fmin(np.min((allowed / bound)[failed]), 1.0) / 2, steepest))
         return track._replace(caution=max(min(track.caution, reached) * cut, 1e-30))
 
     def _bound(self, point: Point, allowed: Floats, chosen: Indices) -> Floats:
@@ -241,14 +260,15 @@ class Fit:
 
     def give_up(self, status: Status) -> None:
         """End the fit with the best bound that a few more proofs can find."""
-        self.status, point = status, self.point
+        self.status, audited = status, self._audited(self.point)
+        point = audited.point
         tool, allowed = self.workspace.prover(self.tool), self.estimate + self.incumbent.noise
         for _ in range(TUNING.last_proofs):
             allowed = np.minimum(
                 TUNING.last_slack * np.maximum(allowed, point.fenchel_gap), point.objective
             )
             bound = bound_gap(self.problem, tool, point, allowed)
-            self.incumbent = self.incumbent.bounded(point, bound)
+            self.incumbent = self.incumbent.bounded(audited, bound)
             if ((bound <= allowed) | (allowed == point.objective)).all():
                 break
         self.tool = tool
@@ -269,10 +289,10 @@ class Fit:
         part.tracks = [track.take(self.problem, chosen, share) for track in self.tracks]
         return part
 
-    def report(self, offsets: Floats) -> list[Round]:
-        """Say where each class stands. ``offsets`` will be added to the intercepts."""
+    def report(self) -> list[Round]:
+        """Say where each class stands."""
         incumbent, rounds = self.incumbent, []
-        coefs, gaps = incumbent.written(offsets)
+        coefs, gaps = incumbent.model, incumbent.relative_gap
         # An estimate is never shown as within ``tol``. Only a proof is.
         estimates = np.maximum(self.estimate / incumbent.scale, 1.5 * self.settings.tol)
         size = self.batch_size or self.problem.design.n_rows
@@ -281,7 +301,7 @@ class Fit:
         ):
             status = self.status
             if incumbent.is_proved[k]:
-                status = Status.CONVERGED if gap <= self.settings.tol else Status.PRECISION
+                status, gap = Status.CONVERGED, min(gap, self.settings.tol)
             is_exact = objective <= incumbent.allowed[k]  # then no direction could do better
             if status is not Status.RUNNING and not (self.tool.is_resolved or is_exact):
                 status, gap = Status.DROPPED, np.inf

@@ -40,6 +40,8 @@ class Track(NamedTuple):
     promise: float = 0.0
     #: The lowest that the greatest estimate has been after one of its rounds.
     lowest: float = np.inf
+    #: For how many of its rounds in a row the fit has stood still.
+    stalled: int = 0
 
     def take(self, problem: Problem, chosen: Indices, share: float) -> "Track":
         """Return the track of some classes, which are a ``share`` of the problem's."""

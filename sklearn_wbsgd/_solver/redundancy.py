@@ -72,7 +72,9 @@ def _basis_of(problem: Problem, chosen: Indices) -> Basis:
         else:
             gram = design.gram[np.ix_(used, used)]
         live = np.flatnonzero(np.append(design.squares[chosen] > 0, design.fit_intercept))
-        return find_basis(gram, products, live, ridge, design.magnitudes[used])
+        return find_basis(
+            gram, products, live, ridge, design.magnitudes[used], design.swamping[chosen]
+        )
 
     return design.memo.get(("basis", ridge), find) if len(chosen) == design.n_columns else find()
 

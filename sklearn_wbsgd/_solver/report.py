@@ -23,7 +23,7 @@ class Status(Enum):
 class Round(NamedTuple):
     """The best model so far."""
 
-    #: For the user's X, with the intercept last.
+    #: For the user's X and y, with the intercept last.
     coef: Floats
     objective: float
     #: The relative distance from the optimum: a bound, which may be infinite, and a guess.

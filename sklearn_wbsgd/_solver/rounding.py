@@ -12,6 +12,29 @@ def product_error(problem: Problem, coef: Floats) -> Floats:
     return EPS * np.sqrt(coef**2 @ problem.design.squares / problem.design.mass)
 
 
+def writing_error(problem: Problem, coef: Floats) -> Floats:
+    """Bound the rounding error of the intercepts of `Problem.to_user`."""
+    sizes = np.abs(coef[:, :-1]) @ np.abs(problem.design.shift) + np.abs(problem.offsets)
+    return TUNING.noise_margin * EPS * sizes
+
+
+def residual_error(problem: Problem, coef: Floats) -> Floats:
+    """Bound the root mean square of our residuals less those of the model as it is written."""
+    own = TUNING.noise_margin * (EPS * problem.size + product_error(problem, coef))
+    return own + writing_error(problem, coef)
+
+
+def most_change(problem: Problem, objective: Floats, error: Floats) -> Floats:
+    """Bound what errors in the residuals, of some root mean square, do to an objective."""
+    loss, mass = problem.loss, problem.design.mass
+    change = cost_of(problem, error)
+    if loss.smoothing:  # the squared slope of a smooth loss is at most twice its value over that
+        change += error * np.sqrt(
+            mass * np.minimum(mass * loss.steepest**2, 2 * objective / loss.smoothing)
+        )
+    return problem.shared(change)
+
+
 def cost_of(problem: Problem, error: Floats) -> Floats:
     """Return the most that an error in every residual adds to an exact fit."""
     loss, mass = problem.loss, problem.design.mass
@@ -21,11 +44,7 @@ def cost_of(problem: Problem, error: Floats) -> Floats:
 
 
 def objective_error(problem: Problem, objective: Floats, error: Floats) -> Floats:
-    """Return what independent errors of some size in the residuals do, with a margin.
-
-    A model's objective and its bound come from the same residuals, so this cancels in its gap.
-    It does not cancel where a bound is carried from one model to another.
-    """
+    """Return what independent errors of some size in the residuals do, with a margin."""
     design, loss, error = problem.design, problem.loss, TUNING.noise_margin * error
     if loss.is_margin:  # near an optimum, the slopes add up to twice the objective at most
         return problem.shared(2 * objective * error * np.maximum(design.n_rows**-0.5, error))

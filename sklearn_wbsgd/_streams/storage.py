@@ -91,14 +91,17 @@ def absorb_chunk(
     X = without_duplicates(X)[0] if sparse.issparse(X) else X
     n_rows, n_features = X.shape
     copied = n_rows * n_features if request.full or not sparse.issparse(X) else 0
-    streams = [_unpack(stored, number, line) for number, line in enumerate(coef)]
+    offsets = np.zeros(coef.shape)
+    offsets[:, -1] = encoding.offsets
+    streams = [_unpack(stored, number, line) for number, line in enumerate(coef - offsets)]
     rounds: dict[int, Round] = {}
     for part in split(n_rows, 1 + copied // TUNING.largest_copy):
         if not weight[part].any():
             continue
         rows = X if part == slice(0, n_rows) else X[part]
         rows = rows if sparse.issparse(rows) else np.ascontiguousarray(rows)
-        targets = np.ascontiguousarray(encoding.targets(np.arange(len(coef)), codes[part]))
+        targets = encoding.targets(np.arange(len(coef)), codes[part])
+        targets = np.subtract(targets, offsets[:, -1:], order="C")
         if (loss := encoding.loss(0)).is_joint:
             after = absorb_jointly(streams, rows, Losses(loss, targets, weight[part]), request)
         else:
@@ -111,5 +114,5 @@ def absorb_chunk(
             if earlier := rounds.get(number):
                 status = last.status if earlier.status is Status.CONVERGED else earlier.status
                 last = last._replace(steps=earlier.steps + last.steps, status=status)
-            rounds[number] = last
+            rounds[number] = last._replace(coef=last.coef + offsets[number])
     return list(rounds.values()), _pack(streams)

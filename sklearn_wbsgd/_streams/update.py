@@ -161,7 +161,7 @@ def _widths(
         return TUNING.margin_width, np.sqrt(TUNING.margin_width**2 + TUNING.margin_doubt * doubt)
     # Few rows are fitted too well, so their residuals beforehand also count.
     index = np.flatnonzero(weight)
-    doubt = min(1.0, 2 * rank / len(index)) * typical_width(loss, before[index])
+    least = min(1.0, 2 * rank / len(index)) * typical_width(loss, before[index])
     share = len(index) / (len(index) + TUNING.recent_rows) if stream.width else 1.0
-    width = share * max(typical_width(loss, after[index]), doubt) + (1 - share) * stream.width
+    width = share * max(typical_width(loss, after[index]), least) + (1 - share) * stream.width
     return width, width

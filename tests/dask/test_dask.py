@@ -28,7 +28,15 @@ from sklearn_wbsgd._dask import chunks, sums
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._solver import policy
 
-from ..helpers import EVERY_LOSS, LOG_LOSSES, THREE_LOSSES, awkward, model_for, target_for
+from ..helpers import (
+    EVERY_LOSS,
+    LOG_LOSSES,
+    THREE_LOSSES,
+    awkward,
+    model_for,
+    monitor_of,
+    target_for,
+)
 from ..reference import is_within
 from ..twins import losses_of, twins
 from .helpers import SHUFFLES, assert_optimal, hashed, lazy, planted_frame
@@ -286,13 +294,11 @@ def test_scores_are_those_in_memory(raw_table, rng, loss, kind):
     model = model_for(loss).fit(X, y)
     assert_allclose(model.score(rows, targets, weight), model.score(X, y, weight))
 
-    monitor = pytest.importorskip("sklearn.callback").ScoringMonitor(
-        scoring=(name := "accuracy" if loss == "hinge" else "r2")
-    )
+    monitor, log = monitor_of(name := "accuracy" if loss == "hinge" else "r2")
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         model.set_callbacks(monitor).fit(rows, targets)
-    logged = [row[name] for row in monitor.get_logs().data if row["task_name"] == "round"]
+    logged = [row[name] for row in log() if row["task_name"] == "round"]
     assert_allclose(logged[-1], model.score(X, y))
 
 

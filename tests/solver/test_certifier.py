@@ -45,9 +45,7 @@ def lower_bounds(model, X, y, weight, tool, rng):
         problem = model._training(design)._problem(Objective(encoding, penalty), numbers)
         workspace = Workspace(problem, model._settings(), 0, len(numbers))
         prover = TOOLS[tool](workspace)
-        best = design.from_user(
-            fitted._current_coef() - np.eye(X.shape[1] + 1)[-1] * encoding.offsets[:, None]
-        )
+        best = problem.from_user(fitted._current_coef())
         unit = problem.size[0] / np.sqrt(design.squares / design.mass + penalty + 1e-300)
         unit[design.squares == 0], unit[-1] = 0.0, unit[-1] * design.fit_intercept
         for distance in 1, 1e-2, 1e-4, 1e-7:

@@ -1,12 +1,14 @@
-"""What becomes of a lower bound that is carried to the best model."""
+"""The best model, the audit of its objective, and the lower bound beside it."""
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._problem import Problem
 from sklearn_wbsgd._rows.design import prepare
+from sklearn_wbsgd._solver.audit import audit
 from sklearn_wbsgd._solver.driver import solve
 from sklearn_wbsgd._solver.incumbent import Incumbent
 
@@ -19,39 +21,32 @@ def problem_of(X, y, loss, penalty=0.0):
     return Problem.of(design, np.asarray, loss, L2(penalty))
 
 
-def at_origin(problem):
-    origin = problem.origin()
-    return Incumbent(problem, 1e-6, 0.0, origin.coef, origin.objective, np.zeros(1))
+def bounded_at(problem, point):
+    """Return the incumbent at the origin, once a point is said to be an optimum."""
+    with np.errstate(all="ignore"):  # as in every fit
+        audited = audit(problem, point, 1e-6)
+        return Incumbent.at_origin(problem, 1e-6, 0.0).bounded(audited, np.zeros(1))
 
 
 def test_a_bound_that_the_best_model_contradicts_proves_nothing(table):
     problem = problem_of(*table, named("squared_error"))
     worse = problem.evaluate(np.array([[-9.0, 9.0, 0.0, 0.0]]))
     with pytest.warns(RuntimeWarning, match="too high"):
-        incumbent = at_origin(problem).bounded(worse, np.zeros(1))
+        incumbent = bounded_at(problem, worse)
     assert incumbent.lower == 0
     assert not incumbent.is_proved
 
 
-@pytest.mark.parametrize("loss", ["squared_error", "absolute_error"])
-def test_a_bound_from_residuals_of_pure_rounding_proves_nothing(rng, loss):
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+def test_an_audit_finds_the_residuals_that_rounding_has_spoiled(rng, container):
     """The two columns differ only by rounding, which huge coefficients magnify."""
-    column = rng.normal(size=5000)
-    X = np.column_stack([column, column * 3 / 3])
-    problem = problem_of(X, column, named(loss))
-    noisy = problem.evaluate(np.array([[1e18, -1e18, 0.0]]))
-    assert noisy.objective > 2 * problem.origin_objective
-    assert at_origin(problem).bounded(noisy, np.zeros(1)).lower == 0
-
-
-def test_a_proved_point_replaces_one_that_is_better_only_by_rounding(table, rng):
-    X, coef = table[0], np.array([[1.0, -2.0, 0.5, 0.0]])
-    problem = problem_of(X, X @ coef[0, :-1] + 1e-10 * rng.normal(size=200), named("squared_error"))
-    best = problem.evaluate(coef)
-    proved = best._replace(coef=np.nextafter(coef, 9), objective=best.objective * (1 + 3e-6))
-    incumbent = at_origin(problem).offered(best).bounded(proved, np.zeros(1))
-    assert incumbent.is_proved
-    assert (incumbent.coef == proved.coef).all()
+    column = rng.normal(size=500)
+    X, coef = np.column_stack([column, column * 3 / 3]), np.array([[1e18, -1e18, 0.0]])
+    problem = problem_of(container(X), column, named("squared_error"))
+    residuals = column - 1e18 * (X[:, 0] - X[:, 1])  # this difference is exact
+    assert problem.evaluate(coef).objective != pytest.approx(residuals @ residuals, rel=0.01)
+    audited = audit(problem, problem.evaluate(coef), 1e-6)
+    assert audited.point.objective == pytest.approx(residuals @ residuals, rel=1e-13)
 
 
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])

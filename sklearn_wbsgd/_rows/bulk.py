@@ -1,0 +1,79 @@
+"""Where the bulk of a column's values lies, whatever fill values or outliers it also holds.
+
+A column is centred on its mean. But a fill value such as 1e20 drags the mean so far that
+subtracting it would round all other values away. The *middle* of the bulk then takes its place.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Flags, Floats, Indices
+from .base import Chunk, Rows
+
+#: No centre can change a column of a smaller root mean square by more than about 1e-14.
+LARGE_VALUE = 100.0
+#: So many widths from the middle is far. Beside a mean that is nearer, the bulk keeps 13 digits.
+FAR = 1e3
+#: Outliers that are this many times the bulk leave it few digits in a sum of squares.
+SWAMPED = 1e6
+
+
+class Bulk(NamedTuple):
+    #: The median of each column's distinct values, so that a repeated value counts only once.
+    middle: Floats
+    #: The distance from there to the nearer quartile. It is infinite if that is not known.
+    width: Floats
+
+    def is_far(self, means: Floats) -> Flags:
+        """Whether each mean is a poor centre for its column."""
+        return np.abs(means - self.middle) > FAR * self.width
+
+
+def bulk_of(columns: Floats) -> Bulk:
+    """Return the bulk of each column of a dense array."""
+    ordered, ranks = np.sort(columns, axis=0), np.zeros(columns.shape, np.int64)
+    np.cumsum(ordered[1:] != ordered[:-1], axis=0, out=ranks[1:])
+    last, every = ranks[-1], np.arange(columns.shape[1])
+    middle, below, above = (
+        ordered[(ranks < rank).sum(axis=0), every]
+        for rank in (last // 2, last // 4, (3 * last + 3) // 4)
+    )
+    sides = np.array([middle - below, above - middle])
+    return Bulk(middle, np.where(sides > 0, sides, np.inf).min(axis=0))
+
+
+def sample_of(index: Indices) -> Indices:
+    """Return a few evenly spaced rows."""
+    count = min(len(index), 8 + 2 * math.isqrt(len(index)))
+    return index[np.arange(count) * len(index) // count]
+
+
+def bulk_of_rows(rows: Rows, sizes: Floats) -> Bulk:
+    """Return the bulk of the columns whose ``sizes`` are large. Of chunks, the narrowest counts."""
+    bulk = Bulk(np.zeros(len(sizes)), np.full(len(sizes), np.inf))
+    if len(chosen := np.flatnonzero(sizes > LARGE_VALUE)):
+        found = np.array(rows.total(_of_chunk, chosen=chosen))
+        best = found[:, 1].argmin(axis=0)
+        bulk.middle[chosen], bulk.width[chosen] = found[best, :, np.arange(len(chosen))].T
+    return bulk
+
+
+def _of_chunk(chunk: Chunk, *, chosen: Indices) -> list[Bulk]:
+    index = sample_of(chunk.index)
+    sample = chunk.table.block(index, np.ones(len(index)), None, chosen)[:, :-1]
+    bulk = bulk_of(sample)
+    is_unclear = ((sample == sample.min(axis=0)) | (sample == sample.max(axis=0))).all(axis=0)
+    if is_unclear.any():  # two values do not tell which of them is the outlier
+        columns = chunk.table.columns(chosen[is_unclear]).matrix
+        columns = columns.tocsc() if chunk.table.is_sparse else columns
+        for place, j in enumerate(np.flatnonzero(is_unclear)):
+            if chunk.table.is_sparse:
+                stored = slice(*columns.indptr[place : place + 2])
+                values = columns.data[stored][chunk.weight[columns.indices[stored]] > 0]
+                values = np.pad(values, (0, int(len(values) < len(chunk.index))))
+            else:
+                values = columns[chunk.index, place]
+            bulk.middle[j], bulk.width[j] = np.ravel(bulk_of(values[:, None].astype(float)))
+    return [bulk]

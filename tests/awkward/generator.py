@@ -1,0 +1,243 @@
+"""Seeded problems that combine awkward traits. `generate(seed)` always gives the same one."""
+
+from dataclasses import dataclass, field
+
+import dask.array as da
+import numpy as np
+from scipy import sparse
+from sklearn.base import is_classifier
+
+from ..helpers import EVERY_LOSS, LOG_LOSSES, MARGIN_LOSSES, model_for, zipf_counts
+
+#: Rows and columns, with how often each is drawn. Between them they reach every phase.
+SHAPES = {
+    (8, 1): 8,
+    (30, 3): 18,
+    (200, 5): 30,
+    (40, 90): 8,
+    (700, 12): 20,
+    (4000, 6): 6,
+    (1500, 80): 3,
+    (600, 2000): 2,  # words in texts
+    (60_000, 8): 1,
+}
+FILL_VALUES = [-9999, 99999999, 2**31 - 1, 9999999999, -1e12, 1e20, 9.97e36]
+
+
+@dataclass
+class Case:
+    seed: int
+    X: np.ndarray
+    y: np.ndarray = None
+    weight: np.ndarray = None
+    model: object = None
+    #: The coefficients and intercepts that made y.
+    planted: tuple = ()
+    #: The name of each awkward trait, with its details.
+    traits: dict = field(default_factory=dict)
+    #: The rows that hold no fill value.
+    is_clean: np.ndarray = None
+
+    def __str__(self):
+        model = " ".join(repr(self.model).split())
+        return f"seed {self.seed}: {model} on {self.X.shape}, {self.traits}"
+
+    @property
+    def row_weights(self):
+        """The sample weights times the class weights."""
+        factors = getattr(self.model, "class_weight", None) or {}
+        if not factors:
+            return self.weight
+        return self.weight * [factors.get(label, 1) for label in self.y.tolist()]
+
+    def arguments(self, storage=None):
+        """Return the arguments of ``fit``, with X in the drawn storage or in another."""
+        storage = storage or self.traits["storage"]
+        X = sparse.csr_matrix(self.X) if "sparse" in storage else self.X
+        if "dask" in storage:
+            X = da.from_array(X, chunks=(1 + X.shape[0] // 3, -1), asarray=False)
+        return X, self.y, self.weight
+
+
+class Dice:
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+
+    def pick(self, *options):
+        return options[self.rng.integers(len(options))]
+
+    def weighted(self, odds):
+        chances = np.array(list(odds.values()), float)
+        return list(odds)[self.rng.choice(len(odds), p=chances / chances.sum())]
+
+    def chance(self, share):
+        return self.rng.random() < share
+
+
+def generate(seed):
+    dice = Dice(seed)
+    loss = dice.pick(*EVERY_LOSS, *LOG_LOSSES, *LOG_LOSSES, "squared_error", "hinge")
+    case = _columns(dice, seed)
+    (_labels if loss in MARGIN_LOSSES + LOG_LOSSES else _targets)(dice, case, loss)
+    _units(dice, case)
+    _weights(dice, case)
+    _model(dice, case, loss)
+    _fill_values(dice, case)
+    _storage(dice, case)
+    return case
+
+
+def _columns(dice, seed):
+    rng, (n, p) = dice.rng, dice.weighted(SHAPES)
+    kind = "words" if p > 1000 else dice.pick("normal", "normal", "tied", "flags", "skewed")
+    X = {
+        "words": lambda: zipf_counts(rng, n, p, 20).toarray(),
+        "normal": lambda: rng.normal(size=(n, p)),
+        "tied": lambda: 1.0 * rng.integers(3, size=(n, p)),
+        "flags": lambda: 1.0 * (rng.random((n, p)) < 0.5 * rng.random(p) ** 2),
+        "skewed": lambda: rng.lognormal(sigma=2, size=(n, p)),
+    }[kind]()
+    case = Case(seed, X, traits={"columns": kind})
+    if dice.chance(0.15):
+        case.traits["duplicate rows"] = True
+        X[n // 2 :] = X[rng.integers(n // 2, size=n - n // 2)]
+    if p > 2 and dice.chance(0.15):
+        case.traits["duplicate columns"] = True
+        X[:, 1] = dice.pick(X[:, 0], X[:, 0] + X[:, 2], np.full(n, 7.0))
+    return case
+
+
+def _scores(dice, case, count):
+    """Return coefficients for some classes or targets, and their scores, of about unit size."""
+    sizes = np.where(case.X.std(axis=0) > 0, case.X.std(axis=0), np.inf)
+    coef = dice.rng.normal(size=(count, len(sizes))) / sizes / len(sizes) ** 0.5
+    return coef, case.X @ coef.T
+
+
+def _targets(dice, case, loss):
+    count = dice.weighted({1: 8, 3: 1, 20: 0.4 * (case.X.size < 2000)})
+    (coef, scores), noise = (
+        _scores(dice, case, count),
+        dice.weighted({1: 6, 1e-3: 2, 1e-9: 1, 0: 1}),
+    )
+    y = scores + noise * dice.rng.standard_t(3, scores.shape)
+    if dice.chance(0.15):
+        case.traits["tied targets"], y = True, np.round(y)
+    unit, offset = dice.pick(1, 1, 1e-3, 1e4), dice.pick(0, 0, 100)
+    case.y, case.planted = unit * (y + offset), (unit * coef, np.full(count, unit * offset))
+    case.y = case.y[:, 0] if count == 1 else case.y
+    case.traits |= {"targets": count, "noise": noise, "unit": unit}
+
+
+def _labels(dice, case, loss):
+    n, rng = len(case.X), dice.rng
+    count = dice.weighted({3: 6, 5: 2, 20: 1 * (n > 100 and case.X.size < 2000)})
+    if loss == "log_loss" or (loss != "softmax" and dice.chance(0.75)):
+        count = 2
+    (coef, scores), noise = _scores(dice, case, count), dice.weighted({1: 6, 0.02: 2, 0: 1})
+    noisy, intercept = scores + noise * rng.gumbel(size=scores.shape), np.zeros(count)
+    if dice.chance(0.25):
+        case.traits["rare class"] = rare = dice.pick(1, 3, max(n // 100, 2))
+        intercept[-1] = -np.sort(noisy[:, -1] - noisy[:, :-1].max(axis=1))[-rare - 1]
+    case.y = (noisy + intercept).argmax(axis=1)
+    for label in range(count):  # every class has a row
+        if label not in case.y:
+            case.y[np.flatnonzero(case.y == np.bincount(case.y).argmax())[0]] = label
+    if count == 2:
+        coef, intercept = coef[1:] - coef[:1], intercept[1:] - intercept[:1]
+    case.planted = coef / max(noise, 0.02), intercept / max(noise, 0.02)
+    case.traits |= {"classes": count, "noise": noise}
+
+
+def _units(dice, case):
+    """Rescale the columns, or make one a timestamp. The planted model follows."""
+    (coef, intercept), p = case.planted, case.X.shape[1]
+    if p < 1000 and dice.chance(0.3):
+        case.traits["unscaled"], scale = True, 10 ** dice.rng.uniform(-3, 4, p)
+        case.X *= scale
+        coef = coef / scale
+    if dice.chance(0.15) and (size := case.X[:, -1].std()):
+        span = dice.pick(1e3, 1e7)
+        case.traits["timestamp"] = p - 1, span
+        case.X[:, -1] = 1.7e9 + case.X[:, -1] * (span / size)
+        coef[:, -1] *= size / span
+        intercept = intercept - 1.7e9 * coef[:, -1]
+    case.planted = coef, intercept
+
+
+def _weights(dice, case):
+    rng, n = dice.rng, len(case.y)
+    kind = dice.weighted({"equal": 12, "counts": 2, "spread": 3, "extreme": 1, "two heavy": 1})
+    case.weight = {
+        "equal": np.ones(n),
+        "counts": 1.0 * rng.integers(4, size=n),
+        "spread": 10 ** rng.uniform(-3, 3, n),
+        "extreme": 10 ** rng.uniform(-8, 8, n),
+        "two heavy": np.where(np.arange(n) < 2, dice.pick(1e8, 1e16), 1.0),
+    }[kind]
+    firsts = np.unique(case.y, return_index=True)[1] if "classes" in case.traits else [0]
+    case.weight[firsts] += case.weight[firsts] == 0
+    case.traits["weights"] = kind
+
+
+def _model(dice, case, loss):
+    strength = dice.weighted({1: 10, 1e-2: 3, 1e3: 2, 1e-8: 1, 1e9: 1, 0: 3})
+    options = {"random_state": case.seed, "fit_intercept": dice.chance(0.85)}
+    if dice.chance(0.3):
+        options["tol"] = dice.pick(1e-2, 1e-8, 1e-8, 1e-13, 0)
+    if dice.chance(0.35):
+        options["l1_ratio"], options["positive"] = dice.pick(
+            (1, False), (1, False), (0.5, False), (1, True), (0, True)
+        )
+    elif dice.chance(0.04):
+        options |= {"solver": "sgd", "max_iter": 5}
+    if dice.chance(0.08):
+        options["batch_size"] = 1 + len(case.y) // dice.pick(10, 100)
+    if dice.chance(0.04) or options.get("tol") == 0:
+        options["max_iter"] = dice.pick(1, 5, 50)
+    if "classes" in case.traits:
+        options["C"] = 1 / strength if strength else np.inf if loss in LOG_LOSSES else 1e4
+        if case.traits["classes"] > 2 and options["fit_intercept"] and dice.chance(0.15):
+            case.traits["absent class"] = absent = dice.pick(0, case.traits["classes"] - 1)
+            options["class_weight"] = {absent: 0}
+    else:
+        options["alpha"] = strength
+        if loss == "quantile":
+            options["quantile"] = dice.pick(0.05, 0.5, 0.9)
+        if loss in ("huber", "epsilon_insensitive"):
+            options["epsilon"] = dice.pick(1e-3, 0.5) * case.traits["unit"]
+    case.model = model_for(loss, **options)
+
+
+def _fill_values(dice, case):
+    """Put a fill value in some rows at random, or in rows of one class, or in y."""
+    rng, (n, p) = dice.rng, case.X.shape
+    case.is_clean = np.ones(n, bool)
+
+    def some_rows(among):
+        count = max(1, int(len(among) * dice.pick(0, 0.02, 0.1, 0.6)))
+        rows = rng.choice(among, count, replace=False)
+        case.is_clean[rows] = False
+        return rows
+
+    if dice.chance(0.3):
+        columns = rng.choice(p, min(p, dice.pick(1, 1, 1, 2)), replace=False).tolist()
+        among, value = np.arange(n), dice.pick(*FILL_VALUES)
+        if is_classifier(case.model) and dice.chance(0.6):
+            among = np.flatnonzero(case.y == dice.pick(*np.unique(case.y)))
+        is_shared, rows = len(columns) > 1 and dice.chance(0.5), some_rows(among)
+        for column in columns:
+            case.X[rows, column] = value
+            rows = rows if is_shared else some_rows(among)
+        case.traits["shared fill" if is_shared else "fill"] = columns, value
+    if "targets" in case.traits and dice.chance(0.15):
+        case.traits["fill in y"] = value = dice.pick(*FILL_VALUES)
+        case.y[some_rows(np.arange(n))] = value
+
+
+def _storage(dice, case):
+    is_wide = case.X.shape[1] > 1000
+    storage = "sparse" if is_wide or dice.chance(0.35) else "dense"
+    if case.model.solver != "sgd" and not is_wide and dice.chance(0.05):
+        storage = f"dask, {storage}"
+    case.traits["storage"] = storage

@@ -1,0 +1,60 @@
+"""A sample of the generated problems. ``python -m benchmarks.awkward`` runs thousands."""
+
+import pytest
+
+from sklearn_wbsgd._base import WeightedBatchModel
+from sklearn_wbsgd._solver import policy
+from sklearn_wbsgd._solver.loop import Fit
+
+from .generator import generate
+from .verdict import judge
+
+#: Between them, these problems reach every phase.
+REACHING = [1132, 1160, 1194, 1196, 1201, 1246, 1248, 1249, 1278, 1280, 1306, 1400, 1422]
+#: Each of these has shown a fault.
+ONCE_FAULTY = [241, 735, 946, 960, 961, 1320, 1529, 1683]
+
+
+@pytest.mark.parametrize("seed", sorted({*range(30), *ONCE_FAULTY}))
+def test_a_fit_keeps_every_promise(seed):
+    assert not judge(case := generate(seed)).faults, str(case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(30, 300, 30))
+def test_more_fits_keep_every_promise(first):
+    cases = map(generate, range(first, first + 30))
+    assert not {str(case): faults for case in cases if (faults := judge(case).faults)}
+
+
+def test_the_problems_reach_every_phase(monkeypatch):
+    reached, advance = set(), Fit.advance
+
+    def watched(fit, place):
+        reached.add(type(fit.tracks[place].fresh))
+        advance(fit, place)
+
+    monkeypatch.setattr(Fit, "advance", watched)
+    assert not [seed for seed in REACHING if judge(generate(seed)).faults]
+    phases = {each for each in vars(policy).values() if hasattr(each, "price")} - {policy.Phase}
+    assert len(phases) > 10
+    assert reached == phases
+
+
+@pytest.mark.parametrize(
+    ("fault", "change"),
+    [
+        ("wrong objective", lambda model: {"objective_": model.objective_ * (1 - 1e-7)}),
+        ("beaten", lambda model: {"coef_": model.coef_ * 1.05}),
+        ("wrong cause", lambda model: {"converged_": False}),
+        ("exception", lambda model: 1 / 0),
+    ],
+)
+def test_a_broken_promise_is_noticed(monkeypatch, fault, change):
+    fit = WeightedBatchModel.fit
+
+    def spoiled(model, *arguments):
+        vars(model).update(change(fit(model, *arguments)))
+
+    monkeypatch.setattr(WeightedBatchModel, "fit", spoiled)
+    assert fault in judge(generate(1196)).faults

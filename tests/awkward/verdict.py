@@ -1,0 +1,185 @@
+"""Fitting a generated problem, and listing each promise that the fit breaks."""
+
+import re
+import threading
+import time
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import dask
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+
+from .. import exact, reference
+
+#: The seconds after which a fit counts as endless. They include compiling.
+PATIENCE = 180
+#: Clarabel gets problems of up to so many values, counted once for each class or target.
+LARGEST_INDEPENDENT = 12_000
+FAULTS = "no end", "exception", "wrong objective", "beaten", "wrong cause"
+
+
+class Verdict(NamedTuple):
+    #: The details of each of the `FAULTS` that was found.
+    faults: dict
+    #: The warning that the fit did not converge, if there was one.
+    warning: str
+    seconds: float
+
+
+def judge(case):
+    model, start = clone(case.model), time.perf_counter()
+    outcome = _watched(lambda: _fit(model, case.arguments()))
+    seconds = time.perf_counter() - start
+    if outcome is None or isinstance(outcome, Exception):
+        return Verdict({"no end" if outcome is None else "exception": repr(outcome)}, "", seconds)
+    with np.errstate(all="ignore"):
+        values = exact.of_fit(model, case.X, case.y, case.row_weights)
+        found = {
+            "wrong objective": _wrong_objective(case, model, values),
+            "beaten": _beaten(case, model, values),
+            "wrong cause": _wrong_cause(case, model, outcome),
+        }
+    return Verdict({name: text for name, text in found.items() if text}, outcome, seconds)
+
+
+def _watched(function):
+    """Return a function's result or exception, or None if it does not end in time."""
+    outcome = [None]
+
+    def run():
+        try:
+            outcome[0] = function()
+        except Exception as error:
+            outcome[0] = error
+
+    thread = threading.Thread(target=run, daemon=True)
+    thread.start()
+    thread.join(PATIENCE)
+    return outcome[0]
+
+
+def _fit(model, arguments):
+    """Return the text of the warning that the fit did not converge, which may be empty."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.simplefilter("error", RuntimeWarning)
+        with dask.config.set(scheduler="synchronous"):
+            model.fit(*arguments)
+    return " ".join(str(each.message) for each in caught if each.category is ConvergenceWarning)
+
+
+def _wrong_objective(case, model, values):
+    allowed = min(model.tol or 1, 1e-8) * values.sum() + 1e-11 * values.sum()
+    if getattr(model, "loss", "") == "epsilon_insensitive":  # a residual's own last digit counts
+        allowed += 1e-15 * model.epsilon * case.weight.sum()
+    if not abs(model.objective_ - values.sum()) <= allowed:
+        return f"objective_ is {model.objective_!r}, not {values.sum()!r}"
+    return None
+
+
+def _beaten(case, model, values):
+    if model.gap_ == np.inf:
+        return None
+    floor = _cost_of_rounding(case, model)
+    for name, coef, intercept in _rivals(case):
+        coef = np.maximum(coef, 0) if model.positive else coef
+        intercept = intercept * model.fit_intercept
+        theirs = exact.objectives(model, case.X, case.y, case.row_weights, coef, intercept)
+        if (values > theirs * (1 + model.gap_ + 1e-12) + floor).any():
+            return f"{name} has {theirs} against {values}, with gap_={model.gap_:g}"
+    return None
+
+
+def _cost_of_rounding(case, model):
+    """Return for each target what the guide's allowance for an exact fit is worth, if it is one."""
+    if is_classifier(model):
+        return 0.0
+    y = case.y.reshape(len(case.y), -1)[case.weight > 0]
+    residuals = np.abs(y - model.predict(case.X[case.weight > 0]).reshape(y.shape))
+    residuals -= model.epsilon * (model.loss == "epsilon_insensitive")
+    is_exact = np.mean(residuals / (np.abs(y) + np.abs(y).mean(axis=0)), axis=0) < 1e-10
+    linear = clone(model).set_params(epsilon=0) if model.loss == "epsilon_insensitive" else model
+    error = 1e-11 * np.sqrt(np.average(y**2, axis=0, weights=case.weight[case.weight > 0]))
+    cost = np.maximum(*(reference.row_losses(linear, 0, side * error) for side in (1, -1)))
+    return np.where(is_exact, case.weight.sum() * cost, 0.0)
+
+
+def _rivals(case):
+    """Yield the name, coefficients and intercepts of other models."""
+    yield "the planted model", *case.planted
+    weight = case.row_weights
+    has_all_classes = "classes" not in case.traits or set(case.y[weight > 0]) == set(case.y)
+    if is_small := case.X.size * len(case.planted[0]) <= LARGEST_INDEPENDENT:
+        yield "Clarabel", *_independent(case, weight)
+    if not case.is_clean.all() and (weight * case.is_clean).any() and has_all_classes:
+        yield from _own(case, "a fit without the fill values", weight * case.is_clean, {})
+    if "shared fill" in case.traits:
+        yield from _by_difference(case, *case.traits["shared fill"][0])
+    other = "sparse" if "dense" in case.traits["storage"] and case.X.size < 1e5 else None
+    if not (is_small and case.is_clean.all()):
+        options = {"tol": min(case.model.tol or 1, 1e-5) / 10, "random_state": case.seed + 1}
+        yield from _own(case, "a closer fit", case.weight, options, other)
+
+
+def _independent(case, weight):
+    _, coefs, intercepts = zip(
+        *reference.solutions(case.model, case.X, case.y, weight), strict=True
+    )
+    return np.vstack([each.T for each in coefs]), np.hstack(intercepts)
+
+
+def _by_difference(case, one, other):
+    """Yield a fit to the difference of two columns, in which their fill values cancel."""
+    X, size = case.X.copy(), 2 if case.model.l1_ratio == 1 else 2**0.5
+    X[:, one] = (X[:, one] - X[:, other]) / size
+    for name, coef, intercept in _own(replace(case, X=X), "a fit to a difference", case.weight, {}):
+        coef = np.atleast_2d(coef)
+        coef[:, one] /= size
+        coef[:, other] -= coef[:, one]
+        yield name, coef, intercept
+
+
+def _own(case, name, weight, options, storage=None):
+    """Yield our own fit of a related problem, if that has one."""
+    options = {"solver": "primal_dual", "batch_size": "auto", "max_iter": 100} | options
+    model = clone(case.model).set_params(**options)
+    X, y, _ = case.arguments(storage or case.traits["storage"].removeprefix("dask, "))
+    if "classes" not in case.traits or len(set(y[weight * case.row_weights > 0])) > 1:
+        _watched(lambda: _fit(model, (X, y, weight)))
+    if hasattr(model, "coef_"):
+        yield name, model.coef_, model.intercept_
+
+
+def _wrong_cause(case, model, warning):
+    """A warning must name something that is true of the problem, and can be to blame."""
+    if model.converged_ or not warning:
+        return None if model.converged_ == (not warning) else f"converged_ and {warning!r} disagree"
+    traits, rows = case.traits, case.row_weights > 0
+    if "separable" in warning:
+        is_true = np.inf == model.C and (model.predict(case.X[rows]) == case.y[rows]).all()
+        return None if is_true else warning
+    if model.tol == 0:
+        return None if "tol above 0" in warning else warning
+
+    columns, value = traits.get("fill") or traits.get("shared fill") or ([], 0)
+    true_values = {f"column {j}": f"{value:.12g}" for j in columns}
+    true_values["y"] = f"{traits.get('fill in y', 0):.12g}"
+    named = re.findall(r"The value (\S+) is in (y|column \d+),", warning)
+    causes = [true_values.get(place) == number for number, place in named]
+    for column in re.findall(r"The values of column (\d+) are near", warning):
+        causes.append(int(column) in [*columns, traits.get("timestamp", [None])[0]])
+    if "The weights of the rows" in warning:
+        causes.append(np.ptp(np.log10(case.row_weights[rows])) > 5)
+    if not all(causes):
+        return warning
+
+    strength = 1 / model.C if is_classifier(model) else model.alpha
+    if "max_iter=" in warning:
+        is_hurried = model.max_iter < 100 or model.batch_size != "auto"
+        causes.append(is_hurried and model.n_iter_ >= model.max_iter - 1)
+    causes.append("Raise" in warning and model.tol < 1e-10)
+    causes.append("penalty" in warning and strength < 1e-6)
+    causes.append("fits y" in warning and traits["noise"] < 1e-6)
+    return None if any(causes) else warning
