@@ -30,7 +30,10 @@ def register() -> None:
         from skl2onnx import update_registered_converter
         from skl2onnx.common import shape_calculator as shapes
     except ImportError as error:
-        raise ImportError("Export to ONNX needs skl2onnx: pip install skl2onnx") from error
+        raise ImportError(
+            "Export to ONNX needs skl2onnx, and a scikit-learn that it supports. The onnx extra "
+            f"installs both. The import failed with: {error}"
+        ) from error
 
     of_classes = shapes.calculate_linear_classifier_output_shapes
     of_targets = shapes.calculate_linear_regressor_output_shapes
@@ -45,14 +48,7 @@ def register() -> None:
             _parse_logistic,
         ),
         (WeightedBatchSVC, of_classes, _convert_classifier, _OPTIONS, _parse_svc),
-        # Its parser leaves nothing to convert, but skl2onnx insists on the two functions.
-        (
-            PathSearchCV,
-            lambda operator: None,
-            lambda scope, operator, container: None,
-            labelled,
-            _parse_search,
-        ),
+        (PathSearchCV, _shape_search, _convert_search, labelled, _parse_search),
     ):
         settings = {"options": options, "parser": parser}
         update_registered_converter(kind, f"Wbsgd{kind.__name__}", shape, convert, **settings)
@@ -85,6 +81,29 @@ def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
     is_raw = options.get("raw_scores", False) or isinstance(model, WeightedBatchSVC)
     container.add_options(id(operator.raw_operator), {"raw_scores": is_raw})
     convert_sklearn_linear_classifier(scope, operator, container)
+
+
+def _shape_search(operator: Any) -> None:
+    """A search within an ensemble has the outputs that the ensemble declared for it."""
+    for output in operator.outputs:
+        output.type.shape = output.type.shape or [None, None]
+
+
+def _convert_search(scope: Any, operator: Any, container: Any) -> None:
+    """Hand over to the best estimator. Ensembles come here, as they parse none of their members."""
+    from skl2onnx import get_model_alias
+
+    search = operator.raw_operator
+    best, last = search.best_estimator_, Chain(search.best_estimator_).model
+    if is_classifier(last):
+        container.add_options(id(last), scope.get_options(search) | container.get_options(search))
+    inner = scope.declare_local_operator(get_model_alias(type(best)), best)
+    inner.inputs = operator.inputs
+    for output in operator.outputs:
+        own = scope.declare_local_variable(output.onnx_name, type(output.type)())
+        inner.outputs.append(own)
+        name = scope.get_unique_operator_name("Identity")
+        container.add_node("Identity", own.onnx_name, output.onnx_name, name=name)
 
 
 def _parse_part(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:

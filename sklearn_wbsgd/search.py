@@ -8,10 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.utils import Tags, get_tags, indexable
 from sklearn.utils.metadata_routing import process_routing
+from sklearn.utils.validation import check_is_fitted
 
 from . import _validation as check
 from ._callbacks import Callbacks, with_callbacks
@@ -26,6 +28,8 @@ from ._progress import Tally
 
 __all__ = ["PathSearchCV"]
 
+#: Accuracies that differ by less than this differ only by rounding.
+_TIE = 1e-12
 _RULES = {
     "rule": check.one_of("best", "one_se"),
     "refit": check.FLAG
@@ -143,7 +147,8 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         with check.unchanged_on_error(self):
             for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)
-            messages = self._fit(chain, *indexable(X, y), params)
+            X, y = indexable(X, y)
+            messages = self._fit(chain, X, y, params)
         for message, category in messages.items():
             warnings.warn(message, category, stacklevel=2)
         return self
@@ -227,8 +232,38 @@ class PathSearchCV(WithTooltips, GridSearchCV):
             doubts = results.doubts(name, search.values, scores, best, is_empty)
             best = results.within_one_error(scores, best) if self.rule == "one_se" else best
             self.best_score_ = table[f"mean_test_{metric}"][best]
+            doubts += self._constant_doubt(search, [fold.is_empty[best] for fold in folds])
         self.best_index_, self.best_params_ = best, table["params"][best]
         return doubts
+
+    def _constant_doubt(self, search: CrossValidation, is_empty: list[bool]) -> list[str]:
+        """Return a warning if the chosen classifier does no better than a constant."""
+        if not is_classifier(self.estimator):
+            return []
+        scoring = self.refit if self.multimetric_ else self.scoring
+        is_accuracy = scoring in (None, "accuracy")
+        gains = not is_accuracy or self.best_score_ > search.constant_accuracy() + _TIE
+        if gains and not all(is_empty):
+            return []
+        finer = "neg_log_loss" if hasattr(self.estimator, "predict_proba") else "roc_auc"
+        remedy = (
+            " A score that counts only the predicted labels can miss what a model knows about a "
+            f"rare class. Try scoring={finer!r}."
+        )
+        return ["No value beat a model that predicts a constant." + remedy * (scoring != finer)]
+
+    def drop_summary(self) -> Self:
+        """Remove the summary of the training data from ``best_estimator_``, before you share it.
+
+        Returns
+        -------
+        self : object
+            The search.
+        """
+        check_is_fitted(self, "cv_results_")
+        if hasattr(self, "best_estimator_"):
+            Chain(self.best_estimator_).model.drop_summary()
+        return self
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import is_classifier
-from sklearn.ensemble import VotingClassifier
+from sklearn.calibration import CalibratedClassifierCV
+from sklearn.ensemble import StackingClassifier, VotingClassifier, VotingRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -33,7 +34,8 @@ WRAPPERS = {
 
 def exported(model, X, owner=None, **options):
     """Return the outputs that onnxruntime gives for X."""
-    skl2onnx, runtime = map(pytest.importorskip, ("skl2onnx", "onnxruntime"))
+    runtime = pytest.importorskip("onnxruntime")
+    skl2onnx = pytest.importorskip("skl2onnx", exc_type=ImportError)  # it lags behind scikit-learn
     onnx.register()
     graph = skl2onnx.to_onnx(
         model, X[:1], options={owner or id(model): options} if options else None
@@ -84,14 +86,30 @@ def test_onnx_gives_raw_scores_when_asked(table, wrapper):
     assert_allclose(columns, model.decision_function(X), atol=1e-12)
 
 
-@pytest.mark.parametrize("wrapper", ["pipeline", "pipeline with a search"])
-def test_onnx_gives_only_the_outputs_of_an_ensemble(table, wrapper):
-    X, y = table[0], target_for("softmax", table[1])
-    members = [("ours", WRAPPERS[wrapper](model_for("softmax")))]
-    model = VotingClassifier(members, voting="soft", flatten_transform=False).fit(X, y)
+ENSEMBLES = {
+    "voting": lambda own: VotingClassifier([("ours", own)], voting="soft", flatten_transform=False),
+    "stacking": lambda own: StackingClassifier([("ours", own)], cv=2),
+    "calibration": lambda own: CalibratedClassifierCV(own, cv=2),
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("ensemble", ENSEMBLES)
+@pytest.mark.parametrize("loss", ["log_loss", "softmax"])
+def test_onnx_gives_only_the_outputs_of_an_ensemble(table, loss, ensemble, wrapper):
+    if ensemble == "calibration" and wrapper.startswith("pipeline"):
+        pytest.skip("skl2onnx does not ask a pipeline for its raw scores")
+    X, y = table[0].astype(np.float32), target_for(loss, table[1]).astype(int)
+    model = ENSEMBLES[ensemble](WRAPPERS[wrapper](model_for(loss))).fit(X, y)
     labels, columns = exported(model, X, zipmap=False)
     assert_array_equal(labels, model.predict(X))
-    assert_allclose(columns, model.predict_proba(X), atol=1e-12)
+    assert_allclose(columns, model.predict_proba(X), atol=1e-5)
+
+
+def test_onnx_of_a_search_within_an_ensemble_of_regressors(table):
+    members = [(name, WRAPPERS[name](WeightedBatchRegressor())) for name in WRAPPERS]
+    model, X = VotingRegressor(members).fit(*table), table[0].astype(np.float32)
+    assert_allclose(exported(model, X)[0][:, 0], model.predict(X), atol=1e-4)
 
 
 def test_onnx_gives_a_column_for_each_quantile(table):

@@ -47,6 +47,14 @@ class Head(NamedTuple):
     pipeline: Pipeline | None
     place: str
 
+    @property
+    def is_plain(self) -> bool:
+        """False if a subclass of ``Pipeline`` may predict or score in its own way."""
+        step: Any = self.pipeline
+        while type(step) is Pipeline:
+            step = step.steps[-1][1]
+        return not isinstance(step, Pipeline)
+
     def transform(self, X: Any) -> Any:
         """Return what the model would be given. This must come before `ending_in`."""
         return X if self.pipeline is None else self.pipeline.predict(X)

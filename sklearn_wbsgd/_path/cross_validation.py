@@ -8,6 +8,7 @@ import numpy as np
 from joblib import cpu_count, effective_n_jobs
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing
 from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _validation as check
@@ -53,7 +54,10 @@ class CrossValidation:
 
     @cached_property
     def _whole(self) -> tuple[Head, tuple[Any, Any, Any]]:
-        return self._chain.feed(*self._given, self._request.fit_params)
+        X, y = self._given
+        if self._chain.place:  # a step may work in place, and the folds need the rows as they are
+            X = _safe_indexing(X, np.arange(len(y)))
+        return self._chain.feed(X, y, self._request.fit_params)
 
     def outcomes(self, n_jobs: int | None, tally: Tally) -> Iterator[folds.Outcome]:
         """Run the folds. Our kernels release the GIL, but the other steps of a pipeline may not."""
@@ -69,10 +73,23 @@ class CrossValidation:
             for number, split in enumerate(self.splits)
         )
         prefer = None if self._chain.place else "threads"
-        parallel = Parallel(n_jobs, return_as="generator", prefer=prefer)
+        try:
+            parallel = Parallel(workers, return_as="generator", prefer=prefer)
+        except ValueError:  # this backend gives its results only at the end
+            parallel = Parallel(workers, prefer=prefer)
         for number, outcome in enumerate(parallel(tasks), 1):
             tally.count(0, least=number * len(self.values))
             yield outcome
+
+    def constant_accuracy(self) -> float:
+        """Return the mean accuracy over the folds of always predicting the commonest class."""
+        labels, params = np.ravel(self._given[1]), next(iter(self._request.scoring.params.values()))
+        weight = np.asarray(params.get("sample_weight", np.ones(len(labels))))
+        codes = np.unique(labels, return_inverse=True)[1]
+        hits = weight * (codes == np.bincount(codes, weight).argmax())
+        return float(
+            np.mean([hits[test].sum() / (weight[test].sum() or 1) for _, test in self.splits])
+        )
 
     def refitted(self, value: float) -> Any:
         """Return the estimator fitted to all rows."""

@@ -1,17 +1,18 @@
 """The path on the training rows of one fold, and its scores on the others."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.utils import _safe_indexing
+from sklearn.utils import _safe_indexing, get_tags
 
 from .._base import WeightedBatchModel
+from .._outcome import ABSENT_SCORE
 from .._progress import Tally
-from .._tuning import TUNING
 from .._types import Indices
 from .chain import Chain, Head
 from .moments import Moments
@@ -32,8 +33,12 @@ class Job(NamedTuple):
     scoring: Scoring
     classes: NDArray[Any] | None
 
-    def rows(self, index: Indices) -> tuple[Any, Any]:
-        return _safe_indexing(self.X, index), _safe_indexing(self.y, index)
+    def rows(self, index: Indices, train: Indices) -> tuple[Any, Any]:
+        """Return a copy of some rows. A matrix of pairs keeps the columns of the training rows."""
+        X = _safe_indexing(self.X, index)
+        if get_tags(self.chain.estimator).input_tags.pairwise:
+            X = _safe_indexing(X, train, axis=1)
+        return X, _safe_indexing(self.y, index)
 
     def cut(self, params: Mapping[str, Any], index: Indices) -> dict[str, Any]:
         """Take some rows of each argument that has an entry for every row."""
@@ -44,9 +49,9 @@ class Job(NamedTuple):
 
 
 def _length(value: Any) -> int | None:
-    if isinstance(value, list | tuple):
-        return len(value)
-    return next(iter(getattr(value, "shape", ())), None)
+    if hasattr(value, "shape"):
+        return next(iter(value.shape), None)
+    return len(value) if isinstance(value, Sized) and not isinstance(value, str | Mapping) else None
 
 
 class Outcome(NamedTuple):
@@ -68,14 +73,52 @@ def run(job: Job, train: Indices, test: Indices, known: Moments | None, tally: T
     times += (middle - start - times.sum()) / len(times)
     if job.classes is not None:
         models = [_widened(model, job.classes) for model in models]
-    params = {name: job.cut(own, test) for name, own in job.scoring.params.items()}
-    scores, notes = [], list[str]()
-    for each in replace(job.scoring, params=params).along(head, models, *job.rows(test), notes):
-        tally.heed()
-        scores.append(each)
+    scores, notes = _scored(job, head, models, train, test, tally)
     seconds = (time.perf_counter() - middle) / len(models)
     failures, is_empty = [stop.failure for stop in stops], [not each.coef_.any() for each in models]
     return Outcome(scores, times.tolist(), seconds, failures, is_empty, notes)
+
+
+def _scored(
+    job: Job,
+    head: Head,
+    models: list[WeightedBatchModel],
+    train: Indices,
+    test: Indices,
+    tally: Tally,
+) -> tuple[list[Scores], list[str]]:
+    """Return the scores of each model, and any warnings."""
+
+    def results_on(index: Indices, scoring: Scoring) -> list[dict[str | None, Any]]:
+        results = []
+        for each in scoring.along(head, models, partial(job.rows, index, train)):
+            tally.heed()
+            results.append(each)
+        return results
+
+    params = {name: job.cut(own, test) for name, own in job.scoring.params.items()}
+    results = results_on(test, scoring := replace(job.scoring, params=params, notes=[]))
+    failed = {name for each in results for name in each if isinstance(each[name], Exception)}
+    if failed and len(padded := np.append(test, _of_other_classes(job, test))) > len(test):
+        # Scorers of probabilities insist on a row of every class. One of weight 0 changes nothing.
+        params = {name: job.cut(job.scoring.params[name], padded) for name in failed}
+        for own in params.values():
+            is_real = np.arange(len(padded)) < len(test)
+            own["sample_weight"] = np.asarray(own.get("sample_weight", 1.0)) * is_real
+        scorers = {name: scoring.scorers[name] for name in failed}
+        again = replace(scoring, scorers=scorers, params=params, is_padded=True)
+        for first, second in zip(results, results_on(padded, again), strict=True):
+            first.update(pair for pair in second.items() if not isinstance(pair[1], Exception))
+    return list(map(scoring.tabulated, results)), scoring.notes
+
+
+def _of_other_classes(job: Job, index: Indices) -> Indices:
+    """Return one row of each class that some rows lack."""
+    if job.classes is None:
+        return index[:0]
+    labels = np.ravel(job.y)
+    firsts = np.unique(labels, return_index=True)[1]
+    return firsts[~np.isin(labels[firsts], labels[index])]
 
 
 def _fitted(
@@ -84,12 +127,17 @@ def _fitted(
     model = twin(job.model)
 
     def feed() -> tuple[Head, tuple[Any, Any, Any]]:
-        return job.chain.feed(*job.rows(train), job.cut(job.params, train))
+        return job.chain.feed(*job.rows(train, train), job.cut(job.params, train))
 
     if known is not None:  # the rows are not even copied, unless their moments fail
         return Head(None, ""), walk(Data(model, lambda: feed()[1]), job.values, tally, known)
     head, rows = feed()
-    if job.classes is None or len(seen := np.unique(rows[1])) > 1 or len(job.classes) < 2:
+    if job.classes is None:
+        return head, walk(Data(model, lambda: rows), job.values, tally)
+    if isinstance(model.class_weight, Mapping):  # a weight for a class without rows is an error
+        lacking = np.setdiff1d(job.classes, rows[1]).tolist()
+        model.class_weight = {k: own for k, own in model.class_weight.items() if k not in lacking}
+    if len(seen := np.unique(rows[1])) > 1 or len(job.classes) < 2:
         return head, walk(Data(model, lambda: rows), job.values, tally)
     model._check_data(*rows, reset=True)
     model.classes_, model.coef_, model.intercept_ = seen, np.zeros((1, model.n_features_in_)), 0.0
@@ -101,7 +149,7 @@ def _widened(model: WeightedBatchModel, classes: NDArray[Any]) -> WeightedBatchM
     own, classes = model.classes_, np.union1d(classes, model.classes_)
     if len(own) < len(classes):
         coef = np.zeros((len(classes), model.n_features_in_ + 1))
-        coef[:, -1] = TUNING.absent_score
+        coef[:, -1] = ABSENT_SCORE
         halves = np.array([[-0.5], [0.5]]) if len(own) == 2 else 1.0
         coef[np.searchsorted(classes, own)] = halves * model._current_coef()
         coef = coef[1:] - coef[:1] if len(classes) == 2 else coef

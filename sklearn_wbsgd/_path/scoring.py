@@ -1,7 +1,8 @@
 """Scoring all models of a path on the same rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ class Scoring:
     only_predicts: bool
     #: Whether the only scorer is the model's own ``score``.
     is_default: bool
+    #: Whether rows of weight 0 have been added, so that a scorer must not ignore the weights.
+    is_padded: bool = False
+    #: The warnings so far.
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, estimator: Any, scoring: Any, params: dict[str, Any]) -> "Scoring":
@@ -52,53 +57,66 @@ class Scoring:
         return cls(scorers, own, all(plain), scoring is None)
 
     def along(
-        self, head: Head, models: Sequence[WeightedBatchModel], X: Any, y: Any, notes: list[str]
-    ) -> Iterator[Scores]:
-        """Score each model. What fails counts as NaN, and gets a note."""
-        scorers = self.scorers
-        pairs: Iterator[tuple[Any, Any]] = ((head.ending_in(model), X) for model in models)
-        if self.only_predicts and _has_our_methods(models[0]):
-            pairs = _stand_ins(head, models, X, len(y))
+        self, head: Head, models: Sequence[WeightedBatchModel], rows: Callable[[], tuple[Any, Any]]
+    ) -> Iterator[dict[str | None, Any]]:
+        """Yield what each scorer gives for each model: a number, a dict of them, or an error.
+
+        ``rows`` gives a new copy of X and y, since a step or a scorer may change them in place.
+        """
+        scorers, given = self.scorers, [partial(_whole, head, model, rows) for model in models]
+        if self.only_predicts and head.is_plain and _has_our_methods(models[0]):
+            given = [partial(next, _stand_ins(head, models, rows))] * len(models)
             if self.is_default and is_classifier(models[0]):
                 scorers = {None: _accuracy}
-        for _ in models:
-            scores: Scores = {}
+        failure = None
+        for arguments in given:
             try:
-                model, rows = next(pairs)
-            except StopIteration:
-                pass
+                shared = arguments()
             except Exception as error:
-                notes.append(_failed(error))
+                failure = failure or error
+                yield dict.fromkeys(scorers, failure)
             else:
-                for name, scorer in scorers.items():
-                    score = _score(scorer, self.params[name], (model, rows, y), notes)
-                    scores |= score if isinstance(score, dict) else {name: score}
-            yield scores
+                yield {name: self._score(name, own, shared) for name, own in scorers.items()}
 
-
-def _score(
-    scorer: Callable[..., Any], params: dict[str, Any], given: tuple[Any, ...], notes: list[str]
-) -> Any:
-    try:
+    def _score(self, name: str | None, scorer: Callable[..., Any], given: tuple[Any, ...]) -> Any:
+        params = self.params[name]
         try:
-            return scorer(*given, **params)
-        except TypeError as error:
-            if "sample_weight" not in params or "'sample_weight'" not in str(error):
-                raise
-        notes.append(f"The scorer {scorer} takes no sample_weight, so its scores ignore it.")
-        return scorer(*given)
-    except Exception as error:
-        notes.append(_failed(error))
-        return {}
+            try:
+                return scorer(*given, **params)
+            except TypeError as error:
+                refuses = "sample_weight" in params and "'sample_weight'" in str(error)
+                if self.is_padded or not refuses:
+                    raise
+            self.notes.append(
+                f"The scorer {scorer} takes no sample_weight, so its scores ignore it."
+            )
+            return scorer(*given)
+        except Exception as error:
+            return error
+
+    def tabulated(self, results: dict[str | None, Any]) -> Scores:
+        """Return the scores of one model. What failed counts as NaN, and gets a note."""
+        scores: Scores = {}
+        for name, result in results.items():
+            if isinstance(result, Exception):
+                self.notes.append(
+                    f"Scoring{f' by {name!r}' if name else ''} failed on a fold, whose scores are "
+                    f"NaN. {type(result).__name__}: {result}"
+                )
+                result = np.nan if name else {}
+            scores |= result if isinstance(result, dict) else {name: result}
+        return scores
+
+
+def _whole(
+    head: Head, model: WeightedBatchModel, rows: Callable[[], tuple[Any, Any]]
+) -> tuple[Any, ...]:
+    return head.ending_in(model), *rows()
 
 
 def _accuracy(model: Any, X: Floats, y: Any, sample_weight: Any = None) -> float:
     """Return a classifier's ``score``, without checking the same labels for every value."""
     return float(np.average(model.predict(X) == np.ravel(y), weights=sample_weight))
-
-
-def _failed(error: Exception) -> str:
-    return f"Scoring failed on a fold, whose scores are NaN. {type(error).__name__}: {error}"
 
 
 def _has_our_methods(model: WeightedBatchModel) -> bool:
@@ -107,15 +125,16 @@ def _has_our_methods(model: WeightedBatchModel) -> bool:
 
 
 def _stand_ins(
-    head: Head, models: Sequence[WeightedBatchModel], X: Any, n_rows: int
-) -> Iterator[tuple[WeightedBatchModel, Floats]]:
-    """Yield each model's scores, and a model that takes them for X and predicts the same.
+    head: Head, models: Sequence[WeightedBatchModel], rows: Callable[[], tuple[Any, Any]]
+) -> Iterator[tuple[WeightedBatchModel, Floats, Any]]:
+    """Yield for each model one that predicts the same from its scores, those scores, and y.
 
     So the other steps transform X once, and one matrix product serves many models.
     """
+    X, y = rows()
     X, first = head.transform(X), models[0]
     count, width = np.atleast_2d(first.coef_).shape
-    size = 8 * TUNING.matrices_held * len(models) * count * (n_rows + width)
+    size = 8 * TUNING.matrices_held * len(models) * count * (len(y) + width)
     reader, stand_in = twin(first), twin(first)
     stand_in.__dict__.pop("feature_names_in_", None)
     stand_in.n_features_in_, stand_in.intercept_ = count, 0.0
@@ -125,4 +144,4 @@ def _stand_ins(
         reader.coef_, reader.intercept_ = coef[:, :-1], coef[:, -1]
         scores = np.ascontiguousarray(reader._predict(X).T)
         for start in range(0, len(scores), count):
-            yield stand_in, scores[start : start + count].T
+            yield stand_in, scores[start : start + count].T, y
