@@ -9,6 +9,8 @@ from ._rows.bulk import FAR, SWAMPED, bulk_of
 from ._rows.design import Design
 from ._types import Floats
 
+#: Beside a column of this size, an ordinary penalty is lost in rounding.
+_HUGE = 1e10
 #: The most columns that a warning lists.
 _MOST_NAMED = 3
 
@@ -24,10 +26,12 @@ def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
         return f"column {number}" if names is None else f"column {names[number]!r}"
 
     found, (middles, widths) = [], design.bulk
-    swamped = np.flatnonzero(design.swamping > SWAMPED)
-    for column in swamped[np.argsort(-design.swamping[swamped], kind="stable")[:_MOST_NAMED]]:
+    sizes = np.sqrt(design.squares[:-1] / design.mass)
+    largest = np.flatnonzero((design.swamping > SWAMPED) | (sizes > _HUGE))
+    for column in largest[np.argsort(-sizes[largest], kind="stable")[:_MOST_NAMED]]:
         values = design.rows.total(_extreme, column=column, shift=design.shift[column])
-        found.append(_fill_value(named(column), max(values, key=abs), widths[column]))
+        width = widths[column] if design.swamping[column] > SWAMPED else None
+        found.append(_large_value(named(column), max(values, key=abs), width))
 
     if np.abs(middles[column := int(np.abs(middles / widths).argmax())]) > SWAMPED * widths[column]:
         found.append(
@@ -40,7 +44,7 @@ def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
             middle, width = own[:2, own[1].argmin()]
             value = own[2:].flat[np.abs(own[2:] - middle).argmax()]
             if abs(value) > max(SWAMPED * width, FAR * abs(middle)):
-                found.append(_fill_value("y", value, width))
+                found.append(_large_value("y", value, width))
                 break
 
     if (heaviest := max(design.rows.total(_heaviest))) > SWAMPED * design.least_weight:
@@ -51,10 +55,14 @@ def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
     return found
 
 
-def _fill_value(name: str, value: float, width: float) -> str:
+def _large_value(name: str, value: float, width: float | None) -> str:
+    """``width`` is that of the other values, if they are far smaller."""
+    others, remedy = "which is very large", ", and otherwise rescale the column"
+    if width is not None:
+        others, remedy = f"where most values differ by about {width:.1g}", ""
     return (
-        f"The value {value:.12g} is in {name}, where most values differ by about {width:.1g}: "
-        "if it stands for a missing value, replace it."
+        f"The value {value:.12g} is in {name}, {others}: if it stands for a missing value, "
+        f"replace it{remedy}."
     )
 
 

@@ -27,10 +27,10 @@ def _sums(X, coefs, constants):
     return np.array([math.fsum(terms[a:b].ravel().tolist() + rest) for a, b, rest in rows])
 
 
-def _differences(X, coef, intercept, y):
-    """Return the scores less y."""
+def _differences(X, coef, intercept, y, tube=0.0):
+    """Return the scores less y, with the digits of how far they are beyond a tube."""
     plain, sizes = X @ coef + intercept - y, abs(X) @ np.abs(coef) + abs(intercept) + np.abs(y)
-    if len(rows := np.flatnonzero(sizes > 1e3 * np.abs(plain))):
+    if len(rows := np.flatnonzero(sizes > 1e3 * np.abs(np.abs(plain) - tube))):
         plain[rows] = _sums(X[rows], [coef], [np.full(len(rows), intercept), -y[rows]])
     return plain
 
@@ -64,7 +64,8 @@ def objectives(model, X, y, weight, coef, intercept):
         if reference.loss_of(model) == "log_loss":
             losses = reference.row_losses(model, target, _differences(X, own, constant, 0 * target))
         else:  # a margin of 1 + d is as far from its kink as a residual of d
-            apart = _differences(X, own, constant, target)
+            tube = model.epsilon if model.loss == "epsilon_insensitive" else 0.0
+            apart = _differences(X, own, constant, target, tube)
             hinge = np.maximum(-target * apart, 0) ** (1 + (model.loss == "squared_hinge"))
             losses = (
                 model.C * hinge if is_classifier(model) else reference.row_losses(model, 0, apart)

@@ -86,7 +86,7 @@ def _measure_chunk(
 ) -> Floats:
     batches = chunk.batches
     out = np.empty(len(batches.bounds) - 1)
-    vectors = np.empty((4, max(4, batches.sizes.max())))
+    vectors = np.empty((4, max(4, int(batches.sizes.max()))))
     columns = np.zeros((2, metric.heavy[-1] + 1))
     work = vectors, columns, np.empty((2, len(metric.heavy))), np.empty((2, limit))
     data = chunk.table.rows, metric, batches, chunk.scale, chunk.start

@@ -52,7 +52,7 @@ def root(design: Design, curvature: Curvature, chosen: Flags, penalty: float) ->
     squares = np.sum([(part**2).sum(axis=0) for part in parts], axis=0)
     is_intercept = np.nonzero(chosen)[1] == design.n_columns
     added = TUNING.root_damping * squares + penalty * ~is_intercept
-    if chances is not None and is_intercept.any():  # only the differences of intercepts count
+    if chances is not None and chosen[:, -1].all():  # only the differences of intercepts count
         parts.append(np.sqrt(squares[is_intercept].mean()) * is_intercept[None])
     return triangle(*parts, np.diag(np.sqrt(added)))
 

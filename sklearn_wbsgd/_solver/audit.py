@@ -35,12 +35,26 @@ class Audited(NamedTuple):
 
 def audit(problem: Problem, point: Point, tol: float) -> Audited:
     """Return the model of a point, and the point with that model's objective."""
-    error = most_change(problem, point.objective, residual_error(problem, point.coef))
+    rounding = residual_error(problem, point.coef)
+    error = most_change(problem, point.objective, rounding)
     share = min(_SHARE_OF_TOL * tol or np.inf, _SHARE_OF_OBJECTIVE)
     # Residuals that steps have carried along keep the errors of any huge scores on the way.
     if not ((error > share * point.objective).any() or problem.design.swamping.max() > SWAMPED):
         return Audited(point, problem.to_user(point.coef), error)
 
+    audited = _precisely(problem, point)
+    if problem.has_kink and problem.loss.is_margin:
+        # Rounding can put rows just inside a hard margin. A slightly larger model clears it.
+        is_spoiled = audited.point.objective > (1 + share) * point.objective
+        if is_spoiled.any():
+            growth = 1 + is_spoiled * np.minimum(rounding, share)
+            larger = _precisely(problem, point._replace(coef=growth[:, None] * point.coef))
+            return min(audited, larger, key=lambda each: each.point.objective.sum())
+    return audited
+
+
+def _precisely(problem: Problem, point: Point) -> Audited:
+    """Write the model down, and evaluate it in higher precision."""
     design, model = problem.design, _written(problem, point.coef)
     coef = np.column_stack([model[:, design.kept], point.coef[:, -1]])
     residuals = design.rows.keep(

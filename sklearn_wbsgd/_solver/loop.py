@@ -124,6 +124,7 @@ class Fit:
         standing = self.standing(track.caution)
         promise = track.promise or track.phase.price(standing)
         result = track.phase.run(standing)
+        result = result._replace(estimate=np.maximum(result.estimate, 0.0))  # despite rounding
         track = track._replace(phase=result.successor, promise=promise)
         self.n_rounds += 1
         if result.passes:

@@ -131,7 +131,7 @@ def _targets(dice, case, loss):
 
 def _labels(dice, case, loss):
     n, rng = len(case.X), dice.rng
-    count = dice.weighted({3: 6, 5: 2, 20: 1 * (n > 100 and case.X.size < 2000)})
+    count = dice.weighted({3: 6, 5: 2 * (n < 10_000), 20: 1 * (n > 100 and case.X.size < 2000)})
     if loss == "log_loss" or (loss != "softmax" and dice.chance(0.75)):
         count = 2
     (coef, scores), noise = _scores(dice, case, count), dice.weighted({1: 6, 0.02: 2, 0: 1})
@@ -238,6 +238,11 @@ def _fill_values(dice, case):
 def _storage(dice, case):
     is_wide = case.X.shape[1] > 1000
     storage = "sparse" if is_wide or dice.chance(0.35) else "dense"
-    if case.model.solver != "sgd" and not is_wide and dice.chance(0.05):
+    if (
+        case.model.solver != "sgd"
+        and not is_wide
+        and len(case.planted[0]) <= 3
+        and dice.chance(0.05)
+    ):
         storage = f"dask, {storage}"
     case.traits["storage"] = storage

@@ -11,8 +11,10 @@ from .verdict import judge
 
 #: Between them, these problems reach every phase.
 REACHING = [1132, 1160, 1194, 1196, 1201, 1246, 1248, 1249, 1278, 1280, 1306, 1400, 1422]
+#: This one is an ordinary problem.
+TIDY = 261
 #: Each of these has shown a fault.
-ONCE_FAULTY = [241, 735, 946, 960, 961, 1320, 1529, 1683]
+ONCE_FAULTY = [241, 735, 946, 960, 961, 1320, 1529, 1683, 2570, 3858, 4274]
 
 
 @pytest.mark.parametrize("seed", sorted({*range(30), *ONCE_FAULTY}))
@@ -57,4 +59,4 @@ def test_a_broken_promise_is_noticed(monkeypatch, fault, change):
         vars(model).update(change(fit(model, *arguments)))
 
     monkeypatch.setattr(WeightedBatchModel, "fit", spoiled)
-    assert fault in judge(generate(1196)).faults
+    assert fault in judge(generate(TIDY)).faults
