@@ -91,9 +91,11 @@ def failure(
     if not settings.tol:
         advice = "No fit can prove that, so give a tol above 0."
     elif Status.STOPPED not in statuses and (found := suspects()):
-        advice = " ".join(found) + (f" {advice}" if Status.MAX_ITER in statuses else "")
-        if Status.MAX_ITER not in statuses:
+        if statuses & {Status.MAX_ITER, Status.DROPPED}:
+            found.append(advice)
+        else:
             cause = "the data leaves float64 too few digits"
+        advice = " ".join(found)
     gap = max(each.gap for each in rounds)
     known = "There is no bound on the objective's relative gap to its optimum"
     if gap < np.inf:

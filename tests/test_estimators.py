@@ -54,9 +54,13 @@ def test_several_targets_are_shaped_as_in_ridge(table, rng, n_targets, fit_inter
     X, Y = table[0], table[1][:, None] + rng.normal(size=(200, n_targets))
     ours = WeightedBatchRegressor(fit_intercept=fit_intercept).fit(X, Y)
     theirs = Ridge(fit_intercept=fit_intercept).fit(X, Y)
-    assert_allclose(ours.coef_, theirs.coef_, strict=True)
-    assert_allclose(ours.intercept_, theirs.intercept_, strict=True)
-    assert_allclose(ours.predict(X), theirs.predict(X), strict=True)
+    for part in (
+        lambda model: model.coef_,
+        lambda model: model.intercept_,
+        lambda model: model.predict(X),
+    ):
+        assert np.shape(part(ours)) == np.shape(part(theirs))
+        assert_allclose(part(ours), part(theirs))
 
 
 def test_classes_may_have_any_labels():

@@ -43,9 +43,14 @@ class Job(NamedTuple):
     def cut(self, params: Mapping[str, Any], index: Indices) -> dict[str, Any]:
         """Take some rows of each argument that has an entry for every row."""
         return {
-            name: _safe_indexing(value, index) if _length(value) == len(self.y) else value
+            name: _some(value, index) if _length(value) == len(self.y) else value
             for name, value in params.items()
         }
+
+
+def _some(values: Any, index: Indices) -> Any:
+    is_indexable = hasattr(values, "shape") or isinstance(values, list | tuple)
+    return _safe_indexing(values if is_indexable else np.asarray(values), index)
 
 
 def _length(value: Any) -> int | None:

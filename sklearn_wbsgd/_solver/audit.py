@@ -17,7 +17,7 @@ from .._rows.base import Chunk
 from .._rows.bulk import SWAMPED
 from .._rows.table import Table
 from .._types import EPS, Codes, Floats
-from .rounding import most_change, residual_error
+from .rounding import most_change, product_error, residual_error
 
 #: A change of the objective is negligible below this share of ``tol``, and of the objective.
 _SHARE_OF_TOL, _SHARE_OF_OBJECTIVE = 1 / 64, 1e-8
@@ -69,7 +69,7 @@ def _precisely(problem: Problem, point: Point) -> Audited:
         point = problem.evaluate(coef, residuals)
     else:  # the dual values are more than the slopes, and a proof needs them
         point = problem.evaluate(coef, residuals, design.rows.defer(duals_of, point.values), np.inf)
-    error = EPS**2 * residual_error(problem, coef)
+    error = EPS**2 * product_error(problem, coef)
     return Audited(point, model, most_change(problem, point.objective, error))
 
 

@@ -190,9 +190,9 @@ def test_a_positive_coefficient_whose_optimum_is_zero_at_a_tiny_tolerance(seed):
 
 @pytest.mark.parametrize("repeats", [1, 100])
 def test_a_polynomial_has_the_digits_that_qr_gives(rng, repeats):
-    X = np.tile(np.arange(21.0), repeats)[:, None] ** np.arange(6)
+    X = np.tile(np.arange(21), repeats)[:, None] ** np.arange(6)
     y = X.sum(axis=1) + 2000 * rng.normal(size=len(X))
-    whole, targets = X.astype(int).astype(object), np.array([Fraction(each) for each in y])
+    whole, targets = X.astype(object), np.array([Fraction(each) for each in y])
     system = np.column_stack([whole.T @ whole, whole.T @ targets]) * Fraction(1)
     for j in range(6):  # Gauss and Jordan's method, without rounding
         pivot = system[j] / system[j, j]

@@ -36,6 +36,11 @@ def noisy(rng):
     return X, X[:, :3] @ [1, -2, 0.5] + 2 * rng.normal(size=90)
 
 
+@pytest.fixture
+def weighted_scores():
+    pytest.importorskip("sklearn", "1.7", reason="GridSearchCV gives its scorers no weights")
+
+
 def assert_as_grid(model, X, y, values=VALUES, params=(), atol=1e-6, **options):
     ours = PathSearchCV(model, values, **options).fit(X, y, **dict(params))
     (name,) = ours.cv_results_["params"][0]
@@ -74,6 +79,7 @@ def test_every_loss_gives_the_grids_answers(noisy, loss, l1_ratio):
     ids=["folds", "time", "shuffled", "repeats", "masks"],
 )
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, pd.DataFrame])
+@pytest.mark.usefixtures("weighted_scores")
 def test_shared_moments_give_the_scores_of_ridge(rng, cv, form):
     X = rng.normal(3, size=(6000, 8)) * (rng.random((6000, 8)) < 0.7)
     X[1000:, 0] = 0.0  # empty in some folds
@@ -124,6 +130,7 @@ def test_any_scorer(noisy, options):
 
 @pytest.mark.filterwarnings("ignore:The scoring")
 @pytest.mark.parametrize("scoring", [None, "neg_mean_absolute_error", "neg_max_error"])
+@pytest.mark.usefixtures("weighted_scores")
 def test_groups_and_weights(noisy, rng, scoring):
     params = {"groups": rng.integers(7, size=90), "sample_weight": rng.random(90)}
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -134,6 +141,7 @@ def test_groups_and_weights(noisy, rng, scoring):
 
 
 @pytest.mark.parametrize("kind", ["default", "one", "several"])
+@pytest.mark.usefixtures("weighted_scores")
 def test_metadata_routing_through_a_pipeline(noisy, rng, kind):
     with config_context(enable_metadata_routing=True):
         model = model_for("squared_error").set_fit_request(sample_weight="fitting")
