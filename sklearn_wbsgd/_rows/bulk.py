@@ -5,6 +5,7 @@ subtracting it would round all other values away. The *middle* of the bulk then 
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ LARGE_VALUE = 100.0
 FAR = 1e3
 #: Outliers that are this many times the bulk leave it few digits in a sum of squares.
 SWAMPED = 1e6
+#: Only so many of the largest columns are made dense, or read in full if above that size.
+_MOST_COLUMNS, _LEAST_SCANNED = 256, 1e4
 
 
 class Bulk(NamedTuple):
@@ -50,30 +53,37 @@ def sample_of(index: Indices) -> Indices:
     return index[np.arange(count) * len(index) // count]
 
 
-def bulk_of_rows(rows: Rows, sizes: Floats) -> Bulk:
+def bulk_of_rows(rows: Rows, sizes: Floats, is_sparse: bool) -> Bulk:
     """Return the bulk of the columns whose ``sizes`` are large. Of chunks, the narrowest counts."""
     bulk = Bulk(np.zeros(len(sizes)), np.full(len(sizes), np.inf))
-    if len(chosen := np.flatnonzero(sizes > LARGE_VALUE)):
-        found = np.array(rows.total(_of_chunk, chosen=chosen))
-        best = found[:, 1].argmin(axis=0)
-        bulk.middle[chosen], bulk.width[chosen] = found[best, :, np.arange(len(chosen))].T
+    if not len(chosen := np.flatnonzero(sizes > LARGE_VALUE)):
+        return bulk
+    largest = np.sort(chosen[np.argsort(-sizes[chosen])[:_MOST_COLUMNS]])
+    chosen = largest if is_sparse else chosen
+    may_scan = np.isin(chosen, largest) & (sizes[chosen] > _LEAST_SCANNED)
+    found = np.array(rows.total(_of_chunk, chosen=chosen, may_scan=may_scan))
+    best = found[:, 1].argmin(axis=0)
+    bulk.middle[chosen], bulk.width[chosen] = found[best, :, np.arange(len(chosen))].T
     return bulk
 
 
-def _of_chunk(chunk: Chunk, *, chosen: Indices) -> list[Bulk]:
+def _of_chunk(chunk: Chunk, *, chosen: Indices, may_scan: Flags) -> list[Bulk]:
     index = sample_of(chunk.index)
     sample = chunk.table.block(index, np.ones(len(index)), None, chosen)[:, :-1]
     bulk = bulk_of(sample)
-    is_unclear = ((sample == sample.min(axis=0)) | (sample == sample.max(axis=0))).all(axis=0)
-    if is_unclear.any():  # two values do not tell which of them is the outlier
-        columns = chunk.table.columns(chosen[is_unclear]).matrix
-        columns = columns.tocsc() if chunk.table.is_sparse else columns
-        for place, j in enumerate(np.flatnonzero(is_unclear)):
-            if chunk.table.is_sparse:
-                stored = slice(*columns.indptr[place : place + 2])
-                values = columns.data[stored][chunk.weight[columns.indices[stored]] > 0]
-                values = np.pad(values, (0, int(len(values) < len(chunk.index))))
-            else:
-                values = columns[chunk.index, place]
+    # Two values do not tell which of them is the outlier. All rows are then read.
+    has_two = ((sample == sample.min(axis=0)) | (sample == sample.max(axis=0))).all(axis=0)
+    if len(unclear := np.flatnonzero(has_two & may_scan)):
+        for j, values in zip(unclear, _values(chunk, chosen[unclear]), strict=True):
             bulk.middle[j], bulk.width[j] = np.ravel(bulk_of(values[:, None].astype(float)))
     return [bulk]
+
+
+def _values(chunk: Chunk, chosen: Indices) -> Iterator[Floats]:
+    """Yield the values of each chosen column. One zero stands for all that are not stored."""
+    if not chunk.table.is_sparse:
+        yield from (chunk.table.matrix[chunk.index, j] for j in chosen)
+        return
+    columns = chunk.table.matrix[:, chosen][chunk.index].tocsc()
+    for values in np.split(columns.data, columns.indptr[1:-1]):
+        yield np.pad(values, (0, int(len(values) < len(chunk.index))))

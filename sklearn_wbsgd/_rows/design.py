@@ -191,7 +191,7 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
     sums, squares = rows.total(_moments, shift=shift)
     means = sums[:-1] / sums[-1]
     variances = squares[:-1] / sums[-1] - means**2
-    typical = bulk_of_rows(rows, np.abs(shift) + np.sqrt(squares[:-1] / sums[-1]))
+    typical = bulk_of_rows(rows, np.abs(shift) + np.sqrt(squares[:-1] / sums[-1]), is_sparse)
     is_dragged, means = typical.is_far(shift + means), shift + means
     centres = np.where(is_dragged, typical.middle, anchor if is_sparse else means) * fit_intercept
     if is_sparse:  # only a full column that is far from zero is worth a copy of the values

@@ -207,3 +207,14 @@ def test_shuffled_labels_are_not_blamed_on_a_rare_class(rng):
     with pytest.warns(UserWarning, match="columns say little") as caught:
         WeightedBatchSVC().fit(X, y)
     assert "rare" not in str(caught[0].message)
+
+
+@CONTAINERS
+def test_rare_values_beside_a_fill_value_are_not_centred_away(rng, container):
+    X = np.column_stack([np.zeros(3000), rng.normal(size=3000)])
+    X[1:13, 0] = np.arange(1, 13)  # too few for a sample of the rows to hold
+    y = X.sum(axis=1) + rng.normal(size=3000) > 0
+    best = optima(model := model_for("squared_hinge"), X[:2000], y[:2000])[0]
+    X[2000:, 0], y[2000:] = 1e20, True
+    fitted(model, container(X), y)
+    assert_within_gap(model, best)
