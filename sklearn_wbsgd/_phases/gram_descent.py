@@ -94,8 +94,7 @@ def _minimise(
         most = int(min(1 + price / size / (len(coef) + 1), TUNING.most_sweeps))
         energy, moves = _sweep(matrix, coef, residual, *bounds, enough, most)
         cost += moves * len(coef) + TUNING.call_cost
-        # Where columns need a root, a single coefficient can be stuck far from the optimum.
-        if (energy <= enough and root is None) or np.array_equal(signs, np.sign(coef)):
+        if energy <= enough or np.array_equal(signs, np.sign(coef)):
             break
         support = np.flatnonzero(coef)
         if root is None or not len(support):

@@ -154,9 +154,9 @@ class InteriorPoint:
         point = problem.evaluate(best.coef, None, duals, np.inf)
         if problem.loss.is_margin and point.fenchel_gap[0] > 2 * least_estimate:
             # Rounding may have put rows just inside a hard margin, at great cost.
-            growth = 1 + min(TUNING.clear_margin, TUNING.barrier_margin * relative)
-            clear = problem.evaluate(growth * best.coef, None, duals, np.inf)
-            point = clear if clear.objective[0] < point.objective[0] else point
+            for growth in TUNING.clear_margin, TUNING.barrier_margin * relative:
+                clear = problem.evaluate((1 + growth) * best.coef, None, duals, np.inf)
+                point = clear if clear.objective[0] < point.objective[0] else point
         successor = None if idle > TUNING.barrier_patience else replace(self, last=state)
         cost = (steps + 1) * _step_cost(problem, _factoring(problem, tool))
         return Result(

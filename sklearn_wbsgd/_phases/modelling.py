@@ -92,7 +92,9 @@ class Modelling:
         record = replace(self, debt=0.0, budget=np.inf, is_stale=False)
         rooting = root_cost(design, size, len(chosen))
         if (self.wasted > rooting or needs_root(design, chosen)) and size <= widest_block():
-            upper = root(design, curvature, chosen, problem.penalty.curvature)
+            # Only outliers call for this root, so the other columns are damped as usual.
+            usual = selected.damping_of(problem.penalty) if self.wasted <= rooting else 0.0
+            upper = root(design, curvature, chosen, problem.penalty.curvature, damping=usual)
             return replace(
                 record, model=GramModel(chosen, upper.T @ upper, False, upper), outlay=rooting
             )

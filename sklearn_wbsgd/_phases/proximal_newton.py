@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._penalties import kink
+from .._preconditioners.root import needs_root
 from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk
 from .._tuning import TUNING
@@ -122,7 +123,9 @@ class ProximalNewton:
         model = modelling.model
         assert model is not None
         is_whole, forcing = not (pressure[~model.chosen] > 0).any(), TUNING.proximal_forcing
-        if is_whole and isinstance(model, GramModel):
+        if needs_root(problem.design, model.chosen):
+            forcing = 0.0  # a small violation can belong to a coefficient far from its optimum
+        elif is_whole and isinstance(model, GramModel):
             forcing = EPS
         elif is_whole and problem.loss.is_piecewise:
             forcing = TUNING.final_forcing

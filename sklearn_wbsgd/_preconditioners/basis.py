@@ -159,15 +159,16 @@ def find_basis(
     leak = EPS * float(np.sqrt(in_rows @ extra**2 @ gram.diagonal()))
     open_ = np.vstack(null)
     # Columns that share a huge fill value seem equal, however much their other values differ.
-    hidden = np.abs(open_ * scale)[:, :-1] * swamping * TUNING.noise_margin * EPS
-    resolved &= bool((hidden < _HIDDEN_SHARE).all())
+    entries = np.abs(open_ * scale)
+    hidden = entries[:, :-1] * swamping * TUNING.noise_margin * EPS
+    resolved &= not ((hidden >= _HIDDEN_SHARE) & (entries[:, :-1] >= TUNING.negligible_entry)).any()
     basis = Basis(width, clear, extra, resolved=resolved, leak=leak)
     if not len(open_):
         return basis
     if ridge:
         return replace(basis, dropped=np.linalg.qr(open_[:, :-1].T)[0].T)
     # Very unequal column scales can spoil the projection, so its effect is checked.
-    open_[np.abs(open_ * scale) < TUNING.negligible_entry] = 0.0
+    open_[entries < TUNING.negligible_entry] = 0.0
     shares = np.pad(_pseudo_inverse(open_[:, :-1]), [(0, 1), (0, 0)])
     steps = np.vstack([shares[clear] / scale[clear, None], extra @ shares])
     remainder = np.maximum(np.concatenate(remainders), EPS)

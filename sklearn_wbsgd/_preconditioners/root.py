@@ -45,13 +45,20 @@ def root_cost(design: Design, size: float, count: int) -> float:
     return flops / TUNING.root_flops_per_value + design.pass_cost(count) + TUNING.round_cost
 
 
-def root(design: Design, curvature: Curvature, chosen: Flags, penalty: float) -> Floats:
-    """Return R for the chosen coefficients of one class, or of all under a joint loss."""
+def root(
+    design: Design, curvature: Curvature, chosen: Flags, penalty: float, damping: float = 0.0
+) -> Floats:
+    """Return R for the chosen coefficients of one class, or of all under a joint loss.
+
+    ``damping`` is the share of its bulk that is added to each column's curvature.
+    """
     rows, _, floor, chances = curvature
     parts = design.rows.total(_root, rows, chances, chosen=chosen, uniform=float(floor[0]))
     squares = np.sum([(part**2).sum(axis=0) for part in parts], axis=0)
-    is_intercept = np.nonzero(chosen)[1] == design.n_columns
-    added = TUNING.root_damping * squares + penalty * ~is_intercept
+    columns = np.nonzero(chosen)[1]
+    is_intercept = columns == design.n_columns
+    bulk = design.bulk_squares[columns] / (design.squares[columns] + 1e-300)
+    added = (TUNING.root_damping + damping * bulk) * squares + penalty * ~is_intercept
     if chances is not None and chosen[:, -1].all():  # only the differences of intercepts count
         parts.append(np.sqrt(squares[is_intercept].mean()) * is_intercept[None])
     return triangle(*parts, np.diag(np.sqrt(added)))

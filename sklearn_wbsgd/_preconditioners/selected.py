@@ -39,6 +39,12 @@ def factor_cost(size: float) -> float:
     return size**3 / 3 / TUNING.factor_flops_per_value + TUNING.matrix_arithmetic * size**2
 
 
+def damping_of(penalty: Penalty) -> float:
+    """Return the share of its diagonal that is added to a Hessian in double precision."""
+    is_penalised = penalty.curvature or penalty.bounds[1]
+    return TUNING.exact_damping if is_penalised else TUNING.unpenalised_damping
+
+
 def hessian(
     design: Design,
     curvature: Curvature,
@@ -69,12 +75,7 @@ def hessian(
         is_whole = rate >= 1 and not is_single and chosen[0, :-1][design.norms[:-1] > 0].all()
         matrix = floor[0] * (design.memo.get("whole gram", build) if is_whole else build())
         added = 0.0
-    damping = (
-        TUNING.exact_damping
-        if penalty.curvature or penalty.bounds[1]
-        else TUNING.unpenalised_damping
-    )
-    added += (TUNING.single_damping if is_single else damping) * matrix.diagonal()
+    added += (TUNING.single_damping if is_single else damping_of(penalty)) * matrix.diagonal()
     added += penalty.curvature * (columns < design.n_columns)
     matrix.flat[:: len(matrix) + 1] += added
     return matrix

@@ -25,7 +25,7 @@ from .._preconditioners.basis import Basis
 from .._preconditioners.cholesky import factorise
 from .._preconditioners.columns import widest_block
 from .._preconditioners.root import as_factor, needs_root, root
-from .._preconditioners.selected import Restricted, hessian
+from .._preconditioners.selected import Restricted, damping_of, hessian
 from .._problem import Point, Problem, RowValues
 from .._rows.base import Chunk
 from .._tuning import TUNING
@@ -194,9 +194,9 @@ def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restri
     if not 0 < np.count_nonzero(union) <= widest_block():
         return Restricted(chosen, [], design.squares + 1e-300)
     if len(union) == len(chosen) and needs_root(design, chosen):
-        return Restricted(
-            chosen, [as_factor(root(design, curvature, chosen, problem.penalty.curvature))]
-        )
+        penalty = problem.penalty
+        upper = root(design, curvature, chosen, penalty.curvature, damping=damping_of(penalty))
+        return Restricted(chosen, [as_factor(upper)])
     matrix = hessian(design, curvature, union, problem.penalty)
     parts = [matrix] if is_joint else (matrix[own][:, own] for own in chosen[:, union[0]])
     return Restricted(chosen, list(map(factorise, parts)))

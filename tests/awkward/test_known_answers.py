@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.linalg import null_space
+from scipy.optimize import nnls
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -218,3 +219,30 @@ def test_rare_values_beside_a_fill_value_are_not_centred_away(rng, container):
     X[2000:, 0], y[2000:] = 1e20, True
     fitted(model, container(X), y)
     assert_within_gap(model, best)
+
+
+def with_all_levels(rng, numbers, n_levels):
+    """Return some columns beside two one-hot factors, each of which adds up to the intercept."""
+    factors = [np.eye(count)[rng.integers(count, size=len(numbers))] for count in n_levels]
+    return np.hstack([numbers, *factors])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_positive_coefficients_beside_heavy_tails_and_redundant_factors(seed):
+    rng = np.random.default_rng(seed)
+    wealth = rng.lognormal(15, 7, size=(300, 1)) * rng.lognormal(size=(300, 4))
+    X = with_all_levels(rng, wealth[:, 1:], n_levels=(40, 3))
+    model = WeightedBatchRegressor(0, positive=True)
+    assert not fitted(model, sparse.csr_matrix(X), wealth[:, 0])
+    columns = np.column_stack([X / X.std(axis=0), np.ones(300), -np.ones(300)])
+    assert_within_gap(model, nnls(columns, wealth[:, 0])[1] ** 2)
+
+
+def test_a_huge_value_does_not_hide_that_other_columns_are_redundant(rng):
+    numbers = rng.normal(size=(200, 1))
+    numbers[0] = 1e50
+    X, y = with_all_levels(rng, numbers, n_levels=(7, 5)), rng.normal(size=200)
+    model = WeightedBatchRegressor(0)
+    assert not fitted(model, sparse.csr_matrix(X), y)
+    rest = y[1:] - X[1:, 1:] @ np.linalg.lstsq(X[1:, 1:], y[1:], rcond=None)[0]
+    assert model.objective_ == pytest.approx(rest @ rest)
