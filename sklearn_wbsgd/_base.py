@@ -85,7 +85,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         "sampling": check.one_of(*SAMPLINGS),
         "solver": check.one_of("primal_dual", "sgd"),
         "precondition": check.one_of("auto", "full", "diagonal", "none"),
-        "step_size": check.one_of("auto") | check.POSITIVE,
+        "step_size": check.one_of("auto", "published") | check.POSITIVE,
         "average": check.SHARE,
         "tol": check.NON_NEGATIVE,
         "max_iter": check.COUNT,

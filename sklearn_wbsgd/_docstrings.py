@@ -15,9 +15,10 @@ batch_size : "auto" or int, default="auto"
     Rows in a batch. More than ``n_samples`` means one batch. An integer always runs
     weighted batches, as does any other ``partition``, ``lipschitz`` or ``sampling`` than
     the default. "auto" may take all rows as one batch, where that is quicker.
-partition : {"sorted", "sequential", "random", "contiguous"}, default="sorted"
+partition : {"sorted", "sequential", "random", "contiguous", "spread"}, default="sorted"
     How rows are dealt into batches: by decreasing norm with ties broken at random
-    ("sequential" is the paper's name for this), shuffled, or as stored.
+    ("sequential" is the paper's name for this), shuffled, as stored, or with similar rows
+    kept apart. "spread" gives the smallest batch norms, but takes time to find.
 lipschitz : {"auto", "exact", "power", "max_norm"}, default="auto"
     How each batch's squared spectral norm is found: to rounding level, by the power
     method, or as its largest squared row norm. "auto" is "exact" for ``solver="sgd"``,
@@ -25,22 +26,27 @@ lipschitz : {"auto", "exact", "power", "max_norm"}, default="auto"
 sampling : {"weighted", "uniform"}, default="weighted"
     Whether batches of large norm are drawn more often.
 solver : {"primal_dual", "sgd"}, default="primal_dual"
-    "primal_dual" reaches the optimum on noisy, unscaled data. "sgd" is the method of
-    Needell and Ward as published, which often stalls on such data, and then warns.
+    "primal_dual" reaches the optimum and proves it. "sgd" is the method of Needell and
+    Ward. It comes near in a few passes, but on noisy data seldom within ``tol``, and
+    then warns at ``max_iter``.
 precondition : {"auto", "full", "diagonal", "none"}, default="auto"
-    How much of the columns' scale and correlation is undone. "auto" chooses by cost,
-    and is "none" for ``solver="sgd"``.
-step_size : "auto" or float, default="auto"
-    For ``solver="sgd"`` only. With a smooth loss, the paper's constant step γ. With
-    any other, step k has length ``step_size / k``. A step that diverges is an error.
+    How much of the columns' scale and correlation is undone. "diagonal" suits unscaled
+    columns, and "full" correlated ones. "auto" chooses by cost. For ``solver="sgd"`` it is
+    "diagonal" with automatic steps, and otherwise "none".
+step_size : "auto", "published" or float, default="auto"
+    For ``solver="sgd"`` only. "auto" adapts the steps to the data, and draws batches
+    evenly. "published" takes the paper's steps and independent draws exactly. A number
+    replaces its step: with a smooth loss it is the constant γ, and with any other, step k
+    has length ``step_size / k``. A step that diverges is an error.
 average : float, default=0.5
     For ``solver="sgd"`` only: the final share of the steps that is averaged. 0 keeps
     the last iterate.
 max_iter : int, default=2000
     The most passes: rows visited by steps, divided by ``n_samples``.
 n_jobs : int, default=None
-    Threads for batch norms, passes over X, and classes or targets. None means as many
-    as BLAS may use, or what ``joblib.parallel_config`` says. It never changes the result.
+    Threads for batch norms, passes over X, large batches of SGD, and classes or targets.
+    None means as many as BLAS may use, or what ``joblib.parallel_config`` says. It never
+    changes the result.
 fit_intercept : bool, default=True
     Whether to fit an intercept. It is never penalised.
 warm_start : bool, default=False

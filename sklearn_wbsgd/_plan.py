@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
 from . import _validation as check
-from ._batching.lipschitz import ESTIMATORS, measure
+from ._batching.lipschitz import ESTIMATORS, estimate
 from ._batching.metric import Metric
-from ._batching.partition import PARTITIONS, Partition, arrange, even_bounds, from_labels
+from ._batching.partition import PARTITIONS, from_labels
+from ._batching.planning import deal
+from ._batching.products import WeightedRows
 from ._batching.sampling import half_weighted
 from ._finite import require_finite
 from ._rows.design import as_chunk
@@ -64,10 +66,11 @@ def plan_batches(
     batch_size : int
         Rows in a batch. The last batch may be shorter, and more than ``n_samples`` means
         one batch. Not needed, and ignored, when ``partition`` holds labels.
-    partition : {"sorted", "sequential", "random", "contiguous"} or array-like, \
+    partition : {"sorted", "sequential", "random", "contiguous", "spread"} or array-like, \
 default="sorted"
         By decreasing row norm with ties broken at random ("sequential" is the paper's
-        name for this), shuffled, as stored, or one batch label for each row.
+        name for this), shuffled, as stored, with similar rows kept apart so that the
+        norms are small, or one batch label for each row.
     lipschitz : {"auto", "exact", "power", "max_norm"}, default="auto"
         How each squared norm is found: to rounding level ("auto" and "exact"), by the
         power method, or as the largest squared row norm.
@@ -106,19 +109,19 @@ default="sorted"
 
     rng = np.random.default_rng(check.draw_seed(random_state))
     with threads(n_jobs):
-        weight = np.ones(n_rows)
-        table = as_chunk(X, weight, weight).table
-        metric = Metric.euclidean(table.n_columns, fit_intercept=False)
-        norms = table.squared_norms(np.arange(n_rows), np.append(metric.light, 0.0))
+        weight, index = np.ones(n_rows), np.arange(n_rows)
+        metric = Metric.euclidean(X.shape[1], fit_intercept=False)
+        rows = WeightedRows.of(as_chunk(X, weight, weight).table, weight, index, metric)
+        norms = rows.squares
         if not norms.max() < np.inf:
             require_finite(X)
             raise ValueError("X holds values too large to square in float64. Rescale its columns.")
         if isinstance(partition, str) and batch_size is not None:
-            batches = Partition(arrange(norms, partition, rng), even_bounds(n_rows, batch_size))
+            batches = deal(rows, metric, index, norms, partition, batch_size, rng)
         else:
             batches = from_labels(np.asarray(partition))
         method = "exact" if lipschitz == "auto" else lipschitz
-        constants = measure(table, metric, weight, batches, norms[batches.order], method, rng)
+        constants = estimate(rows, metric, batches, norms, method, rng)
     return BatchPlan(
         batches=np.split(batches.order, batches.bounds[1:-1]),
         lipschitz=constants,

@@ -22,3 +22,10 @@ class Settings:
         chosen = self.solver, self.batch_size, self.partition, self.lipschitz, self.sampling
         usual = "primal_dual", "auto", "sorted", "auto", "weighted"
         return chosen != usual or self.precondition == "none"
+
+    @property
+    def sgd_precondition(self) -> str:
+        """What ``precondition`` means to ``solver="sgd"``. The paper's steps have none."""
+        if self.precondition != "auto":
+            return self.precondition
+        return "diagonal" if self.step_size == "auto" else "none"

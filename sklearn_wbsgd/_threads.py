@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import effective_n_jobs, parallel_config
+from joblib.parallel import get_active_backend
 from sklearn import get_config, set_config
 
 from . import _blas
@@ -23,6 +24,8 @@ from ._tuning import TUNING
 
 T = TypeVar("T")
 R = TypeVar("R")
+#: A waiting thread looks this often, in seconds, whether its fit has been abandoned.
+_LONGEST_WAIT = 0.1
 
 
 class _Team:
@@ -32,6 +35,14 @@ class _Team:
         self._n_jobs, self._blas_threads = n_jobs, blas_threads
         #: Set when the fit is abandoned, as by Ctrl-C, which only the main thread hears.
         self.cancelled = False
+        self.has_called_joblib = False
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the user has set ``n_jobs`` or a backend, other than for a search around us."""
+        backend, n_jobs = get_active_backend()
+        is_configured = n_jobs is not None or backend is get_active_backend()[0]  # a default is new
+        return self._n_jobs is not None or (is_configured and not backend.nesting_level)
 
     @cached_property
     def count(self) -> int:
@@ -76,6 +87,18 @@ def thread_count() -> int:
     return 1 if busy else team.count
 
 
+def claim_joblib(cost: float) -> bool:
+    """Return whether work of this cost should go to joblib, which a fit calls once at most.
+
+    A call sleeps for 10 ms or more, so small work goes there only if the user has chosen workers.
+    """
+    team = _current.get()[0]
+    if team.has_called_joblib or not (cost >= TUNING.worth_joblib or team.is_chosen):
+        return False
+    team.has_called_joblib = True
+    return True
+
+
 def serial_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Return ``function`` of each item in turn, unless the fit is abandoned meanwhile."""
     team, results = _current.get()[0], []
@@ -116,6 +139,34 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         if not helper.cancel():
             helper.result()
     return results
+
+
+def repeat_in_parts(
+    work: Callable[[int], None], n_parts: int, end: Callable[[], None], times: int
+) -> None:
+    """Do the ``work`` of every part and then ``end``, so many ``times``.
+
+    The thread that finishes last goes straight on, which saves half of the waiting that a call of
+    `parallel_map` for each time would. A part waits only for earlier ones, which are under way.
+    """
+    team, progress, n_done = _current.get()[0], threading.Condition(), 0
+
+    def task(number: int) -> None:
+        nonlocal n_done
+        with progress:
+            while n_done < number - number % n_parts:
+                if not progress.wait(_LONGEST_WAIT) and team.cancelled:
+                    raise CancelledError
+        try:
+            work(number % n_parts)
+        finally:
+            with progress:
+                n_done += 1
+                if n_done % n_parts == 0:
+                    progress.notify_all()  # they wake once the lock is free
+                    end()
+
+    parallel_map(task, range(times * n_parts))
 
 
 class Memo:

@@ -75,7 +75,7 @@ class Tuning:
     longest_call: float = 2**26
     #: Classes get a thread each if a pass costs this much. Below, Python's lock is the limit.
     worth_threads: float = 4e5
-    #: Batch norms that nobody asked for go through joblib from this cost on.
+    #: Batch norms go through joblib from this cost on, even if the user has set no workers.
     worth_joblib: float = 2**27
     #: The most classes or targets that hold their own state for every row at one time.
     fits_at_once: int = 16
@@ -451,8 +451,6 @@ class Tuning:
     #: Variance-reduced steps are this many times the paper's, and gain a decade in so many passes.
     reduced_step: float = 2
     reduced_passes: float = 10
-    #: ``solver="sgd"`` checks its gap when its steps have grown by this share.
-    check_growth: float = 0.2
 
     # The interior-point method.
     #: The expected steps are this times a power of the number of rows. A round has at most so many.

@@ -189,12 +189,16 @@ class Workspace:
             metric = metric._replace(center=design.sums[:-1] / design.mass)
         return metric
 
+    def widest_within(self, cost: float) -> Block:
+        """Return the block that covers the most columns for a cost, or the diagonal."""
+        options = [*self.partial_blocks[:1], *filter(None, [self.complete])]
+        affordable = [each for each in options if each.setup_cost < cost + TUNING.round_cost]
+        return [self.diagonal, *affordable][-1]
+
     @cached_property
     def widest_cheaply(self) -> Block:
-        """The block that covers the most columns for a few passes, or the diagonal."""
-        budget = TUNING.metric_passes * self.design.pass_cost() + TUNING.round_cost
-        options = [*self.partial_blocks[:1], *filter(None, [self.complete])]
-        return [self.diagonal, *(each for each in options if each.setup_cost < budget)][-1]
+        """The same for the cost of a few passes."""
+        return self.widest_within(TUNING.metric_passes * self.design.pass_cost())
 
     def prover(self, used: Preconditioner) -> Preconditioner:
         """Return the preconditioner with which to prove the result of steps in another."""

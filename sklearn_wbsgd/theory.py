@@ -83,7 +83,7 @@ def least_squares_bound(
     """Bound the steps until E‖x - x*‖² ≤ ε, for F = ½‖Ax - y‖².
 
     The bound is for the last iterate, with ``alpha=0``, ``fit_intercept=False`` and
-    ``average=0``. On a consistent system, its step is that of ``step_size="auto"``.
+    ``average=0``. On a consistent system, its step is that of ``step_size="published"``.
 
     Parameters
     ----------

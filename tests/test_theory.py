@@ -44,7 +44,8 @@ def test_least_squares_is_within_epsilon_after_the_bound(rng, sampling, noise, p
     assert model.n_steps_ <= bound.n_steps
     assert np.sum((found - solution) ** 2) / 20 < epsilon
     if not noise:
-        assert_allclose(model.set_params(step_size="auto").fit(A, y).coef_, found[-1], rtol=1e-12)
+        published = model.set_params(step_size="published").fit(A, y).coef_
+        assert_allclose(published, found[-1], rtol=1e-12)
 
 
 def test_the_uniform_bound_holds_where_it_is_tightest():
@@ -62,9 +63,9 @@ def test_the_hinge_is_within_epsilon_after_the_bound(labelled, sampling):
     model = WeightedBatchSVC(
         1 / 20, solver="sgd", batch_size=10, sampling=sampling, fit_intercept=False
     )
-    model.set_params(max_iter=bound.n_steps // 20, tol=0, random_state=0)
-    automatic = model.fit(X, y).coef_
-    assert_allclose(model.set_params(step_size=bound.step_size).fit(X, y).coef_, automatic)
+    model.set_params(max_iter=bound.n_steps // 20, tol=0, random_state=0, step_size="published")
+    published = model.fit(X, y).coef_
+    assert_allclose(model.set_params(step_size=bound.step_size).fit(X, y).coef_, published)
     assert 0.1 * (objectives(model, X, y) - optima(model, X, y)) < 0.01
 
 

@@ -23,7 +23,8 @@ def svm_trial(seed):
     X = rng.normal(size=(1000, 50))
     y = np.sign(X @ rng.normal(size=50) + 4 * rng.normal(size=1000))
     X *= 0.3 * rng.lognormal(size=(1000, 1))
-    best, shared = solve(case, X, y)[0], {"solver": "sgd", "batch_size": 8, "random_state": seed}
+    best = solve(case, X, y)[0]
+    shared = {"solver": "sgd", "step_size": "published", "batch_size": 8, "random_state": seed}
     return {
         sampling: _errors(case, X, y, best, PASSES, sampling=sampling, **shared)
         for sampling in ("weighted", "uniform")
@@ -34,7 +35,7 @@ def table_trial(seed):
     """Ridge regression on the standardised diamonds table, in sorted batches of 8."""
     case = Case("ridge", "diamonds")
     (X, y), best = load(case.data), optima(case)[0]
-    shared = {"batch_size": 8, "random_state": seed}
+    shared = {"step_size": "published", "batch_size": 8, "random_state": seed}
     return {
         f"{solver}, {sampling}": _errors(
             case, X, y, best, PASSES[:5], solver=solver, sampling=sampling, **shared

@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
     predicted: float
 
 
-def make_solver(setup, A, y, seed, step_size="auto"):
+def make_solver(setup, A, y, seed, step_size="published"):
     """Return the object behind ``solver="sgd"``, which can be stopped after any step."""
     pairs = setup.system == "dft"  # the two real rows of a complex one share a batch
     settings = Settings(
@@ -81,7 +81,7 @@ def draw_system(setup, seed):
 
 def trial(setup, seed):
     A, y, solution = draw_system(setup, seed)
-    step_size = _noisy_step(setup, A, y - A @ solution, seed) if setup.noisy else "auto"
+    step_size = _noisy_step(setup, A, y - A @ solution, seed) if setup.noisy else "published"
     solver = make_solver(setup, A, y, seed, step_size)
     if setup.exact_step:
         exact = make_solver(setup._replace(lipschitz="exact"), A, y, seed).plan.batches.constants

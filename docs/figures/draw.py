@@ -9,6 +9,7 @@ HERE = Path(__file__).parent
 SOURCES = {
     "calibration": "calibration",
     "displays": "batch_plots",
+    "grid-search": "grid_search",
     "intervals": "prediction_intervals",
     "path": "penalty_search",
 }

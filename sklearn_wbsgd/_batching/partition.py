@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._types import Floats, Indices
 
-PARTITIONS = ("sorted", "sequential", "random", "contiguous")
+PARTITIONS = ("sorted", "sequential", "random", "contiguous", "spread")
 
 
 class Partition(NamedTuple):

@@ -9,9 +9,11 @@ from .._rows.table import Table
 from .._settings import Settings
 from .._tuning import TUNING
 from .._types import Floats, Indices
-from .lipschitz import measure
+from .lipschitz import estimate
 from .metric import Metric
 from .partition import Partition, arrange, even_bounds
+from .products import WeightedRows
+from .spread import spread
 
 
 class Batches(NamedTuple):
@@ -19,6 +21,10 @@ class Batches(NamedTuple):
     #: The squared spectral norm of each batch, or an estimate of it.
     constants: Floats
     size: int
+    #: The weighted sum of the rows' squared norms.
+    trace: float
+    #: The `WeightedRows.centring` of all rows.
+    centring: Floats
 
 
 class Columns(NamedTuple):
@@ -38,25 +44,30 @@ def auto_batch_size(n_rows: int, row_cost: float, metric: Metric) -> int:
     return int(max(1, min(size, n_rows // TUNING.fewest_batches)))
 
 
-def row_norms(columns: Columns, metric: Metric, index: Indices, rng: np.random.Generator) -> Floats:
-    """Return the squared norm of each row in M⁻¹, before its weight.
+def _heavy_norms(heavy: Table, metric: Metric, index: Indices, rng: np.random.Generator) -> Floats:
+    """Return the heavy part of some rows' squared norms in M⁻¹.
 
-    On large tables the heavy part is estimated from a few random projections.
+    On large tables it is estimated from a few random projections.
     """
     probes, count = metric.directions, TUNING.probes
-    if (
-        len(probes) > count
-        and len(probes) * len(index) * columns.heavy.row_cost > TUNING.round_cost
-    ):
+    if len(probes) > count and len(probes) * len(index) * heavy.row_cost > TUNING.round_cost:
         probes = rng.standard_normal((count, len(probes))) @ probes / np.sqrt(count)
-    norms = columns.heavy.squared_projections(index, probes)
-    if len(metric.light):
-        scaled = metric.light * metric.center
-        norms += columns.covered.squared_norms(index, np.append(metric.light, 0.0))
-        if scaled.any():
-            cross = np.append(-2 * scaled, scaled @ metric.center)
-            norms += columns.covered.times(cross[None])[0, index]
-    return np.maximum(norms, 0.0)
+    return heavy.squared_projections(index, probes)
+
+
+def deal(
+    rows: WeightedRows,
+    metric: Metric,
+    index: Indices,
+    norms: Floats,
+    partition: str,
+    batch_size: int,
+    rng: np.random.Generator,
+) -> Partition:
+    """Return a named partition of the rows ``index``, whose squared ``norms`` are given."""
+    if partition == "spread" and 1 < batch_size < len(index):
+        return spread(rows, metric, index, norms, batch_size, rng)
+    return Partition(index[arrange(norms, partition, rng)], even_bounds(len(index), batch_size))
 
 
 def plan(
@@ -74,11 +85,13 @@ def plan(
         size = max(size, min(run, len(index) // TUNING.fewest_batches))
     else:
         size = min(int(settings.batch_size), len(index))
-    norms = row_norms(columns, metric, index, rng) * weight[index]
-    positions = arrange(norms, "contiguous" if run else settings.partition, rng)
-    partition = Partition(index[positions], even_bounds(len(index), size))
-    method = settings.lipschitz
+    rows = WeightedRows.of(columns.covered, weight, index, metric)
+    norms = rows.squares - 2 * rows.centring
+    norms[index] += _heavy_norms(columns.heavy, metric, index, rng)
+    norms = weight * np.maximum(norms, 0.0)
+    own, name = norms[index], "contiguous" if run else settings.partition
+    partition, method = deal(rows, metric, index, own, name, size, rng), settings.lipschitz
     if method == "auto":
         method = "exact" if settings.solver == "sgd" else "rough"
-    rows = columns.covered, metric, weight, partition, norms[positions]
-    return Batches(partition, measure(*rows, method, rng, settings.asks_for_batches), size)
+    constants = estimate(rows, metric, partition, norms, method, rng)
+    return Batches(partition, constants, size, trace=float(own.sum()), centring=rows.centring)

@@ -5,6 +5,8 @@ import numpy as np
 from .._types import Floats, Indices
 
 SAMPLINGS = ("weighted", "uniform")
+#: Passes over few batches are drawn together, about this many batches at a time.
+_DRAWS_AT_ONCE = 2048
 
 
 def proportional(values: Floats) -> Floats:
@@ -58,3 +60,23 @@ def systematic_draws(probabilities: Floats, passes: int, rng: np.random.Generato
     edges = np.cumsum(probabilities[:-1]) * n_batches
     draws = np.searchsorted(edges, offsets[:, None] + np.arange(n_batches), side="right")
     return rng.permuted(draws, axis=1).ravel()
+
+
+class EvenDraws:
+    """The batches of one pass of `systematic_draws` after another.
+
+    The sequence does not depend on how it is split between calls.
+    """
+
+    def __init__(self, probabilities: Floats, rng: np.random.Generator) -> None:
+        self._probabilities, self._rng = probabilities, rng
+        self._waiting: Indices = np.empty(0, np.int64)
+
+    def take(self, count: int) -> Indices:
+        """Return the next ``count`` batches."""
+        n_batches = len(self._probabilities)
+        passes = 1 + _DRAWS_AT_ONCE // n_batches
+        n_more = -((len(self._waiting) - count) // (passes * n_batches))
+        more = [systematic_draws(self._probabilities, passes, self._rng) for _ in range(n_more)]
+        draws, self._waiting = np.split(np.concatenate([self._waiting, *more]), [count])
+        return draws

@@ -17,12 +17,11 @@ from .._preconditioners.base import Curvature
 from .._preconditioners.block import Block
 from .._problem import Problem, RowValues
 from .._rows.base import Chunk, State
-from .._threads import bursts, serial_map
 from .._tuning import TUNING
 from .._types import Floats
 from .base import Result, Standing
 from .batches import magnified, plan_chunk
-from .gradient_steps import Correction, Rule, take_steps
+from .gradient_steps import Correction, Iterate, Method, Rule, run_steps
 from .newton import starting_width
 from .steps import Losses
 
@@ -112,13 +111,14 @@ def _steps(
     smoothing, sizes = loss.smoothing + width, partition.sizes
     constants = batches.constants + smoothing * relative_penalty * sizes / sizes.sum()
     chances, step = smooth_rule(sizes, constants, sampling)
-    rule = Rule(chances, chances, TUNING.reduced_step * smoothing * step / caution, np.inf, np.inf)
+    rule = Rule(chances, chances, constants, TUNING.reduced_step * smoothing * step / caution)
     rng = np.random.default_rng([*seed, chunk.number])
     drawn = IndependentDraws(chances, rng).take(max(1, int(passes * len(sizes))))
     correction = Correction(values.dual, image, width, *penalty.bounds)
     losses = Losses(loss, target, weight)
-    data = chunk.table.rows, losses, penalty.curvature, metric, partition, rule, correction
-    state = origin.copy(), origin, np.zeros(origin.shape), np.zeros((2, 0))
-    cost = len(origin) * len(drawn) * (batches.size * chunk.table.row_cost + metric.cost)
-    serial_map(lambda part: take_steps(*data, drawn[part], 0, state), bursts(len(drawn), cost))
-    return share * state[0], len(drawn)
+    method = Method(
+        chunk.table.rows, losses, penalty.curvature, metric, partition, rule, correction
+    )
+    state = Iterate.at(origin)
+    run_steps(chunk.table, method, state, drawn, done=0)
+    return share * state.coef, len(drawn)

@@ -355,13 +355,19 @@ class BlockInverse:
         return max(each.doubt for each in self.factors) if is_plain else np.inf
 
     @cached_property
-    def diagonal(self) -> Diagonal:
-        block, (rows, _, floor, _) = self.block, self.curvature
-        design, floor = block.design, floor[: len(self.factors), None]
+    def _moments(self) -> tuple[Floats, Floats]:
+        """Each column's sum and sum of squares, weighted by the curvatures."""
+        design, (rows, _, floor, _) = self.block.design, self.curvature
+        floor = floor[: len(self.factors), None]
         sums, squares = floor * design.sums, floor * design.squares
-        if rows is not None:
-            own = design.rows.total(moments_of, rows)
-            sums, squares = sums + own[:, 0], squares + own[:, 1]
+        if rows is None:
+            return sums, squares
+        own = design.rows.total(moments_of, rows)
+        return sums + own[:, 0], squares + own[:, 1]
+
+    @cached_property
+    def diagonal(self) -> Diagonal:
+        block, design, (sums, squares) = self.block, self.block.design, self._moments
         center = sums[:, :-1] * np.where(sums[:, -1:] > 0, design.fit_intercept / sums[:, -1:], 0.0)
         squares = squares[:, :-1]
         spread = np.maximum(squares - center * sums[:, :-1], TUNING.least_damping * squares)
@@ -421,7 +427,10 @@ class BlockInverse:
             return self._heavy_energy(vectors)
         step = np.zeros(vectors.shape)
         step[:, block.heavy] = self._solve_heavy(vectors[:, block.heavy])
-        image = block.design.rows.total(normal_product, rows, vectors=step, floor=floor)
+        if block.n_heavy:
+            image = block.design.rows.total(normal_product, rows, vectors=step, floor=floor)
+        else:  # only the intercept moves
+            image = step[:, -1:] * self._moments[0]
         image[:, :-1] += block.penalty * step[:, :-1]
         rest = vectors - image
         heavy = self._heavy_energy(rest[:, block.heavy]) * (1 + self.diagonal.coupling)

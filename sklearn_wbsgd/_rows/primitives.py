@@ -152,6 +152,18 @@ def scaled_axpy(rows: DenseRows, i: int, factor: float, scale: Floats, out: Floa
         out[j] += factor * scale[j] * (rows.values[i, j] - rows.shift[j])
 
 
+def _sparse_put(rows: SparseRows, i: int, factor: float, scale: Floats, out: Floats) -> None:
+    for k in range(rows.indptr[i], rows.indptr[i + 1]):
+        out[rows.indices[k]] = factor * rows.data[k] * scale[rows.indices[k]] if factor else 0.0
+
+
+@_or_sparse(_sparse_put)
+def put(rows: DenseRows, i: int, factor: float, scale: Floats, out: Floats) -> None:
+    """Set the entries of ``out`` that row i stores to ``factor`` times ``scale`` times the row."""
+    for j in range(len(rows.shift)):
+        out[j] = factor * scale[j] * (rows.values[i, j] - rows.shift[j])
+
+
 def _sparse_square_dot(rows: SparseRows, i: int, vector: Floats) -> float:
     total = 0.0
     for k in range(rows.indptr[i], rows.indptr[i + 1]):

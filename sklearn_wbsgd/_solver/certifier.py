@@ -27,10 +27,15 @@ from .rounding import objective_error, product_error
 _CLIPPING = 1e100
 
 
-def bound_gap(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
-    """Return a bound on the absolute gap, working until it is below ``allowed``."""
+def bound_gap(
+    problem: Problem, tool: Preconditioner, point: Point, allowed: Floats, passes: float = np.inf
+) -> Floats:
+    """Return a bound on the absolute gap, working until it is below ``allowed``.
+
+    What iterates does so for about so many ``passes`` at most.
+    """
     if problem.loss.is_joint or problem.is_selective:
-        return feasible_bound(problem, tool, point, allowed)
+        return feasible_bound(problem, tool, point, allowed, passes)
     unseen = tool.unseen(point.coef)
     bound = unseen + _bound(problem, tool, point, np.maximum(allowed - unseen, allowed / 2))
     bound = with_leak(bound, point, tool.basis)
@@ -40,7 +45,7 @@ def bound_gap(problem: Problem, tool: Preconditioner, point: Point, allowed: Flo
         or (bound <= allowed).all()
     ):
         return bound
-    return np.fmin(bound, feasible_bound(problem, tool, point, allowed))
+    return np.fmin(bound, feasible_bound(problem, tool, point, allowed, passes))
 
 
 def bound_by_step(problem: Problem, inverse: BlockInverse, point: Point, allowed: Floats) -> Floats:

@@ -32,21 +32,31 @@ from .._tuning import TUNING
 from .._types import EPS, Flags, Floats
 from .redundancy import with_forgiven
 
+#: The passes that a repair makes, apart from its iterations.
+_REPAIR_PASSES = 3
 
-def feasible_bound(problem: Problem, tool: Preconditioner, point: Point, allowed: Floats) -> Floats:
-    """Return a bound on the absolute gap, working until it is below ``allowed``."""
+
+def feasible_bound(
+    problem: Problem, tool: Preconditioner, point: Point, allowed: Floats, passes: float = np.inf
+) -> Floats:
+    """Return a bound on the absolute gap, working until it is below ``allowed``.
+
+    Repairs of the dual values stop after about so many ``passes``.
+    """
     best = duality_gap(problem, point, allowed, tool.basis)
     steps, last = np.zeros(point.coef.shape), np.inf
     chosen = np.full(steps.shape, not problem.is_selective)
     for attempt in range(TUNING.repairs):
-        if ((best <= allowed) | (point.fenchel_gap > allowed)).all():
+        if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
             break
         if problem.is_selective:
             chosen = chosen | (column_set.pressures(problem, point) > 0)
         # Rows that some direction separates need dual values of exactly zero.
         drops = attempt >= TUNING.plain_repairs and not problem.is_penalised
         least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
-        point, steps, energy = _repaired(problem, tool, point, (steps, chosen), (allowed, least))
+        limits = allowed, least, int(min(TUNING.first_iterations, passes))
+        point, steps, energy, iterations = _repaired(problem, tool, point, (steps, chosen), limits)
+        passes -= iterations + _REPAIR_PASSES
         bound = duality_gap(problem, point, allowed, tool.basis)
         # Once a small bound stops changing it is the gap itself, which no repair can lower.
         settled = np.abs(bound - best) < TUNING.settled_bound * (bound - allowed)
@@ -154,25 +164,23 @@ def _repaired(
     tool: Preconditioner,
     point: Point,
     so_far: tuple[Floats, Flags],
-    limits: tuple[Floats, Floats],
-) -> tuple[Point, Floats, float]:
-    """Move the dual values as Newton's step would. Return also the steps so far, and its energy.
+    limits: tuple[Floats, Floats, int],
+) -> tuple[Point, Floats, float, float]:
+    """Move the dual values as Newton's step would, for the chosen coefficients only.
 
-    Only the chosen coefficients take part. ``limits`` are the allowed gap, and the least
-    probability that is kept.
+    Return also the steps so far, and this one's energy and iterations. ``limits`` are the allowed
+    gap, the least probability that is kept, and the most iterations.
     """
     design, penalty, loss = problem.design, problem.penalty, problem.loss
-    (earlier, chosen), (allowed, least) = so_far, limits
+    (earlier, chosen), (allowed, least, most) = so_far, limits
     if loss.is_piecewise and not loss.constant_curvature:
-        most = np.full(problem.count, 1.0) / loss.smoothing
-        rows = problem.mobilities(point, most, allowed)
+        rows = problem.mobilities(point, np.full(problem.count, 1.0) / loss.smoothing, allowed)
         curvature = Curvature(rows, point.n_curved, np.zeros(problem.count))
     else:
         damping = np.full(problem.count, TUNING.repair_damping * (not problem.is_penalised))
         curvature = curvature_at(problem, point, damping)
     residual = point.dual_residual - penalty.gradient(earlier)
     residual[:, :-1] = kink.violations(penalty.bounds, point.coef[:, :-1], residual[:, :-1])
-    most = TUNING.first_iterations
     if problem.is_selective:
         inverse: Any = _restricted(problem, curvature, chosen)
         most *= not inverse.factors  # iterations would chase the noise of collinear columns
@@ -180,11 +188,12 @@ def _repaired(
         inverse = inverse_of(problem, tool, curvature)
     stops = np.zeros(problem.count), TUNING.repair_forcing, most
     product = partial(hessian_times, problem, curvature)
-    step = conjugate_gradients(product, inverse, residual, *stops, dots=problem.dots).step
+    solution = conjugate_gradients(product, inverse, residual, *stops, dots=problem.dots)
+    step = solution.step
     order = {"loss": loss, "step": step, "least": least}
     duals = design.rows.keep(_nudged, problem.targets, point.values, curvature.rows, **order)
     energy = float(np.abs(problem.dots(residual, step)).max())
-    return problem.revisited(point, duals, np.inf), earlier + step, energy
+    return problem.revisited(point, duals, np.inf), earlier + step, energy, solution.iterations
 
 
 def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:

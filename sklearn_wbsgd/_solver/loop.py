@@ -263,12 +263,16 @@ class Fit:
         """End the fit with the best bound that a few more proofs can find."""
         self.status, audited = status, self._audited(self.point)
         point = audited.point
-        tool, allowed = self.workspace.prover(self.tool), self.estimate + self.incumbent.noise
+        allowed, tool, passes = self.estimate + self.incumbent.noise, self.tool, np.inf
+        if self.settings.solver == "sgd":  # it is on a budget, so proofs may cost what steps have
+            passes = self.passes + TUNING.round_cost / self.problem.design.pass_cost()
+        if self.settings.solver != "sgd" or not tool.can_prove:
+            tool = self.workspace.prover(tool)
         for _ in range(TUNING.last_proofs):
             allowed = np.minimum(
                 TUNING.last_slack * np.maximum(allowed, point.fenchel_gap), point.objective
             )
-            bound = bound_gap(self.problem, tool, point, allowed)
+            bound = bound_gap(self.problem, tool, point, allowed, passes)
             self.incumbent = self.incumbent.bounded(audited, bound)
             if ((bound <= allowed) | (allowed == point.objective)).all():
                 break

@@ -65,7 +65,7 @@ def candidates(workspace: Workspace, problem: Problem) -> list[Phase]:
     """Return every phase that could pay, with its preconditioners from weak to strong."""
     settings = workspace.settings
     if settings.solver == "sgd":
-        return [Sgd(problem.loss.is_joint)]
+        return [Sgd(workspace)]
     phases = (_on_some_columns if problem.is_selective else _on_all_columns)(workspace, problem)
     if is_worth_sampling(problem) and not settings.asks_for_batches:
         phases.append(Subsample(workspace.diagonal))

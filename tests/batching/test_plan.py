@@ -1,3 +1,4 @@
+import dataclasses
 import threading
 
 import joblib
@@ -8,9 +9,11 @@ from hypothesis import strategies as st
 from joblib.parallel import ThreadingBackend
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.model_selection import cross_val_score
 
-from sklearn_wbsgd import WeightedBatchRegressor, plan_batches
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, plan_batches
 from sklearn_wbsgd._batching import lipschitz
+from sklearn_wbsgd._tuning import TUNING
 
 
 def true_norms(X, plan):
@@ -22,7 +25,7 @@ def true_norms(X, plan):
     seed=st.integers(0, 10**6),
     shape=st.tuples(st.integers(1, 90), st.integers(1, 40)),
     size=st.integers(1, 100),
-    partition=st.sampled_from(["sorted", "sequential", "random", "contiguous"]),
+    partition=st.sampled_from(["sorted", "sequential", "random", "contiguous", "spread"]),
     density=st.sampled_from([0.05, 1.0]),
     container=st.sampled_from([np.asarray, np.asfortranarray, sparse.csr_array, sparse.csc_matrix]),
 )
@@ -89,6 +92,47 @@ def test_norms_go_to_the_configured_backend_in_chunks(rng):
         plan_batches(X, 4)
         WeightedBatchRegressor(lipschitz="exact").fit(X, X[:, 0])
     assert used == [2, 2]
+
+
+@pytest.fixture
+def joblib_calls(monkeypatch):
+    calls, real = [], lipschitz.Parallel
+    monkeypatch.setattr(lipschitz, "Parallel", lambda **given: calls.append(given) or real(**given))
+    return calls
+
+
+@pytest.mark.parametrize("options", [{"solver": "sgd", "tol": 0.1}, {"partition": "spread"}])
+@pytest.mark.parametrize(
+    ("n_jobs", "config", "n_calls"),
+    [(None, {}, 0), (2, {}, 1), (None, {"n_jobs": 2}, 1), (None, {"backend": "threading"}, 1)],
+)
+def test_small_work_calls_joblib_once_if_workers_were_chosen(
+    labelled, joblib_calls, options, n_jobs, config, n_calls
+):
+    with joblib.parallel_config(**config):
+        WeightedBatchSVC(n_jobs=n_jobs, random_state=0, **options).fit(*labelled)
+    assert len(joblib_calls) == n_calls
+
+
+def test_the_workers_of_a_search_were_not_chosen_for_the_norms(labelled, joblib_calls):
+    with joblib.parallel_config(backend="threading"):
+        cross_val_score(WeightedBatchSVC(batch_size=8), *labelled, n_jobs=2)
+    assert not joblib_calls
+
+
+def test_large_work_calls_joblib_unasked(table, joblib_calls, monkeypatch):
+    monkeypatch.setattr(
+        "sklearn_wbsgd._threads.TUNING", dataclasses.replace(TUNING, worth_joblib=1)
+    )
+    plan_batches(table[0], 8, partition="spread")
+    assert len(joblib_calls) == 1
+
+
+@pytest.mark.parametrize("size", [4, 50])
+def test_rows_of_any_length_are_measured_to_rounding_level(rng, size):
+    X = rng.normal(size=(400, 6)) * 10.0 ** rng.integers(-60, 60, size=(400, 1))
+    plan = plan_batches(X, size)
+    assert_allclose(plan.lipschitz, true_norms(X, plan), rtol=1e-9)
 
 
 @pytest.mark.parametrize(

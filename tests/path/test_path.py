@@ -184,15 +184,15 @@ def test_one_warning_names_the_values_without_a_proof(raw_table):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_the_papers_method_measures_its_batches_once_and_is_unchanged(table, monkeypatch):
-    model, measured, real = (
-        model_for("squared_error", solver="sgd", max_iter=5),
-        [],
-        planning.Batches,
-    )
+@pytest.mark.parametrize(("step_size", "n_plans"), [("published", 1), ("auto", 3)])
+def test_sgd_on_a_path_is_unchanged_and_plans_once_for_each_metric(
+    table, monkeypatch, step_size, n_plans
+):
+    model = model_for("squared_error", solver="sgd", step_size=step_size, max_iter=5)
+    measured, real = [], planning.Batches
     monkeypatch.setattr(planning, "Batches", lambda *a, **k: measured.append(1) or real(*a, **k))
     path = regularization_path(model, *table, [9, 3, 1])
-    assert len(measured) == 1
+    assert len(measured) == n_plans
     assert_array_equal(path.coefs[1], model.set_params(alpha=3).fit(*table).coef_)
 
 

@@ -19,6 +19,7 @@ from sklearn_wbsgd._solver.loop import Fit
 from sklearn_wbsgd._workspace import Workspace
 
 N, P, SIZE, PENALTY = 23, 4, 5, 0.7  # the last batch is short
+PUBLISHED = {"solver": "sgd", "step_size": "published"}
 
 
 @pytest.fixture(params=[np.asarray, sparse.csr_matrix])
@@ -57,7 +58,7 @@ def sgd_steps(standing, draws, start):
 @pytest.mark.parametrize("sampling", ["weighted", "uniform"])
 def test_least_squares_steps_are_the_papers(data, rng, sampling):
     X, stored, y = data
-    standing = set_up(stored, "squared_error", y, np.ones(N), solver="sgd", sampling=sampling)
+    standing = set_up(stored, "squared_error", y, np.ones(N), sampling=sampling, **PUBLISHED)
     batches = rows_of(Running(standing).plan.batches)
     share = np.array([len(batch) for batch in batches]) / N
     norms = np.array([np.linalg.norm(X[b], 2) ** 2 for b in batches]) + PENALTY / 2 * share
@@ -75,7 +76,7 @@ def test_least_squares_steps_are_the_papers(data, rng, sampling):
 
 def test_hinge_steps_are_the_papers(data, rng):
     X, stored, y = data
-    standing = set_up(stored, "hinge", y, np.ones(N), solver="sgd")
+    standing = set_up(stored, "hinge", y, np.ones(N), **PUBLISHED)
     batches = rows_of(Running(standing).plan.batches)
     d, lam = len(batches), PENALTY / N
     G = np.array([d / N * np.sqrt(len(b)) * np.linalg.norm(X[b], 2) + lam for b in batches])
@@ -86,6 +87,29 @@ def test_hinge_steps_are_the_papers(data, rng):
         x = x - subgradient / (lam * k * d * G[drawn] / G.sum())
     coef, probabilities = sgd_steps(standing, draws, np.zeros(P))
     assert_allclose(probabilities, G / G.sum())
+    assert_allclose(coef, x)
+
+
+@pytest.mark.parametrize("name", ["squared_error", "hinge"])
+def test_automatic_steps_follow_their_formulas(data, rng, name):
+    X, stored, y = data
+    standing = set_up(stored, name, y, np.ones(N), solver="sgd", precondition="none")
+    published = Running(set_up(stored, name, y, np.ones(N), **PUBLISHED))
+    batches, p = rows_of(published.plan.batches), published.rule.probabilities
+    L, sizes = np.array([(np.linalg.norm(X[b], 2) ** 2, len(b)) for b in batches]).T
+    is_hinge = name == "hinge"
+    share = np.full(5, 1 / 5) if is_hinge else sizes / N
+    longest = np.inf if is_hinge else 1 / (4 * L.sum() + 2 * PENALTY)
+    radius, energy = np.sqrt(N * P / (X**2).sum()), (1 if is_hinge else 4) * (sizes * L / p).sum()
+    draws, x = rng.integers(5, size=600), np.zeros(P)
+    for k, drawn in enumerate(draws, start=1):
+        A, target = X[batches[drawn]], y[batches[drawn]]
+        slopes = target * (target * (A @ x) < 1) if is_hinge else 2 * (target - A @ x)
+        step = min(longest, 1 / (PENALTY * k), radius / np.sqrt(energy))
+        x = x + step / p[drawn] * (A.T @ slopes - share[drawn] * PENALTY * x)
+        energy += L[drawn] * (slopes @ slopes) / p[drawn] ** 2
+    coef, probabilities = sgd_steps(standing, draws, np.zeros(P))
+    assert_allclose(probabilities, p)
     assert_allclose(coef, x)
 
 

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
 
-from sklearn_wbsgd._batching import lipschitz
 from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._phases import subsample
@@ -28,14 +27,17 @@ from ..reference import assert_optimal, objectives
 @pytest.mark.parametrize("loss", THREE_LOSSES)
 @pytest.mark.parametrize(
     "option",
-    [{"batch_size": 7}, {"partition": "random"}, {"lipschitz": "power"}, {"sampling": "uniform"}],
+    [
+        {"batch_size": 7},
+        {"partition": "random"},
+        {"partition": "spread"},
+        {"lipschitz": "power"},
+        {"sampling": "uniform"},
+    ],
     ids=str,
 )
-def test_a_batch_parameter_runs_batches_measured_by_joblib(table, monkeypatch, loss, option):
-    calls, real = [], lipschitz.Parallel
-    monkeypatch.setattr(lipschitz, "Parallel", lambda **given: calls.append(given) or real(**given))
+def test_a_batch_parameter_runs_batches(table, loss, option):
     model = assert_optimal(model_for(loss, **option), table[0], target_for(loss, table[1]))
-    assert calls
     assert (
         model.batch_size_ == option.get("batch_size", model.batch_size_) < 200 < 4 * model.n_steps_
     )

@@ -48,6 +48,7 @@ def test_a_fit_with_a_kinked_penalty_is_within_its_gap(problem, passes, batch_si
             "solver": st.sampled_from(["primal_dual", "sgd"]),
             "precondition": st.sampled_from(["auto", "diagonal", "none"]),
             "batch_size": st.sampled_from(["auto", 1, 50]),
+            "partition": st.sampled_from(["sorted", "spread"]),
             "lipschitz": st.sampled_from(["auto", "max_norm"]),
         }
     ),
