@@ -8,8 +8,8 @@ from pathlib import Path
 from traceback import walk_tb
 from typing import Any, ParamSpec, TypeVar, cast
 
-from numba import config, njit
-from numba.extending import register_jitable
+from numba import config, njit, types
+from numba.extending import intrinsic, register_jitable
 
 from ._interrupts import hold_while_compiling_for
 
@@ -84,3 +84,28 @@ def _compiled(function: Callable[P, R], options: dict[str, Any]) -> Callable[P, 
         return cast("R", uncached(*args, **kwargs))
 
     return call
+
+
+def _borrow(_: Any, given: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        def without_owner(kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.Array):
+                model = context.data_model_manager[kind]
+                nobody = model.get(builder, value, "meminfo").type(None)
+                return model.set(builder, value, nobody, "meminfo")
+            parts: Any = kind if isinstance(kind, types.BaseTuple) else ()
+            for k, part in enumerate(parts):
+                item = without_owner(part, builder.extract_value(value, k))
+                value = builder.insert_value(value, item, k)
+            return value
+
+        return without_owner(given, args[0])
+
+    return given(given), generate
+
+
+#: Return a kernel's arguments, which may be nested tuples, with arrays whose references are not
+#: counted. Counting is half of a step on short rows. Only arguments are sure to stay alive.
+borrowed: Callable[[R], R] = (
+    (lambda given: given) if INTERPRETED else cast("Any", intrinsic(_borrow))
+)

@@ -93,5 +93,5 @@ def plan(
     partition, method = deal(rows, metric, index, own, name, size, rng), settings.lipschitz
     if method == "auto":
         method = "exact" if settings.solver == "sgd" else "rough"
-    constants = estimate(rows, metric, partition, norms, method, rng)
+    constants = estimate(rows, metric, partition, norms, method, rng, settings.asks_for_batches)
     return Batches(partition, constants, size, trace=float(own.sum()), centring=rows.centring)

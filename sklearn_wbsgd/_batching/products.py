@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import kernel
+from .._compile import borrowed, kernel
 from .._rows.primitives import AHEAD, Storage, dots, prefetch, put, quad_at
 from .._rows.table import Table
 from .._types import Floats, Indices
@@ -66,6 +66,7 @@ def _products(
     out: Floats,
 ) -> None:
     """The heavy part of a product is that of the ``projections`` of its two rows."""
+    rows, groups, light, work = borrowed((rows, groups, light, work))
     (order, bounds), (scale, squares, centring), (scaled_row, uncentred) = groups, known, work
     for group in range(len(bounds) - 1):
         first = bounds[group]

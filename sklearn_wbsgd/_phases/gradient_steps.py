@@ -11,7 +11,7 @@ import numpy as np
 
 from .._batching.metric import Metric, solve
 from .._batching.partition import Partition
-from .._compile import kernel
+from .._compile import borrowed, kernel
 from .._losses.base import NO_ANCHOR, slopes
 from .._penalties.kink import shrunk
 from .._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at, scaled_axpy, touch
@@ -172,10 +172,8 @@ def _take_steps(
     piece: tuple[int, int],
     moves: bool,
 ) -> float:
-    """Read a ``piece`` of each drawn batch, move if asked to, and return the energy to add.
-
-    Its parts are inner functions, which Numba inlines without counting references to arrays.
-    """
+    """Read a ``piece`` of each drawn batch, move if asked to, and return the energy to add."""
+    method, state, work = borrowed((method, state, work))
     rows, (loss, target, weight), penalty, metric, (order, bounds), rule, correction, delay = method
     (probabilities, shares, norms, constant, harmonic, radius), delayed = rule, delay.scores
     anchor, image, smoothing, lower, upper = correction

@@ -23,6 +23,9 @@ from .sgd_plan import Plan
 
 #: The paper's analysis holds for any constant step below this many times its γ.
 _LONGEST_CONSTANT = 2.0
+#: The log loss has its greatest curvature at one point only, so its constant step is this many
+#: times longer again. So is its first radius, by the second, since its scores go well beyond ±1.
+_LOG_LOSS_STEP, _LOG_LOSS_RADIUS = 2.0, 3.0
 
 
 def make_rule(problem: Problem, settings: Settings, plan: Plan, norms: Floats) -> Rule:
@@ -32,12 +35,13 @@ def make_rule(problem: Problem, settings: Settings, plan: Plan, norms: Floats) -
     is_defined = min(rule.constant, rule.harmonic) < np.inf
     if is_defined and settings.step_size != "auto":
         return rule
-    curvature = _mean_penalty(problem, plan)
+    longer, wider = (1.0, 1.0) if problem.loss.is_piecewise else (_LOG_LOSS_STEP, _LOG_LOSS_RADIUS)
     overshoot = 1 / plan.penalty if plan.penalty else np.inf  # the penalty would flip a sign
+    curvature = _mean_penalty(problem, plan)
     return rule._replace(
-        constant=min(_LONGEST_CONSTANT * rule.constant, overshoot),
+        constant=min(longer * _LONGEST_CONSTANT * rule.constant, overshoot),
         harmonic=1 / curvature if curvature else np.inf,
-        radius=_first_radius(problem, plan),
+        radius=wider * _first_radius(problem, plan),
     )
 
 

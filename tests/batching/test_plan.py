@@ -120,6 +120,13 @@ def test_the_workers_of_a_search_were_not_chosen_for_the_norms(labelled, joblib_
     assert not joblib_calls
 
 
+def test_batches_that_the_solver_chose_skip_joblib_for_small_work(rng, joblib_calls):
+    X = rng.normal(size=(20_000, 50))
+    model = WeightedBatchSVC(n_jobs=2, random_state=0).fit(X, X[:, 0] > rng.normal(size=20_000))
+    assert model.batch_size_ < 20_000
+    assert not joblib_calls
+
+
 def test_large_work_calls_joblib_unasked(table, joblib_calls, monkeypatch):
     monkeypatch.setattr(
         "sklearn_wbsgd._threads.TUNING", dataclasses.replace(TUNING, worth_joblib=1)
