@@ -164,8 +164,8 @@ def repeat_in_parts(
             with progress:
                 n_done += 1
                 if n_done % n_parts == 0:
-                    progress.notify_all()  # they wake once the lock is free
                     end()
+                    progress.notify_all()
 
     parallel_map(task, range(times * n_parts))
 
