@@ -2,52 +2,62 @@
 Searching the batch parameters
 ==============================
 
-A converged fit scores the same whatever its batches, so searching for the best score
-alone finds only noise. Either limit the passes, or pick the fastest among equals.
+A converged fit scores the same whatever its batches. On a budget of passes it does not, so this
+searches for the batches with which three passes of SGD read handwritten digits best.
 """
 
 import warnings
 
 import matplotlib.pyplot as plt
-import numpy as np
+from matplotlib.lines import Line2D
+from sklearn.datasets import load_digits
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.kernel_approximation import RBFSampler
 from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
 
-from sklearn_wbsgd import WeightedBatchRegressor
+from sklearn_wbsgd import WeightedBatchLogisticRegression
 
-rng = np.random.default_rng(0)
-X = rng.normal(size=(6000, 40)) * rng.lognormal(size=(6000, 1))
-y = X @ rng.normal(size=40) + rng.normal(size=6000)
+X, y = load_digits(return_X_y=True)
+features = RBFSampler(gamma=5e-4, n_components=300, random_state=0)
+model = WeightedBatchLogisticRegression(C=100, solver="sgd", max_iter=3, random_state=0)
+pipeline = Pipeline([("features", features), ("model", model)])
 grid = {
-    "batch_size": [2, 16, 128, 1024],
-    "partition": ["sorted", "random"],
-    "lipschitz": ["exact", "max_norm"],
+    "model__batch_size": ["auto", 1, 16, 64],
+    "model__partition": ["sorted", "random", "spread"],
+    "model__lipschitz": ["auto", "power", "max_norm"],
 }
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 
-# 1. The best score within a budget of two passes. Each of these fits warns that it stopped early.
-hurried = WeightedBatchRegressor(solver="sgd", max_iter=2, random_state=0)
+# Every fit stops at max_iter, as it is meant to, and would warn of that.
 with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-    search = GridSearchCV(hurried, grid, cv=3).fit(X, y)
-scores = search.cv_results_["mean_test_score"]
-print(f"In two passes, R² runs from {scores.min():.4f} to {scores.max():.4f}.")
-print("  Best:", search.best_params_)
-left.semilogx(search.cv_results_["param_batch_size"], scores, "o", alpha=0.6)
-left.set(title="After two passes", xlabel="Batch size", ylabel="Held-out R²")
+    pipeline.set_params(model__partition="spread").fit(X, y)  # so that no timed fit compiles
+    search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", cv=3).fit(X, y)
+print(f"The least log loss is {-search.best_score_:.3f}, with {search.best_params_}.")
 
-
-# 2. The fastest of the converged fits.
-def fastest_among_equals(results):
-    equal = results["mean_test_score"] >= results["mean_test_score"].max() - 1e-4
-    return np.argmin(np.where(equal, results["mean_fit_time"], np.inf))
-
-
-model = WeightedBatchRegressor(random_state=0).fit(X, y)  # so that no timed fit compiles
-search = GridSearchCV(model, grid, cv=3, refit=fastest_among_equals).fit(X, y)
-scores = search.cv_results_["mean_test_score"]
-print(f"Converged, R² runs from {scores.min():.4f} to {scores.max():.4f}.")
-print("  Fastest:", search.best_params_)
+# One point for each candidate. Its colour, shape and fill stand for the three parameters.
+styles = {
+    "batch_size": [{"color": colour} for colour in ("C3", "C0", "C2", "C4")],
+    "partition": [{"marker": shape} for shape in "os^"],
+    "lipschitz": [{"fillstyle": fill} for fill in ("full", "left", "none")],
+}
+plain = {"color": "grey", "marker": "o", "markersize": 8, "linestyle": ""}
+keys = {
+    (name, value): style
+    for name, own in styles.items()
+    for value, style in zip(grid[f"model__{name}"], own, strict=True)
+}
+figure, ax = plt.subplots(figsize=(8, 4.2), layout="constrained")
 results = search.cv_results_
-right.semilogx(results["param_batch_size"], 1000 * results["mean_fit_time"], "o", alpha=0.6)
-right.set(title="Converged", xlabel="Batch size", ylabel="Milliseconds for a fit", ylim=0)
+for k, candidate in enumerate(results["params"]):
+    style = dict(plain)
+    for name in styles:
+        style |= keys[name, candidate[f"model__{name}"]]
+    ax.plot(1000 * results["mean_fit_time"][k], results["mean_test_score"][k], **style)
+ax.set(title="Three passes over the digits", xlabel="Milliseconds for a fit")
+ax.set(ylabel="Held-out score (minus the log loss)", xlim=0)
+handles = [
+    Line2D([], [], label=f"{name}={value!r}", **plain | style)
+    for (name, value), style in keys.items()
+]
+figure.legend(handles=handles, loc="outside right center")
 plt.show()
