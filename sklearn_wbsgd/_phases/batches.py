@@ -251,7 +251,8 @@ class WeightedBatches:
         problem, before, working = standing.problem, state.point, state.plan
         states = problem.targets, before.values, point.values, working.batches
         dual_travel, moved, outside = problem.design.rows.total(_travel, *states, loss=problem.loss)
-        gap, objective = float(point.fenchel_gap[0]), float(point.objective[0])
+        gap = max(float(point.fenchel_gap[0]), 0.0)  # despite rounding
+        objective = float(point.objective[0])
         is_outside = outside > max(gap / 2, before.fenchel_gap[0], 0.0)
         if objective > before.objective[0] and is_outside:
             # Rows that were left out undid the gain.

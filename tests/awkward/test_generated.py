@@ -22,6 +22,12 @@ def test_a_fit_keeps_every_promise(seed):
     assert not judge(case := generate(seed)).faults, str(case)
 
 
+def test_a_fenchel_gap_that_rounds_below_zero():
+    case = generate(668)
+    case.model.set_params(partition="spread", max_iter=50)
+    assert not judge(case).faults
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(30, 300, 30))
 def test_more_fits_keep_every_promise(first):
