@@ -24,7 +24,7 @@ _EXTRA_RIDGE = 15.0
 _WORTH_DELAYING = 4
 #: They then read rows for this many times the cost of the move, unless the penalty has by then
 #: shrunk some coefficient by the second number.
-_READING_PER_MOVE, _MOST_SHRINKAGE = 8, 1 / 4
+_READING_PER_MOVE, _MOST_SHRINKAGE = 8, 1 / 8
 
 
 class Plan(NamedTuple):
