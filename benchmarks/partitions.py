@@ -12,6 +12,7 @@ from sklearn_wbsgd._threads import threads
 
 from . import publish
 from .cases import Case
+from .costs import seconds as seconds_of
 from .data import load
 from .internals import least_squares
 
@@ -64,8 +65,8 @@ def default_solver(case):
         runs = []
         for seed in SEEDS[:3]:
             model = case.ours(partition=partition, batch_size=size, random_state=seed)
-            start = time.perf_counter()
-            runs.append((model.fit(X, y).n_iter_, time.perf_counter() - start))
+            taken = seconds_of(model.fit, X, y, repeats=1)
+            runs.append((model.n_iter_, taken))
         found[partition] = np.median(runs, axis=0).tolist()
     return found
 

@@ -1,7 +1,6 @@
 """python -m benchmarks.sgd [budgets] [sharing]: against scikit-learn's SGD, and on two threads."""
 
 import sys
-import time
 import warnings
 
 import numpy as np
@@ -13,6 +12,7 @@ from sklearn_wbsgd._threads import threads
 
 from . import publish
 from .cases import Case
+from .costs import seconds
 from .data import load
 from .internals import least_squares
 from .optimum import relative_error
@@ -26,18 +26,12 @@ PASSES = 1, 5, 20
 SEEDS = 0, 1, 2
 
 
-def timed(model, X, y):
-    start = time.perf_counter()
-    model.fit(X, y)
-    return time.perf_counter() - start
-
-
 def outcome(case, model, X, y):
     """Return a model's relative excess and its seconds, each the median over the seeds."""
     runs = []
     for seed in SEEDS:
-        seconds = timed(model.set_params(random_state=seed), X, y)
-        runs.append((relative_error(case, X, y, model.coef_, model.intercept_), seconds))
+        taken = seconds(model.set_params(random_state=seed).fit, X, y, repeats=1)
+        runs.append((relative_error(case, X, y, model.coef_, model.intercept_), taken))
     return np.median(runs, axis=0).tolist()
 
 
@@ -76,11 +70,12 @@ def thread_gains(X, y, batch_size):
 
     def steps(n_jobs):
         with threads(n_jobs):
-            start = time.perf_counter()
-            solver.take(4 * len(y) // batch_size)
-            return time.perf_counter() - start
+            return seconds(solver.take, 4 * len(y) // batch_size, repeats=1)
 
-    return gain(steps, 31), gain(lambda n_jobs: timed(model.set_params(n_jobs=n_jobs), X, y), 9)
+    def whole_fit(n_jobs):
+        return seconds(model.set_params(n_jobs=n_jobs).fit, X, y, repeats=1)
+
+    return gain(steps, 31), gain(whole_fit, 9)
 
 
 def row_of(name, runs):

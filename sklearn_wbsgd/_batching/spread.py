@@ -66,10 +66,8 @@ def _dealt(rows: WeightedRows, metric: Metric, window: Indices, size: int) -> In
     round_of_place = rank * -(-size // _ROWS_PER_ROUND) // size
     labels, first = np.empty(len(window), np.int64), 0
     for number, count in enumerate(np.bincount(round_of_place)):
-        own, room = (
-            slice(first, first + count),
-            np.bincount(batch_of_place[round_of_place == number]),
-        )
+        own = slice(first, first + count)
+        room = np.bincount(batch_of_place[round_of_place == number])
         products = inner_products(rows, metric, Partition(window[own], np.array([0, count])))
         products /= products.max() or 1.0  # so that their squares are safe
         longest_first = np.argsort(-products.diagonal(), kind="stable")

@@ -232,7 +232,7 @@ class WeightedBatches:
         if settings.precondition == "none":
             metric = standing.workspace.euclidean
         else:
-            curvature = Curvature(None, np.array([design.n_rows]), np.array([step]))
+            curvature = Curvature.uniform(design.n_rows, step)
             if clearances is not None:
                 rows, count = design.rows.update(_curvature, clearances, cut=cut, step=step)
                 floor = TUNING.working_floor * min(step, block.step)

@@ -54,7 +54,7 @@ class ProximalBatches:
         workspace, block, design = standing.workspace, self.block, standing.problem.design
         metric = workspace.euclidean
         if workspace.settings.precondition != "none":
-            curvature = Curvature(None, np.array([design.n_rows]), np.array([block.step]))
+            curvature = Curvature.uniform(design.n_rows, block.step)
             metric = block.build(curvature).metric(block.step)
         order = {"metric": metric, "cut": np.inf, "ascends": False, "mass": design.mass}
         order |= {"settings": workspace.settings, "seed": [workspace.seed]}

@@ -16,7 +16,7 @@ from .._types import Floats
 from .._workspace import Workspace
 from .base import Result, Standing
 from .gradient_steps import Iterate, Method, run_steps
-from .sgd_plan import Plan, make_plan
+from .sgd_plan import make_plan
 from .sgd_rules import first_energy, make_rule, widened
 from .steps import Losses
 
@@ -30,10 +30,6 @@ _MOST_DRAWS = 2**20
 _PAST_RECOVERY = 1e100
 
 
-def _plan_of(workspace: Workspace) -> Plan:
-    return workspace.memo.get("sgd", lambda: make_plan(workspace))
-
-
 class Sgd:
     """The phase before its first round. It is the only one of a fit with ``solver="sgd"``."""
 
@@ -41,7 +37,8 @@ class Sgd:
 
     def __init__(self, workspace: Workspace) -> None:
         """Plan now, while all threads are free. In a round, each has a class of its own."""
-        self.shares_passes, self.plan = workspace.is_joint, _plan_of(workspace)
+        self.plan = workspace.memo.get(self.name, lambda: make_plan(workspace))
+        self.shares_passes = workspace.is_joint
 
     def price(self, standing: Standing) -> float:
         return 1.0
@@ -161,7 +158,7 @@ class Running(Sgd):
 
     def _gap_by_gradient(self, point: Point, block: Block) -> Floats:
         problem, gradient = self.problem, point.dual_residual
-        uniform = Curvature(None, np.array([problem.design.n_rows]), np.array([block.step]))
+        uniform = Curvature.uniform(problem.design.n_rows, block.step)
         energy = block.step * np.abs(problem.dots(gradient, block.build(uniform).solve(gradient)))
         if problem.loss.smoothing:
             return 0.5 * problem.loss.smoothing * energy

@@ -64,7 +64,7 @@ def _metric(workspace: Workspace) -> tuple[Metric, float, Table | None]:
         return workspace.euclidean, workspace.penalty, block.tables
     if settings.sgd_precondition == "full":
         block = workspace.complete or block
-    uniform = Curvature(None, np.array([workspace.design.n_rows]), np.array([block.step]))
+    uniform = Curvature.uniform(workspace.design.n_rows, block.step)
     metric = block.build(uniform).metric(block.step)
     if block.is_complete or settings.step_size != "auto":
         return metric, block.step * (workspace.penalty > 0), block.tables

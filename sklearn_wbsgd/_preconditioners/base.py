@@ -23,6 +23,11 @@ class Curvature(NamedTuple):
     #: For a joint loss, the probabilities of each chunk. ``rows`` is then the Hessian's diagonal.
     chances: State = None
 
+    @classmethod
+    def uniform(cls, n_rows: int, curvature: float) -> "Curvature":
+        """Return one curvature for all rows and classes."""
+        return cls(None, np.array([n_rows]), np.array([curvature]))
+
 
 class Inverse(Protocol):
     """M⁻¹, for an M near H."""

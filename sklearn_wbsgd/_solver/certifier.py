@@ -108,7 +108,7 @@ def _known(bound: Floats) -> Floats:
 
 
 def _uniform(problem: Problem, tool: Preconditioner, curvature: float) -> Inverse:
-    return tool.build(Curvature(None, np.array([problem.design.n_rows]), np.array([curvature])))
+    return tool.build(Curvature.uniform(problem.design.n_rows, curvature))
 
 
 def _without_moving(
