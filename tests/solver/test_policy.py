@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
 
+from sklearn_wbsgd._batching import lipschitz
 from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._phases import subsample
@@ -36,8 +37,12 @@ from ..reference import assert_optimal, objectives
     ],
     ids=str,
 )
-def test_a_batch_parameter_runs_batches(table, loss, option):
-    model = assert_optimal(model_for(loss, **option), table[0], target_for(loss, table[1]))
+def test_a_batch_parameter_runs_batches_measured_by_joblib(table, monkeypatch, loss, option):
+    calls, real = [], lipschitz.Parallel
+    monkeypatch.setattr(lipschitz, "Parallel", lambda **given: calls.append(given) or real(**given))
+    model = model_for(loss, n_jobs=2, **option)
+    assert_optimal(model, table[0], target_for(loss, table[1]))
+    assert len(calls) == 1
     assert (
         model.batch_size_ == option.get("batch_size", model.batch_size_) < 200 < 4 * model.n_steps_
     )
