@@ -52,7 +52,9 @@ def peak_bytes(model, X, y):
 
 def _one_pass(standing):
     """Return the arguments with which `run_steps` makes one pass from the origin."""
-    problem, block = standing.problem, standing.workspace.widest_cheaply
+    problem, workspace = standing.problem, standing.workspace
+    cheap = workspace.complete_within(10 * problem.design.pass_cost())
+    block = cheap or [*workspace.partial_blocks, workspace.diagonal][0]
     chunk, plan = problem.design.rows.chunk, WeightedBatches(block)._first_plan(standing)
     columns = Columns(chunk.table, chunk.table, block.tables or chunk.table)
     losses, zeros = Losses(problem.loss, problem.targets[0], chunk.weight), standing.point.coef[0]

@@ -189,23 +189,18 @@ class Workspace:
             metric = metric._replace(center=design.sums[:-1] / design.mass)
         return metric
 
-    def widest_within(self, cost: float) -> Block:
-        """Return the block that covers the most columns for a cost, or the diagonal."""
-        options = [*self.partial_blocks[:1], *filter(None, [self.complete])]
-        affordable = [each for each in options if each.setup_cost < cost + TUNING.round_cost]
-        return [self.diagonal, *affordable][-1]
-
-    @cached_property
-    def widest_cheaply(self) -> Block:
-        """The same for the cost of a few passes."""
-        return self.widest_within(TUNING.metric_passes * self.design.pass_cost())
+    def complete_within(self, cost: float) -> Block | None:
+        """Return the `complete` block, if it costs no more than this and a round's overhead."""
+        block = self.complete
+        return block if block and block.setup_cost < cost + TUNING.round_cost else None
 
     def prover(self, used: Preconditioner) -> Preconditioner:
         """Return the preconditioner with which to prove the result of steps in another."""
         if used.is_complete or (self.is_joint and self.penalty) or any(self.bounds):
             return used
         if self.complete is not None:
-            return used if used.can_prove and not self.widest_cheaply.is_complete else self.complete
+            is_cheap = self.complete_within(TUNING.metric_passes * self.design.pass_cost())
+            return self.complete if is_cheap or not used.can_prove else used
         # Without a penalty, only the light columns are covered by an assumption.
         assumes_most = used is self.diagonal and not self.penalty
         return self.partial_blocks[0] if assumes_most and self.partial_blocks else used

@@ -180,6 +180,8 @@ def _take_steps(
     light, center = metric.light, metric.center
     (coef, origin, total, energy, tally), (force, factors, scores, move, scratch) = state, work
     count, width = coef.shape
+    # Coefficients grow while the penalty waits. It and the average take them midway through a move.
+    lag = 0.5 if len(delayed) and penalty else 0.0
 
     def drawn(number: int) -> int:
         return draws[min(number, len(draws) - 1)]
@@ -227,7 +229,8 @@ def _take_steps(
     def move_columns(c: int, step: float, share: float, n_steps: int) -> None:
         """End ``n_steps`` steps of one class: apply their force, and a share of the penalty's."""
         for j in range(width - 1):
-            force[c, j] -= share * penalty * coef[c, j]
+            midway = 1.0 + lag * share * penalty * light[j] if lag else 1.0
+            force[c, j] -= share * penalty * coef[c, j] / midway
         for j in range(width if len(image) else 0):
             force[c, j] += share * image[c, j]
         solve(metric, force[c], move, scratch)
@@ -239,10 +242,8 @@ def _take_steps(
         for j in range(width):
             coef[c, j] += move[j]
             force[c, j] = 0.0
-            total[c, j] += n_steps * (coef[c, j] - origin[c, j])
+            total[c, j] += n_steps * (coef[c, j] - lag * move[j] - origin[c, j])
 
-    # Coefficients grow while the penalty waits. Their mean is where half of it has been applied.
-    n_parts = 2 if len(delayed) else 1
     added, share, n_steps = 0.0, 0.0, 0
     for number in range(len(draws)):
         fetch_batches(number)
@@ -267,8 +268,7 @@ def _take_steps(
         share, n_steps = share + length * shares[batch], n_steps + 1
         is_due = n_steps == delay.most_steps or share > delay.most_length
         if moves and (is_due or number + 1 == len(draws)):
-            for part in range(n_parts):
-                for c in range(count):
-                    move_columns(c, step, share / n_parts, 0 if part else n_steps)
+            for c in range(count):
+                move_columns(c, step, share, n_steps)
             share, n_steps = 0.0, 0
     return added

@@ -138,7 +138,8 @@ class Running(Sgd):
         del self._checks[0]
         self.rule = widened(self.rule, self.plan, moved=self.coef - self._start.coef)
 
-        block = self.workspace.widest_within(self.steps * self._step_cost)
+        spent = self.steps * self._step_cost
+        block = self.workspace.complete_within(spent) or self.workspace.diagonal
         estimate = self._gap_by_gradient(point, block)
         if (estimate > standing.aim).any():  # no proof is in sight, and the gradient can hide much
             above_origin = point.objective - self.problem.origin_objective
