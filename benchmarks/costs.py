@@ -12,10 +12,11 @@ from scipy import sparse
 
 from sklearn_wbsgd import plan_batches
 from sklearn_wbsgd._batching.planning import Columns
-from sklearn_wbsgd._phases.batches import WeightedBatches
-from sklearn_wbsgd._phases.steps import Losses, Stepping, run_steps
+from sklearn_wbsgd._losses.base import Losses
+from sklearn_wbsgd._phases.batches.primal_dual import WeightedBatches
+from sklearn_wbsgd._phases.batches.primal_dual_steps import Stepping, run_steps
+from sklearn_wbsgd._runtime.threads import threads as using_threads
 from sklearn_wbsgd._settings import Settings
-from sklearn_wbsgd._threads import threads as using_threads
 
 from . import publish
 from .cases import Case
@@ -50,14 +51,14 @@ def peak_bytes(model, X, y):
     return peak
 
 
-def _one_pass(standing):
+def _one_pass(state):
     """Return the arguments with which `run_steps` makes one pass from the origin."""
-    problem, workspace = standing.problem, standing.workspace
+    problem, workspace = state.problem, state.workspace
     cheap = workspace.complete_within(10 * problem.design.pass_cost())
     block = cheap or [*workspace.partial_blocks, workspace.diagonal][0]
-    chunk, plan = problem.design.rows.chunk, WeightedBatches(block)._first_plan(standing)
+    chunk, plan = problem.design.rows.chunk, WeightedBatches(block)._first_plan(state)
     columns = Columns(chunk.table, chunk.table, block.tables or chunk.table)
-    losses, zeros = Losses(problem.loss, problem.targets[0], chunk.weight), standing.point.coef[0]
+    losses, zeros = Losses(problem.loss, problem.targets[0], chunk.weight), state.point.coef[0]
     stepping = Stepping(plan.metric, 2.0, plan.step, plan.step, "weighted", 1)
     start = zeros, np.zeros(chunk.table.n_rows), zeros
     return columns, losses, plan.batches, None, stepping, start, np.random.default_rng(0)
@@ -67,10 +68,10 @@ def passes():
     for name in "flights", "fashion", "imdb":
         X, y = load(name)
         with using_threads(1):
-            standing = least_squares(X, y - y.mean(), 1.0, True, Settings())
+            state = least_squares(X, y - y.mean(), 1.0, True, Settings())
             unit = seconds(X.dot, np.ones(X.shape[1]), repeats=5)
-            check = seconds(standing.problem.evaluate, standing.point.coef, repeats=5)
-            steps = seconds(run_steps, *_one_pass(standing), repeats=5)
+            check = seconds(state.problem.evaluate, state.point.coef, repeats=5)
+            steps = seconds(run_steps, *_one_pass(state), repeats=5)
         yield f"a check of `{name}` / `X @ w`, one core", check / unit, "≤ 2"
         yield f"a pass of steps on `{name}` / `X @ w`, one core", steps / unit, "≤ 2"
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.l2 import L2
-from sklearn_wbsgd._problem import Problem
+from sklearn_wbsgd._problem.problem import Problem
+from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._solver.loop import Fit
-from sklearn_wbsgd._workspace import Workspace
 
 
 def least_squares(X, y, alpha, fit_intercept, settings, seed=0):
     """Return what a phase is given at the start of a ridge fit."""
     design = prepare(X, np.ones(len(y)), y[None], fit_intercept)
     problem = Problem.of(design, np.asarray, named("squared_error"), L2(2.0 * alpha))
-    return Fit(problem, Workspace(problem, settings, seed), np.zeros(1, int), None, None).standing()
+    return Fit(problem, Workspace(problem, settings, seed), np.zeros(1, int), None, None).state()

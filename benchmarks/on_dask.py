@@ -17,7 +17,7 @@ from sklearn.linear_model import SGDClassifier
 
 from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 from sklearn_wbsgd._dask import chunks
-from sklearn_wbsgd._threads import split
+from sklearn_wbsgd._runtime.threads import split
 
 from . import publish
 from .cases import Case

@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 from sklearn.svm import LinearSVC
 
 from sklearn_wbsgd._batching import lipschitz
-from sklearn_wbsgd._phases import steps
+from sklearn_wbsgd._phases.batches import primal_dual_steps as steps
 from sklearn_wbsgd._rows import kernels
 
 from . import publish

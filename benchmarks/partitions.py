@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_wbsgd import plan_batches
-from sklearn_wbsgd._phases.sgd import Running
+from sklearn_wbsgd._phases.batches.sgd import Running
+from sklearn_wbsgd._runtime.threads import threads
 from sklearn_wbsgd._settings import Settings
-from sklearn_wbsgd._threads import threads
 
 from . import publish
 from .cases import Case

@@ -13,8 +13,8 @@ import numpy as np
 from sklearn.base import clone
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._solver import loop, policy
-from sklearn_wbsgd._workspace import Workspace
 from tests.reference import loss_of
 
 from . import publish, sweep
@@ -84,7 +84,7 @@ def phases_used(model, X, y):
     names, real = {}, loop.Fit.advance
 
     def advance(fit, place):
-        names[fit.tracks[place].fresh.name] = None
+        names[fit.histories[place].fresh.name] = None
         real(fit, place)
 
     with mock.patch.object(loop.Fit, "advance", advance):

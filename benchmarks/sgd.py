@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 from sklearn.linear_model import SGDClassifier, SGDRegressor
 
-from sklearn_wbsgd._phases.sgd import Running
+from sklearn_wbsgd._phases.batches.sgd import Running
+from sklearn_wbsgd._runtime.threads import threads
 from sklearn_wbsgd._settings import Settings
-from sklearn_wbsgd._threads import threads
 
 from . import publish
 from .cases import Case

@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
-from . import _validation as check
 from ._batching.lipschitz import ESTIMATORS, estimate
 from ._batching.metric import Metric
 from ._batching.partition import PARTITIONS, from_labels
 from ._batching.planning import deal
 from ._batching.products import WeightedRows
 from ._batching.sampling import half_weighted
-from ._finite import require_finite
+from ._input import validation as check
 from ._rows.design import as_chunk
-from ._threads import threads
+from ._rows.finite import require_finite
+from ._runtime.threads import threads
 from ._types import Floats, Indices
 
 

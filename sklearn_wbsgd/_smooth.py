@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _validation as check
 from ._batching.sampling import SAMPLINGS, IndependentDraws, smooth_rule
-from ._threads import split
+from ._input import validation as check
+from ._runtime.threads import split
 from ._tuning import TUNING
 from ._types import Floats
 

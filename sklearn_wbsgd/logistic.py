@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import log_softmax
 
-from . import _validation as check
-from ._classifier import WeightedBatchClassifier
-from ._docstrings import with_shared_docs
-from ._separation import keeps_growing
+from ._estimator.advice.separation import keeps_growing
+from ._estimator.classifier import WeightedBatchClassifier
+from ._estimator.docstrings import with_shared_docs
+from ._estimator.training import Training
+from ._input import validation as check
+from ._input.targets import Labels
 from ._solver.report import Round
-from ._targets import Labels
-from ._training import Training
 from ._types import Floats
 
 __all__ = ["WeightedBatchLogisticRegression"]

@@ -50,8 +50,9 @@ def register() -> None:
         (WeightedBatchSVC, of_classes, _convert_classifier, _OPTIONS, _parse_svc),
         (PathSearchCV, _shape_search, _convert_search, labelled, _parse_search),
     ):
-        settings = {"options": options, "parser": parser}
-        update_registered_converter(kind, f"Wbsgd{kind.__name__}", shape, convert, **settings)
+        update_registered_converter(
+            kind, f"Wbsgd{kind.__name__}", shape, convert, options=options, parser=parser
+        )
 
 
 def _stand_in(operator: Any, twin: Any) -> Any:

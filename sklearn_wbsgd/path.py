@@ -8,11 +8,11 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from . import _validation as check
+from ._estimator.progress import Tally
+from ._input import validation as check
 from ._path import grid
 from ._path.chain import check_model
 from ._path.walk import Data, unproved, walk
-from ._progress import Tally
 from ._types import Floats
 
 __all__ = ["RegularizationPath", "regularization_path"]

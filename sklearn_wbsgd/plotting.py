@@ -152,9 +152,13 @@ class SpeedupDisplay:
         **line: Any,
     ) -> Self:
         """Plan the batches of X at each size and partition, and plot. See `plot`."""
-        shared = {"n_jobs": n_jobs, "random_state": random_state}
         speedups = {
-            name: [plan_batches(X, size, partition=name, **shared).speedup for size in batch_sizes]
+            name: [
+                plan_batches(
+                    X, size, partition=name, n_jobs=n_jobs, random_state=random_state
+                ).speedup
+                for size in batch_sizes
+            ]
             for name in partitions
         }
         return cls(batch_sizes=batch_sizes, speedups=speedups).plot(ax, **line)
@@ -321,7 +325,13 @@ class PathDisplay:
         scores = np.asarray(self.scores, float)
         mean, error = scores.mean(axis=0), results.standard_error(scores)
         lines = self.ax_.plot(places, mean, **{"marker": ".", "label": "mean of the folds"} | line)
-        style = {"color": lines[0].get_color(), "alpha": 0.2, "label": "one standard error"}
-        self.band_ = self.ax_.fill_between(places, mean - error, mean + error, **style)
+        self.band_ = self.ax_.fill_between(
+            places,
+            mean - error,
+            mean + error,
+            color=lines[0].get_color(),
+            alpha=0.2,
+            label="one standard error",
+        )
         self.ax_.set_ylabel(f"Cross-validated {self.score_name}")
         return list(lines)

@@ -8,17 +8,17 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from . import _validation as check
-from ._base import WeightedBatchModel, unless_selective
-from ._docstrings import with_shared_docs
-from ._flat_models import weaker_penalty
-from ._huber import find_thresholds
+from ._estimator.advice.flat_models import weaker_penalty
+from ._estimator.advice.outliers import unswollen
+from ._estimator.base import WeightedBatchModel, unless_selective
+from ._estimator.docstrings import with_shared_docs
+from ._estimator.huber import find_thresholds
+from ._estimator.training import Training
+from ._input import validation as check
+from ._input.pinball import pinball_score, pinball_summary
+from ._input.targets import Targets, as_columns, centres
 from ._losses.piecewise import REGRESSION_LOSSES
-from ._outliers import unswollen
-from ._pinball import pinball_score, pinball_summary
 from ._solver.report import Round
-from ._targets import Targets, as_columns, centres
-from ._training import Training
 from ._tuning import TUNING
 from ._types import Floats
 

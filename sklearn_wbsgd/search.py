@@ -15,16 +15,16 @@ from sklearn.utils import Tags, get_tags, indexable
 from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.validation import check_is_fitted
 
-from . import _validation as check
-from ._callbacks import Callbacks, with_callbacks
-from ._docstrings import WithTooltips
+from ._estimator.callbacks import Callbacks, with_callbacks
+from ._estimator.docstrings import WithTooltips
+from ._estimator.progress import Tally
+from ._input import validation as check
 from ._path import grid, results
 from ._path.chain import Chain, check_model
 from ._path.cross_validation import CrossValidation, Request
 from ._path.folds import Outcome
 from ._path.scoring import Scoring
 from ._path.walk import unproved
-from ._progress import Tally
 
 __all__ = ["PathSearchCV"]
 

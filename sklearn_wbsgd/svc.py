@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from . import _validation as check
-from ._classifier import WeightedBatchClassifier
-from ._docstrings import with_shared_docs
-from ._flat_models import rank_flat_hinges
+from ._estimator.advice.flat_models import rank_flat_hinges
+from ._estimator.classifier import WeightedBatchClassifier
+from ._estimator.docstrings import with_shared_docs
+from ._estimator.training import Training
+from ._input import validation as check
+from ._input.targets import Labels
 from ._solver.report import Round
-from ._targets import Labels
-from ._training import Training
 
 __all__ = ["WeightedBatchSVC"]
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _validation as check
 from ._batching.sampling import SAMPLINGS
+from ._input import validation as check
 from ._plan import BatchPlan
 
 __all__ = ["Bound", "hinge_bound", "least_squares_bound", "smooth_bound"]

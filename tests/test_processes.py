@@ -22,9 +22,10 @@ from sklearn import config_context, get_config
 from threadpoolctl import threadpool_info
 
 import sklearn_wbsgd
-from sklearn_wbsgd import WeightedBatchSVC, _blas
-from sklearn_wbsgd._compile import kernel
-from sklearn_wbsgd._threads import parallel_map, thread_count, threads
+from sklearn_wbsgd import WeightedBatchSVC
+from sklearn_wbsgd._runtime import blas
+from sklearn_wbsgd._runtime.compile import kernel
+from sklearn_wbsgd._runtime.threads import parallel_map, thread_count, threads
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 FIT = """
@@ -197,8 +198,8 @@ def test_a_limit_that_belongs_to_a_thread_is_set_and_lifted_in_each(monkeypatch)
             self.count = count
 
     library = Library()
-    _blas._nothing()
-    monkeypatch.setattr(_blas, "_controller", lambda: SimpleNamespace(lib_controllers=[library]))
+    blas._nothing()
+    monkeypatch.setattr(blas, "_controller", lambda: SimpleNamespace(lib_controllers=[library]))
     with ThreadPoolExecutor(1) as other:
         theirs = threads(1)
         with threads(2):
@@ -255,11 +256,11 @@ print("done")
 
 
 def test_a_blas_that_cannot_be_seen_leaves_a_fit_its_threads(monkeypatch):
-    _blas._nothing()
-    monkeypatch.setattr(_blas, "_controller", lambda: SimpleNamespace(lib_controllers=[]))
+    blas._nothing()
+    monkeypatch.setattr(blas, "_controller", lambda: SimpleNamespace(lib_controllers=[]))
     monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)
-    with _blas.single_threaded() as count, _blas.single_threaded() as nested:
+    with blas.single_threaded() as count, blas.single_threaded() as nested:
         assert (count, nested) == (joblib.cpu_count(), 1)
     monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "3")  # as in joblib's workers
-    with _blas.single_threaded() as count:
+    with blas.single_threaded() as count:
         assert count == 3

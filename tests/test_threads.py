@@ -1,6 +1,6 @@
 import pytest
 
-from sklearn_wbsgd._threads import repeat_in_parts, threads
+from sklearn_wbsgd._runtime.threads import repeat_in_parts, threads
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2, 7])

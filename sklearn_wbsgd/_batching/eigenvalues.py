@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._compile import borrowed, device, kernel
 from .._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at
+from .._runtime.compile import borrowed, device, kernel
 from .._types import Floats, Indices
 from .metric import Metric, solve
 from .partition import Partition

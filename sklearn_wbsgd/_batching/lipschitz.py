@@ -12,7 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from .._rows.table import Table
-from .._threads import claim_joblib, parallel_map, pieces, serial_map, split, thread_count
+from .._runtime.threads import claim_joblib, parallel_map, pieces, serial_map, split, thread_count
 from .._tuning import TUNING
 from .._types import Floats
 from .eigenvalues import top_by_iteration, top_by_rotation

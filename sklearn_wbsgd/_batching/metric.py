@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import device
+from .._runtime.compile import device
 from .._tuning import TUNING
 from .._types import Floats, Indices
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import borrowed, kernel
 from .._rows.primitives import AHEAD, Storage, dots, prefetch, put, quad_at
 from .._rows.table import Table
+from .._runtime.compile import borrowed, kernel
 from .._types import Floats, Indices
 from .metric import Metric
 from .partition import Partition

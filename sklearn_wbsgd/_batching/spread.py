@@ -8,8 +8,8 @@ from copy import deepcopy
 
 import numpy as np
 
-from .._compile import kernel
-from .._threads import parallel_map
+from .._runtime.compile import kernel
+from .._runtime.threads import parallel_map
 from .._types import Floats, Indices
 from .lipschitz import measure
 from .metric import Metric

@@ -13,7 +13,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .. import _validation as check
+from .._input import validation as check
 from .chunks import Delayed, each, fetch, keep, row_chunks
 
 
@@ -107,8 +107,14 @@ def _optimised_together(frames: list[Any], n_shuffles: int) -> list[Delayed]:
     """
     if len({frame.npartitions for frame in frames}) > 1:
         return []
-    options = {"enforce_metadata": False, "align_dataframes": False, "transform_divisions": False}
-    joint = frames[0].map_partitions(_bundle, *frames[1:], meta=(None, object), **options)
+    joint = frames[0].map_partitions(
+        _bundle,
+        *frames[1:],
+        meta=(None, object),
+        enforce_metadata=False,
+        align_dataframes=False,
+        transform_divisions=False,
+    )
     bundles = list(joint.to_delayed())
     return bundles if len(_disk_shuffles(set(bundles[0].dask))) <= n_shuffles else []
 

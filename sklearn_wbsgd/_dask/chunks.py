@@ -9,8 +9,8 @@ import numpy as np
 from dask.tokenize import tokenize
 from sklearn.utils import check_array
 
-from .. import _validation as check
-from .._blas import single_threaded
+from .._input import validation as check
+from .._runtime.blas import single_threaded
 from .._types import Matrix
 
 T = TypeVar("T")

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn.utils import check_X_y
 
-from .. import _validation as check
+from .._input import validation as check
+from .._input.targets import Encoding, as_columns, centres
 from .._preconditioners.columns import widest_block
 from .._rows.base import Chunk
 from .._rows.design import Design, as_chunk, compact_design
 from .._rows.table import stacked
-from .._targets import Encoding, as_columns, centres
 from .._types import Floats, Matrix
 from . import chunks, placement
 from .alignment import keep_aligned

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import dask
 
-from .._rows.base import Chunk, State
+from .._rows.base import Chunk, PerChunk
 from .._tuning import TUNING
 from . import chunks, sums
 from .chunks import Delayed
@@ -30,11 +30,11 @@ class _Deferred:
     """A state that is computed within each task that takes it."""
 
     task: Callable[..., Any]
-    states: tuple[State, ...]
+    states: tuple[PerChunk, ...]
     shared: dict[str, Any]
 
 
-def _flattened(state: State, columns: list[State]) -> Any:
+def _flattened(state: PerChunk, columns: list[PerChunk]) -> Any:
     """Return a state with a place in ``columns`` for each kept state that it needs."""
     if isinstance(state, _Deferred):
         return replace(state, states=tuple(_flattened(each, columns) for each in state.states))
@@ -125,18 +125,18 @@ class OnDask:
         call = _flattened(task, columns)
         return chunks.each(run, *columns, call=call)
 
-    def defer(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
+    def defer(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
         return _Deferred(task, states, shared)
 
-    def keep(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
+    def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
         return _kept(self._tasks(_keep, _Deferred(task, states, shared)))
 
-    def total(self, task: Callable[..., T], *states: State, **shared: Any) -> T:
+    def total(self, task: Callable[..., T], *states: PerChunk, **shared: Any) -> T:
         return _fetch_sum(self._tasks(_total, _Deferred(task, states, shared)))
 
     def update(
-        self, task: Callable[..., tuple[Any, T]], *states: State, **shared: Any
-    ) -> tuple[State, T]:
+        self, task: Callable[..., tuple[Any, T]], *states: PerChunk, **shared: Any
+    ) -> tuple[PerChunk, T]:
         pairs = _kept(self._tasks(_update, _Deferred(task, states, shared)))
         return pairs, _fetch_sum(chunks.each(itemgetter(1), pairs))
 

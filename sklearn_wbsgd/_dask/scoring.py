@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.metrics import accuracy_score
 from sklearn.utils import check_array
 
-from .. import _validation as check
-from .._pinball import pinball_score, pinball_summary
-from .._targets import weighted_means
+from .._input import validation as check
+from .._input.pinball import pinball_score, pinball_summary
+from .._input.targets import weighted_means
 from .._types import Floats, Matrix
 from . import chunks
 from .alignment import keep_aligned

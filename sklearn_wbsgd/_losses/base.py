@@ -17,7 +17,7 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from .._compile import OPTIONS, kernel
+from .._runtime.compile import OPTIONS, kernel
 from .._types import Floats
 
 
@@ -94,6 +94,14 @@ class Loss(Protocol):
 
     def clearance(self, target: float, residual: float, dual: float) -> float:
         """Return how far the residual can move before the dual value must, or 0 or less."""
+
+
+class Losses(NamedTuple):
+    """The loss of each row of a chunk."""
+
+    loss: Loss
+    target: Floats
+    weight: Floats
 
 
 def _row_method(name: str) -> Callable[..., float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import device
+from .._runtime.compile import device
 from .._types import Floats
 
 

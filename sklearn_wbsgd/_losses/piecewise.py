@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile import device
+from .._runtime.compile import device
 from .._types import Floats
 from .base import Pieces
 

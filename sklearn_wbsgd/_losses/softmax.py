@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import device, kernel
+from .._runtime.compile import device, kernel
 from .._types import Floats
 
 

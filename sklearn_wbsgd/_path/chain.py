@@ -6,7 +6,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 
-from .._base import WeightedBatchModel
+from .._estimator.base import WeightedBatchModel
 
 
 def check_model(owner: str, model: Any, alternative: str) -> None:

@@ -9,13 +9,13 @@ from typing import cast
 
 import numpy as np
 
-from .._base import WeightedBatchModel
-from .._preconditioners.cholesky import Factor, factorise
-from .._progress import Tally
+from .._estimator.base import WeightedBatchModel
+from .._estimator.progress import Tally
+from .._estimator.training import Objective
+from .._input.targets import Targets
+from .._linalg.cholesky import Factor, factorise
 from .._rows.design import prepare
 from .._solver.report import Round, Status
-from .._targets import Targets
-from .._training import Objective
 from .._tuning import TUNING
 from .._types import EPS, Floats
 from .course import Course

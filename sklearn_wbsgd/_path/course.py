@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._outcome import completed
-from .._progress import Tally
+from .._estimator.outcome import completed
+from .._estimator.progress import Tally
+from .._estimator.training import Objective, Training
 from .._solver.loop import Fit
 from .._solver.report import Round
-from .._training import Objective, Training
 from .._tuning import TUNING
 from .._types import Floats
 
@@ -42,4 +42,4 @@ class Course:
 def _starts_afresh(fit: Fit) -> bool:
     """The paper's method starts from zero, and an exact step on a quadratic needs no start."""
     is_linear = bool(fit.problem.loss.constant_curvature) and not fit.problem.is_selective
-    return fit.settings.solver == "sgd" or (is_linear and fit.tool in fit.workspace.exact)
+    return fit.settings.solver == "sgd" or (is_linear and fit.preconditioner in fit.workspace.exact)

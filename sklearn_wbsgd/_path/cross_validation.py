@@ -11,9 +11,9 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing
 from sklearn.utils.parallel import Parallel, delayed
 
-from .. import _validation as check
-from .._progress import Tally
-from .._threads import threads
+from .._estimator.progress import Tally
+from .._input import validation as check
+from .._runtime.threads import threads
 from .._types import Indices
 from . import folds, grid
 from .chain import Chain, Head
@@ -66,8 +66,15 @@ class CrossValidation:
         if workers > 1 and model.n_jobs is None:
             model.n_jobs = max(1, cpu_count() // workers)
         classes = np.unique(self._given[1]) if is_classifier(model) else None
-        data = *self._given, request.fit_params, request.scoring, classes
-        job = folds.Job(self._chain, model, self.values, *data)
+        job = folds.Job(
+            self._chain,
+            model,
+            self.values,
+            *self._given,
+            request.fit_params,
+            request.scoring,
+            classes,
+        )
         tasks = (
             delayed(folds.run)(job, *split, shared and shared.of_fold(number), tally)
             for number, split in enumerate(self.splits)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils import _safe_indexing, get_tags
 
-from .._base import WeightedBatchModel
-from .._outcome import ABSENT_SCORE
-from .._progress import Tally
+from .._estimator.base import WeightedBatchModel
+from .._estimator.outcome import ABSENT_SCORE
+from .._estimator.progress import Tally
 from .._types import Indices
 from .chain import Chain, Head
 from .moments import Moments
@@ -81,7 +81,14 @@ def run(job: Job, train: Indices, test: Indices, known: Moments | None, tally: T
     scores, notes = _scored(job, head, models, train, test, tally)
     seconds = (time.perf_counter() - middle) / len(models)
     failures, is_empty = [stop.failure for stop in stops], [not each.coef_.any() for each in models]
-    return Outcome(scores, times.tolist(), seconds, failures, is_empty, notes)
+    return Outcome(
+        scores=scores,
+        fit_times=times.tolist(),
+        score_time=seconds,
+        failures=failures,
+        is_empty=is_empty,
+        notes=notes,
+    )
 
 
 def _scored(

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .. import _validation as check
-from .._base import WeightedBatchModel
+from .._estimator.base import WeightedBatchModel
+from .._estimator.training import Objective, Training
+from .._input import validation as check
 from .._losses import base as losses
 from .._losses.base import NO_ANCHOR, Loss
-from .._problem import Problem, over_rows
+from .._problem.problem import Problem, over_rows
 from .._rows.base import Chunk
 from .._rows.design import Design
-from .._threads import threads
-from .._training import Objective, Training
+from .._runtime.threads import threads
 from .._tuning import TUNING
 from .._types import EPS, Floats
 from .walk import Data, twin
@@ -145,6 +145,15 @@ def _bracket(problem: Problem, number: int) -> tuple[float, float]:
 
 def _slope(chunk: Chunk, target: Floats, *, loss: Loss, intercept: float) -> float:
     dual, weighted = np.empty((2, *target.shape))
-    arrays = chunk.weight, target - intercept, NO_ANCHOR, np.zeros(1), dual, weighted
-    over_rows(losses.survey, loss, target, *arrays)
+    over_rows(
+        losses.survey,
+        loss,
+        target,
+        chunk.weight,
+        target - intercept,
+        NO_ANCHOR,
+        np.zeros(1),
+        dual,
+        weighted,
+    )
     return float(weighted.sum())

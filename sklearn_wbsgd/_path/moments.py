@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._input.targets import Encoding
 from .._preconditioners import selected
 from .._preconditioners.columns import widest_block
 from .._rows.base import Chunk
@@ -15,7 +16,6 @@ from .._rows.design import Design, working_memory
 from .._rows.gram import gram
 from .._rows.table import add_up
 from .._settings import Settings
-from .._targets import Encoding
 from .._tuning import TUNING
 from .._types import Floats, Indices
 
@@ -55,7 +55,14 @@ def _of_chunk(chunk: Chunk, *, share: Floats | float, offsets: Floats) -> Floats
 def measure(design: Design, encoding: Encoding, share: Floats | float = 1.0) -> Moments:
     """Return the moments of the rows, each of which counts by its ``share``."""
     matrix = design.rows.total(_of_chunk, share=share, offsets=encoding.offsets)
-    return Moments(matrix, design.n_rows, encoding, design.kept, design.shift, design.n_features)
+    return Moments(
+        matrix=matrix,
+        n_rows=design.n_rows,
+        encoding=encoding,
+        kept=design.kept,
+        shift=design.shift,
+        n_features=design.n_features,
+    )
 
 
 class SharedMoments(NamedTuple):

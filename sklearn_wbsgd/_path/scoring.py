@@ -11,9 +11,9 @@ from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
-from .._base import WeightedBatchModel
+from .._estimator.base import WeightedBatchModel
 from .._rows.design import working_memory
-from .._threads import split
+from .._runtime.threads import split
 from .._tuning import TUNING
 from .._types import Floats
 from .chain import Head

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import WeightedBatchModel
-from .._outcome import Stage
-from .._progress import Tally
+from .._estimator.base import WeightedBatchModel
+from .._estimator.outcome import Stage
+from .._estimator.progress import Tally
+from .._estimator.training import Objective
+from .._input.targets import Encoding
 from .._rows.design import Design
+from .._runtime.threads import threads
 from .._solver.report import Round, Status
-from .._targets import Encoding
-from .._threads import threads
-from .._training import Objective
 from . import moments
 from .compression import Compressed
 from .course import Course

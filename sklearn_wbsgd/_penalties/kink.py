@@ -6,7 +6,7 @@ dual residual of each coefficient is its multiplier. An *image* is Aᵀ S a with
 
 import numpy as np
 
-from .._compile import device
+from .._runtime.compile import device
 from .._types import Floats
 from .base import Penalty
 

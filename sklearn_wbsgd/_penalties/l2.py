@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.vectors import dots
 from .._types import Floats
-from .._vectors import dots
 
 
 class L2(NamedTuple):

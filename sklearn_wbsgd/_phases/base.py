@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.block import BlockInverse
-from .._problem import Point, Problem
+from .._problem.problem import Point, Problem
+from .._problem.workspace import Workspace
 from .._types import EPS, Floats
-from .._workspace import Workspace
 
 
 class Solved(NamedTuple):
@@ -27,7 +27,7 @@ class Descent(NamedTuple):
     sweeps: int
 
 
-class Standing(NamedTuple):
+class State(NamedTuple):
     """Where a fit is. Gaps are absolute, with one entry for each class or target."""
 
     problem: Problem
@@ -94,8 +94,8 @@ class Phase(Protocol):
     @property
     def draws_batches(self) -> bool: ...
 
-    def price(self, standing: Standing) -> float:
+    def price(self, state: State) -> float:
         """Guess at the cost of reaching the aim. It is infinite if the phase cannot run."""
 
-    def run(self, standing: Standing) -> Result:
+    def run(self, state: State) -> Result:
         """Run one round."""

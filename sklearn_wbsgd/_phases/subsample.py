@@ -9,12 +9,12 @@ import numpy as np
 
 from .._preconditioners import sampling
 from .._preconditioners.base import Preconditioner
-from .._problem import Problem
+from .._problem.problem import Problem
 from .._rows.base import Chunk
 from .._rows.design import Design, working_memory
 from .._tuning import TUNING
 from .._types import Floats, Matrix
-from .base import Result, Standing
+from .base import Result, State
 
 
 def _size(design: Design) -> float:
@@ -40,23 +40,31 @@ class Subsample:
     preconditioner: Preconditioner
     name, shares_passes, draws_batches = "subsample", True, False
 
-    def price(self, standing: Standing) -> float:
+    def price(self, state: State) -> float:
         """It ends no fit, but from the origin it saves any other phase more than it costs."""
-        is_cold = not standing.point.coef.any() and standing.passes_left >= TUNING.start_passes
+        is_cold = not state.point.coef.any() and state.passes_left >= TUNING.start_passes
         return 0.0 if is_cold else np.inf
 
-    def run(self, standing: Standing) -> Result:
-        problem, workspace, design = standing.problem, standing.workspace, standing.problem.design
+    def run(self, state: State) -> Result:
+        problem, workspace, design = state.problem, state.workspace, state.problem.design
         size = _size(design)
         gap, rate = (design.n_columns + 1) / size, size / design.n_rows
-        states = problem.targets, sampling.leverage(design)
-        parts = design.rows.total(_drawn, *states, rate=rate, seed=workspace.seed)
+        parts = design.rows.total(
+            _drawn, problem.targets, sampling.leverage(design), rate=rate, seed=workspace.seed
+        )
         X, weight, targets = zip(*parts, strict=True)
         small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
-        solved = standing.solve(small, gap / 2, TUNING.start_passes / 2 / rate)
+        solved = state.solve(small, gap / 2, TUNING.start_passes / 2 / rate)
         point = problem.evaluate(workspace.determined(solved.coef))
-        counts = 3 * design.pass_cost(problem.count), max(solved.passes, 1) * rate, solved.steps
-        return Result(point, gap * point.objective, self.preconditioner, *counts, None)
+        return Result(
+            point=point,
+            estimate=gap * point.objective,
+            preconditioner=self.preconditioner,
+            cost=3 * design.pass_cost(problem.count),
+            passes=max(solved.passes, 1) * rate,
+            steps=solved.steps,
+            successor=None,
+        )
 
 
 def _drawn(

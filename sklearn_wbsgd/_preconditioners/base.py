@@ -8,7 +8,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._rows.base import Chunk, State
+from .._linalg.inverse import Inverse
+from .._rows.base import Chunk, PerChunk
 from .._types import Floats
 from .basis import Basis
 
@@ -17,37 +18,16 @@ class Curvature(NamedTuple):
     """c = ``rows`` + ``floor`` times the row weights. One row of each may serve all classes."""
 
     #: A matrix for each chunk, or None for zeros, and how many of its entries are positive.
-    rows: State
+    rows: PerChunk
     counts: Floats
     floor: Floats
     #: For a joint loss, the probabilities of each chunk. ``rows`` is then the Hessian's diagonal.
-    chances: State = None
+    chances: PerChunk = None
 
     @classmethod
     def uniform(cls, n_rows: int, curvature: float) -> "Curvature":
         """Return one curvature for all rows and classes."""
         return cls(None, np.array([n_rows]), np.array([curvature]))
-
-
-class Inverse(Protocol):
-    """M⁻¹, for an M near H."""
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether M is H, but for rounding."""
-
-    @property
-    def doubt(self) -> float:
-        """By what share M may differ from H in some direction. It may be infinite."""
-
-    def solve(self, vectors: Floats) -> Floats:
-        """Return M⁻¹ g."""
-
-    def estimate(self, vectors: Floats, solved: Floats) -> Floats:
-        """Guess at `energy` without reading X, given the result of `solve`."""
-
-    def energy(self, vectors: Floats) -> Floats:
-        """Return an upper bound on gᵀ H⁻¹ g, which may be infinite."""
 
 
 class Preconditioner(Protocol):

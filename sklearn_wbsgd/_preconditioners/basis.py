@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._linalg.cholesky import clear_pivots, factorise
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
-from .cholesky import clear_pivots, factorise
 
 #: Columns count as dependent only if rounding can hide no more than this share of their bulk.
 _HIDDEN_SHARE = 1e-3

@@ -12,18 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._batching.metric import Metric
+from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
+from .._linalg.vectors import dots
 from .._rows import gram as grams
-from .._rows.base import Chunk, State
+from .._rows.base import Chunk, PerChunk
 from .._rows.design import Design
 from .._rows.table import Table
-from .._threads import Memo, parallel_map, serial_map
+from .._runtime.threads import Memo, parallel_map, serial_map
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
-from .._vectors import dots
 from . import sampling
 from .base import Curvature, moments_of, normal_product
 from .basis import Basis, find_basis
-from .cholesky import SINGLE_EPS, Factor, factorise
 from .columns import heaviest, widest_block
 
 
@@ -146,7 +146,7 @@ class Block:
         return 1 + (decades + slack) / math.log10(self.sample_size / (self.n_heavy + 1) / 1.5)
 
     @property
-    def tables(self) -> State:
+    def tables(self) -> PerChunk:
         """The heavy columns of each chunk, or None if they are all."""
         if self.is_complete:
             return None
@@ -176,8 +176,14 @@ class Block:
         def products(vectors: Floats) -> tuple[Floats, Floats]:
             return design.rows.total(_products, self.tables, vectors=vectors)
 
-        sizes = design.magnitudes[self.heavy], design.swamping[self.heavy[:-1]]
-        basis = find_basis(plain.matrices[0], products, basis.clear, ridge, *sizes)
+        basis = find_basis(
+            plain.matrices[0],
+            products,
+            basis.clear,
+            ridge,
+            design.magnitudes[self.heavy],
+            design.swamping[self.heavy[:-1]],
+        )
         wide, small = products(basis.extra) if len(basis.extra) else (None, None)
         gram = plain._replace(matrices=basis.matrix(plain.matrices[0], wide, small)[None])
         factor = self._factor(basis, gram.matrices[0].copy(), ridge, EPS)
@@ -189,7 +195,12 @@ class Block:
         return factorise(matrix, error)
 
     def gram(
-        self, rows: State, counts: Floats, basis: Basis | None, precise: bool, proves: bool = True
+        self,
+        rows: PerChunk,
+        counts: Floats,
+        basis: Basis | None,
+        precise: bool,
+        proves: bool = True,
     ) -> Gram:
         """Return the Gram matrices for some curvatures, or for the weights if ``rows`` is None.
 
@@ -206,9 +217,17 @@ class Block:
         if not precise and self._is_single(most) and (basis is None or not len(basis.extra)):
             squares = design.squares[self.heavy]
             scale = np.where(squares > 0, squares / design.mass, 1.0) ** -0.5
-        order = {"rates": rates, "scale": scale, "basis": basis, "seed": [self.seed, int(most)]}
         build = partial(
-            design.rows.total, _gram, self.tables, rows, leverage, even=proves / 2, **order
+            design.rows.total,
+            _gram,
+            self.tables,
+            rows,
+            leverage,
+            even=proves / 2,
+            rates=rates,
+            scale=scale,
+            basis=basis,
+            seed=[self.seed, int(most)],
         )
         key = "gram", self.n_heavy, rates[0], scale is None, self.seed
         matrices = design.memo.get(key, build) if rows is None and basis is None else build()
@@ -271,7 +290,14 @@ class Block:
 
         each = parallel_map if basis.rank > TUNING.tile else serial_map
         factors = each(factor_of, range(len(slacks)))
-        return BlockInverse(self, curvature, basis, factors, slacks, gram.error > EPS)
+        return BlockInverse(
+            block=self,
+            curvature=curvature,
+            basis=basis,
+            factors=factors,
+            slacks=slacks,
+            is_hasty=gram.error > EPS,
+        )
 
 
 def _columns(chunk: Chunk, *, chosen: Indices) -> Table:

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
+from .._linalg.vectors import joint_dots
 from .._rows.base import Chunk
 from .._tuning import TUNING
 from .._types import Floats
-from .._vectors import joint_dots
 from .base import Curvature
 from .basis import Basis
 from .block import Block, Gram
-from .cholesky import SINGLE_EPS, Factor, factorise
 
 
 @dataclass(frozen=True)

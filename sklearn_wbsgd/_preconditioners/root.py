@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from .._linalg.cholesky import Factor
 from .._rows.base import Chunk
 from .._rows.bulk import SWAMPED
 from .._rows.design import Design
-from .._threads import split
+from .._runtime.threads import split
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .base import Curvature
-from .cholesky import Factor
 from .selected import Restricted
 
 

@@ -16,17 +16,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._linalg.cholesky import Factor, factorise
+from .._linalg.triangles import add_square
+from .._linalg.vectors import dots
 from .._rows.base import Chunk
 from .._rows.design import Design
 from .._rows.table import add_up
-from .._threads import parallel_map, split
-from .._triangles import add_square
+from .._runtime.threads import parallel_map, split
 from .._tuning import TUNING
 from .._types import Floats, Indices
-from .._vectors import dots
 from .base import Curvature
 from .block import Block, BlockInverse
-from .cholesky import Factor, factorise
 
 
 def drowning_columns(design: Design) -> int:
@@ -130,7 +130,14 @@ class RowSpan:
             small = penalty * solved @ heavy[active] + floor * (curvature.rows is not None) * whole
             basis.add_penalty(small, self.block.penalty)
             systems.append(
-                _System(index[active], rows[active], penalty, factor, solved, factorise(small))
+                _System(
+                    rows=index[active],
+                    curvature=rows[active],
+                    penalty=penalty,
+                    factor=factor,
+                    solved=solved,
+                    small=factorise(small),
+                )
             )
         return SpanInverse(self, curvature, systems)
 

@@ -6,12 +6,12 @@ is therefore at most 1/min(q) times the true one in every direction, whichever r
 
 import numpy as np
 
-from .._rows.base import Chunk, State
+from .._rows.base import Chunk, PerChunk
 from .._rows.design import Design
 from .._types import Floats
 
 
-def leverage(design: Design) -> State:
+def leverage(design: Design) -> PerChunk:
     """Return each row's squared norm once columns have unit norm. Rare columns make it large."""
     scale = 1 / np.where(design.squares > 0, design.squares, np.inf)
     return design.memo.get("leverage", lambda: design.rows.keep(_leverage, scale=scale))

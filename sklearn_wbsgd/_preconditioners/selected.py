@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg.cholesky import Factor
+from .._linalg.vectors import dots
 from .._penalties.base import Penalty
 from .._rows import gram as grams
 from .._rows.base import Chunk
 from .._rows.design import Design
 from .._tuning import TUNING
 from .._types import Flags, Floats
-from .._vectors import dots
 from . import sampling
 from .base import Curvature
-from .cholesky import Factor
 
 
 def build_cost(design: Design, chosen: Flags, n_rows: float) -> float:

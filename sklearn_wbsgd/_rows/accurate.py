@@ -6,8 +6,8 @@ and what it took from that. The method is Ogita, Rump and Oishi's compensated do
 
 import numpy as np
 
-from .._compile import strict_kernel
-from .._threads import parallel_map, split
+from .._runtime.compile import strict_kernel
+from .._runtime.threads import parallel_map, split
 from .._tuning import TUNING
 from .._types import Floats, Indices
 from .table import Table
@@ -29,9 +29,14 @@ def products(table: Table, shift: Floats, coef: Floats, start: Floats) -> Floats
         else:
             values, columns = np.ravel(X), np.tile(np.arange(table.n_columns), count)
             ends = table.n_columns * np.arange(count + 1)
-        rows = np.array(values, float), columns.astype(np.int64), ends.astype(np.int64)
         for k in range(len(coef)):
-            _add_products(*rows, coef[k], *parts[:, k, part])
+            _add_products(
+                np.array(values, float),
+                columns.astype(np.int64),
+                ends.astype(np.int64),
+                coef[k],
+                *parts[:, k, part],
+            )
 
     parallel_map(add, split(table.n_rows, int(table.n_rows * table.row_cost / TUNING.block_values)))
     return parts

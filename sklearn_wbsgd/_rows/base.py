@@ -2,7 +2,7 @@
 
 A *task* is a function of one chunk. It changes none of its arguments and draws from a given
 seed, so a result that is lost with its worker comes out the same again. What a task gives
-for each row stays with the chunk, as a `State`. What it gives for the caller is added up.
+for each row stays with the chunk, as a `PerChunk`. What it gives for the caller is added up.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,7 +18,7 @@ from .table import Table
 
 T = TypeVar("T")
 #: One value for each chunk. Only tasks can look inside.
-State: TypeAlias = Any
+PerChunk: TypeAlias = Any
 
 
 @dataclass(frozen=True)
@@ -58,18 +58,18 @@ class Rows(Protocol):
     def latency(self) -> float:
         """The cost of getting an answer from the chunks, however little they have to do."""
 
-    def keep(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
+    def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
         """Leave the results with the chunks."""
 
-    def defer(self, task: Callable[..., Any], *states: State, **shared: Any) -> State:
+    def defer(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
         """Like `keep`, for a task so cheap that whichever needs its result may run it again."""
 
-    def total(self, task: Callable[..., T], *states: State, **shared: Any) -> T:
+    def total(self, task: Callable[..., T], *states: PerChunk, **shared: Any) -> T:
         """Return the sum of the results. Tuples add entry by entry, and lists are joined."""
 
     def update(
-        self, task: Callable[..., tuple[Any, T]], *states: State, **shared: Any
-    ) -> tuple[State, T]:
+        self, task: Callable[..., tuple[Any, T]], *states: PerChunk, **shared: Any
+    ) -> tuple[PerChunk, T]:
         """Keep the first of two results, and return the sum of the second."""
 
     def replaced(self, task: Callable[..., Chunk], **shared: Any) -> "Rows":
@@ -84,7 +84,7 @@ class InMemory:
     n_chunks = 1
     latency = 0.0
 
-    def keep(self, task: Callable[..., Any], *states: State, **shared: Any) -> Any:
+    def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> Any:
         return task(self.chunk, *states, **shared)
 
     defer = total = update = keep

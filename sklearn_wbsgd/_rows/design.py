@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
 
-from .._finite import require_finite
-from .._threads import Memo
+from .._runtime.threads import Memo
 from .._tuning import TUNING
 from .._types import Flags, Floats, Indices, Matrix
 from .base import Chunk, InMemory, Rows
 from .bulk import FAR, Bulk, bulk_of_rows
+from .finite import require_finite
 from .sparse_input import without_duplicates, without_empty_columns
 from .table import Table
 
@@ -211,9 +211,21 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
             "X has a column whose values are too small to square in float64. Rescale it."
         )
     rows = rows.replaced(_shifted, shift=shift)
-    sizes = n_rows, min(least), cost / n_stored, counts if is_sparse else None
     kept = np.arange(len(shift))
-    return Design(rows, fit_intercept, *sizes, kept, shift, len(kept), sums, squares, typical)
+    return Design(
+        rows=rows,
+        fit_intercept=fit_intercept,
+        n_rows=n_rows,
+        least_weight=min(least),
+        row_cost=cost / n_stored,
+        counts=counts if is_sparse else None,
+        kept=kept,
+        shift=shift,
+        n_features=len(kept),
+        sums=sums,
+        squares=squares,
+        bulk=typical,
+    )
 
 
 def _describe(chunk: Chunk) -> tuple[Any, ...]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._threads import parallel_map, pieces, serial_map, split
-from .._triangles import add_square, mirror
+from .._linalg.triangles import add_square, mirror
+from .._runtime.threads import parallel_map, pieces, serial_map, split
 from .._tuning import TUNING
 from .._types import Floats, Indices
 from . import kernels

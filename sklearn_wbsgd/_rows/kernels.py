@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._compile import kernel
+from .._runtime.compile import kernel
 from .._types import Floats, Indices
 from .primitives import (
     AHEAD,

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
-from .._compile import INTERPRETED, OPTIONS, device
+from .._runtime.compile import INTERPRETED, OPTIONS, device
 from .._types import Floats, Indices
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._compile import kernel
+from .._runtime.compile import kernel
 from .._types import Flags, Indices, Matrix
 from .table import read_only
 

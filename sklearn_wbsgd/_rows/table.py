@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._threads import parallel_map, pieces, split
+from .._runtime.threads import parallel_map, pieces, split
 from .._tuning import TUNING
 from .._types import Floats, Indices, Matrix
 from . import kernels, thin_products
@@ -202,8 +202,17 @@ class Table:
         """Call `kernels.sweep`, or do the same by matrix products with a ``block`` of the rows."""
         if block is None:
             tile = max(TUNING.least_tile, int(TUNING.least_block / self.row_cost))
-            work = np.empty(tile, np.int64), np.empty(4)
-            kernels.sweep(self.rows, part.start, part.stop, vectors, factors, products, out, *work)
+            kernels.sweep(
+                self.rows,
+                part.start,
+                part.stop,
+                vectors,
+                factors,
+                products,
+                out,
+                np.empty(tile, np.int64),
+                np.empty(4),
+            )
         elif not len(factors):
             products[:, part] = thin_products.times(block, vectors)
         else:

@@ -6,7 +6,7 @@ rows and two vectors at a time instead, and repeat the last of either where ther
 
 import numpy as np
 
-from .._compile import kernel
+from .._runtime.compile import kernel
 from .._tuning import TUNING
 from .._types import Floats
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._phases.base import Solved
-from .._problem import Problem
+from .._problem.problem import Problem
+from .._problem.workspace import Workspace
 from .._rows.design import working_memory
+from .._runtime.threads import parallel_map, serial_map, split
 from .._settings import Settings
-from .._threads import parallel_map, serial_map, split
 from .._tuning import TUNING
 from .._types import Floats, Indices
-from .._workspace import Workspace
 from .loop import Fit
 from .report import Round, Status
 
@@ -95,7 +95,7 @@ class Driver:
             fit = self._waiting.popleft()
             fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
             place, count = fit.choose(), len(fit.numbers)
-            if place is None or count == 1 or fit.tracks[place].fresh.shares_passes:
+            if place is None or count == 1 or fit.histories[place].fresh.shares_passes:
                 turn.append((fit, place))
             else:
                 self._record(fit)
@@ -148,8 +148,11 @@ def solve(problem: Problem, settings: Settings, seed: int) -> list[Round]:
 def _nested(outer: Workspace, problem: Problem, tol: float, passes: float) -> Solved:
     settings = replace(outer.settings, tol=tol, max_iter=int(passes))
     rounds = solve(problem, settings, outer.seed)
-    counts = max(each.passes for each in rounds), sum(each.steps for each in rounds)
-    return Solved(np.array([each.coef for each in rounds]), *counts)
+    return Solved(
+        np.array([each.coef for each in rounds]),
+        max(each.passes for each in rounds),
+        sum(each.steps for each in rounds),
+    )
 
 
 def _affordable(problem: Problem, count: int) -> list[slice]:

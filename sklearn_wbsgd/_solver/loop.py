@@ -6,17 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._phases.base import Result, Solved, Standing
+from .._phases.base import Result, Solved, State
 from .._preconditioners.base import Preconditioner
-from .._problem import Point, Problem
+from .._problem.problem import Point, Problem
+from .._problem.workspace import Workspace
+from .._proof.audit import Audited, audit
+from .._proof.certifier import bound_by_step, bound_gap
+from .._proof.incumbent import Incumbent
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
-from .._workspace import Workspace
 from . import policy
-from .audit import Audited, audit
-from .certifier import bound_by_step, bound_gap
-from .incumbent import Incumbent
-from .policy import Track
+from .policy import History
 from .report import Round, Status
 
 #: A round has stood still if it gains less than this share of the allowed gap, and less than so
@@ -41,10 +41,10 @@ class Fit:
         self.problem, self.workspace, self.numbers = problem, workspace, numbers
         self.settings, design = workspace.settings, problem.design
         self._solve = solve
-        self.tracks = [Track(phase, phase) for phase in policy.candidates(workspace, problem)]
+        self.histories = [History(phase, phase) for phase in policy.candidates(workspace, problem)]
         #: The best point so far, an estimate of its gap, and what could prove that.
         self.point, self.estimate = problem.origin(), problem.origin_objective
-        self.tool: Preconditioner = workspace.diagonal
+        self.preconditioner: Preconditioner = workspace.diagonal
         self.passes, self.steps, self.batch_size = 0.0, np.zeros(problem.count), 0
         self.n_rounds = self.idle_rounds = 0
         self.status = Status.RUNNING
@@ -64,7 +64,9 @@ class Fit:
     @property
     def ran_alone(self) -> bool:
         """Whether it has used a phase that takes one class at a time."""
-        return any(track.promise and not track.fresh.shares_passes for track in self.tracks)
+        return any(
+            history.promise and not history.fresh.shares_passes for history in self.histories
+        )
 
     def leads_to(self, problem: Problem) -> bool:
         """Whether its last point is a sound start under another penalty."""
@@ -85,7 +87,9 @@ class Fit:
         least = TUNING.least_followed * max(self.settings.tol, EPS)
         self.estimate = np.fmin(np.fmax(share, least), 1.0) * self.point.objective
         if (share < TUNING.slight_change).all():
-            self.tracks = [track.following(earlier.tracks, self.point) for track in self.tracks]
+            self.histories = [
+                history.following(earlier.histories, self.point) for history in self.histories
+            ]
 
     def _start_at(self, point: Point) -> None:
         given = self.settings.solver == "sgd"
@@ -97,88 +101,96 @@ class Fit:
     def _audited(self, point: Point) -> Audited:
         return audit(self.problem, point, self.settings.tol)
 
-    def standing(self, caution: float = 1.0) -> Standing:
+    def state(self, caution: float = 1.0) -> State:
         aim = caution * self.incumbent.allowed
         if self.polishes:
             aim = np.minimum(aim, TUNING.polish * self.incumbent.noise)
         left = self.settings.max_iter - self.passes
         seed = [self.workspace.seed, int(self.numbers[0]), self.n_rounds]
-        place = self.point, self.estimate, aim, left, seed
-        return Standing(
-            self.problem, self.workspace, *place, self._solve, self.polishes, self._is_following
+        return State(
+            problem=self.problem,
+            workspace=self.workspace,
+            point=self.point,
+            estimate=self.estimate,
+            aim=aim,
+            passes_left=left,
+            seed=seed,
+            solve=self._solve,
+            polishes=self.polishes,
+            is_following=self._is_following,
         )
 
     def choose(self) -> int | None:
         """Return the place of the next phase, or end the fit if there is none."""
         if self.incumbent.is_proved.all():
             return None
-        place = policy.choose(self.tracks, self.standing())
+        place = policy.choose(self.histories, self.state())
         if place is None:
             self.give_up(Status.PRECISION)
         return place
 
     def advance(self, place: int) -> None:
         """Run one round of a phase, keep what is better, and try a proof if one is in sight."""
-        track = self.tracks[place]
-        assert track.phase is not None
-        standing = self.standing(track.caution)
-        promise = track.promise or track.phase.price(standing)
-        result = track.phase.run(standing)
+        history = self.histories[place]
+        assert history.phase is not None
+        state = self.state(history.caution)
+        promise = history.promise or history.phase.price(state)
+        result = history.phase.run(state)
         result = result._replace(estimate=np.maximum(result.estimate, 0.0))  # despite rounding
-        track = track._replace(phase=result.successor, promise=promise)
+        history = history._replace(phase=result.successor, promise=promise)
         self.n_rounds += 1
         if result.passes:
             audited = self._audited(result.point)
-            self._keep(result, audited, track.caution)
+            self._keep(result, audited, history.caution)
             if (self.incumbent.objective < self.problem.separated).all():
                 self.status = Status.SEPARABLE
                 return
-            track = self._prove(result, audited, track, standing.aim)
+            history = self._prove(result, audited, history, state.aim)
             if self.incumbent.is_proved.all():
-                self.tracks[place] = track
+                self.histories[place] = history
                 return
-            setback, cost = self.tracks[place].caution / track.caution, result.cost
-            gain, lowest = self._gain_since(standing, track.lowest)
+            setback, cost = self.histories[place].caution / history.caution, result.cost
+            gain, lowest = self._gain_since(state, history.lowest)
             gain -= math.log10(setback)
             if setback > 1:  # the estimate was too hopeful
                 cost += self._proof_cost()
                 self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
             lowest = min(setback * lowest, float(np.max(self.estimate)))
-            track = track._replace(rounds=(*track.rounds, (cost, gain)), lowest=lowest)
-            track = self._unless_stalled(track, standing)
-        self.tracks[place] = track
+            history = history._replace(rounds=(*history.rounds, (cost, gain)), lowest=lowest)
+            history = self._unless_stalled(history, state)
+        self.histories[place] = history
 
         if self.settings.max_iter - self.passes < 1 and not (
-            self.settings.solver == "sgd" and track.phase
+            self.settings.solver == "sgd" and history.phase
         ):
             self.give_up(Status.MAX_ITER)
         elif self.idle_rounds >= TUNING.patience and self.settings.tol > 0:
             self._start_over()
 
-    def _unless_stalled(self, track: Track, before: Standing) -> Track:
+    def _unless_stalled(self, history: History, before: State) -> History:
         """Retire a phase under which neither the objective nor the estimate of the gap falls."""
         descent = before.point.objective - self.point.objective
         descends = (descent > _LEAST_PROGRESS * self.incumbent.allowed + self.incumbent.noise).any()
-        if descends or track.rounds[-1][1] > _LEAST_PROGRESS:
-            return track._replace(stalled=0)
+        if descends or history.rounds[-1][1] > _LEAST_PROGRESS:
+            return history._replace(stalled=0)
         runs_on = self.settings.solver == "sgd" or not self.settings.tol
-        if runs_on or track.stalled < _MOST_STALLED:
-            return track._replace(stalled=track.stalled + 1)
-        return track._replace(phase=None)
+        if runs_on or history.stalled < _MOST_STALLED:
+            return history._replace(stalled=history.stalled + 1)
+        return history._replace(phase=None)
 
     def _start_over(self) -> None:
         """Rounding has stopped the fit. The exact Hessian may yet reach a point with less of it."""
         name = f", {self.workspace.full.name}" if self.workspace.full else None
-        exact = [t.fresh for t in self.tracks if name and t.fresh.name.endswith(name)]
-        others_ran = any(t.rounds and t.fresh not in exact for t in self.tracks)
-        self.tracks = [Track(phase, phase) for phase in exact]
+        exact = [t.fresh for t in self.histories if name and t.fresh.name.endswith(name)]
+        others_ran = any(t.rounds and t.fresh not in exact for t in self.histories)
+        self.histories = [History(phase, phase) for phase in exact]
         if not (exact and others_ran) or self.settings.asks_for_batches:
             self.give_up(Status.PRECISION)
         else:
             self.point, self.estimate = self.problem.origin(), self.problem.origin_objective
             self.idle_rounds = 0
 
-    def _gain_since(self, before: Standing, lowest: float) -> tuple[float, float]:
+    def _gain_since(self, before: State, lowest: float) -> tuple[float, float]:
         """Return the decades by which the worst gap has fallen, by its estimate or by descent.
 
         An estimate that swings gains nothing by coming back to its ``lowest``, which is also
@@ -200,7 +212,7 @@ class Fit:
             or point.objective.sum() <= self.point.objective.sum() + self.incumbent.noise.sum()
         ):
             self.point, self.estimate = point, estimate
-            self.tool = result.preconditioner
+            self.preconditioner = result.preconditioner
         else:
             estimate = result.estimate / caution - (point.objective - self.point.objective)
             self.estimate = np.where(estimate > 0, np.fmin(estimate, self.estimate), self.estimate)
@@ -210,33 +222,33 @@ class Fit:
         idle = (result.estimate <= TUNING.polish * self.incumbent.noise).all()
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
 
-    def _prove(self, result: Result, audited: Audited, track: Track, aim: Floats) -> Track:
+    def _prove(self, result: Result, audited: Audited, history: History, aim: Floats) -> History:
         """Try a proof if half of the classes are ready. A failure makes the phase more cautious."""
         incumbent, point = self.incumbent, audited.point
         allowed = incumbent.allowed + (point.objective - incumbent.objective)
         allowed -= audited.error + incumbent.error
-        aim = aim if self.polishes else track.caution * allowed
-        if track.phase is None or self.idle_rounds:  # it will come no nearer
+        aim = aim if self.polishes else history.caution * allowed
+        if history.phase is None or self.idle_rounds:  # it will come no nearer
             aim = np.maximum(aim, allowed)
         ready = result.estimate <= aim
         if not self.settings.tol or 2 * ready.sum() < len(ready) or incumbent.is_proved.all():
-            return track
-        self.tool = self.workspace.prover(result.preconditioner)
+            return history
+        self.preconditioner = self.workspace.prover(result.preconditioner)
         bound = np.full(len(allowed), np.inf)
         if result.inverse is not None and self.problem.is_penalised:
             bound = bound_by_step(self.problem, result.inverse, point, allowed)
         # After a near miss, another step costs less than another kind of proof.
-        can_go_on = track.phase is not None and not self.idle_rounds
+        can_go_on = history.phase is not None and not self.idle_rounds
         if not (bound <= allowed * (TUNING.near_miss if can_go_on else 1.0)).all():
             bound = np.fmin(bound, self._bound(point, allowed, np.flatnonzero(ready)))
         self.incumbent = incumbent.bounded(audited, bound)
         failed = ready & ~self.incumbent.is_proved
         if not failed.any():
-            return track
+            return history
         reached = float(np.max((result.estimate / allowed)[failed]))
-        steepest = max(TUNING.first_caution * track.caution, TUNING.steepest_caution)
+        steepest = max(TUNING.first_caution * history.caution, TUNING.steepest_caution)
         cut = float(np.fmax(np.fmin(np.min((allowed / bound)[failed]), 1.0) / 2, steepest))
-        return track._replace(caution=max(min(track.caution, reached) * cut, 1e-30))
+        return history._replace(caution=max(min(history.caution, reached) * cut, 1e-30))
 
     def _bound(self, point: Point, allowed: Floats, chosen: Indices) -> Floats:
         """Return bounds on the gaps, of some classes only if each needs a matrix of its own."""
@@ -246,8 +258,10 @@ class Fit:
             chosen = np.arange(problem.count)
         else:
             problem, point = problem.take(chosen), problem.take_point(point, chosen)
-        bound = bound_gap(problem, self.tool, point, allowed[chosen])
-        has_factor = self.tool.is_complete and not (problem.loss.is_joint or problem.is_selective)
+        bound = bound_gap(problem, self.preconditioner, point, allowed[chosen])
+        has_factor = self.preconditioner.is_complete and not (
+            problem.loss.is_joint or problem.is_selective
+        )
         if has_factor and self.workspace.penalty and (bound > point.objective).any():
             # The factor may be too ill-conditioned to trust. The penalty alone needs none.
             plain = bound_gap(problem, self.workspace.diagonal, point, allowed[chosen])
@@ -257,26 +271,32 @@ class Fit:
 
     def _proof_cost(self) -> float:
         design, count = self.problem.design, self.problem.count
-        return count * self.tool.build_cost(design.n_rows / 2) + 3 * design.pass_cost(count)
+        return count * self.preconditioner.build_cost(design.n_rows / 2) + 3 * design.pass_cost(
+            count
+        )
 
     def give_up(self, status: Status) -> None:
         """End the fit with the best bound that a few more proofs can find."""
         self.status, audited = status, self._audited(self.point)
         point = audited.point
-        allowed, tool, passes = self.estimate + self.incumbent.noise, self.tool, np.inf
+        allowed, preconditioner, passes = (
+            self.estimate + self.incumbent.noise,
+            self.preconditioner,
+            np.inf,
+        )
         if self.settings.solver == "sgd":  # it is on a budget, so proofs may cost what steps have
             passes = self.passes + TUNING.round_cost / self.problem.design.pass_cost()
-        if self.settings.solver != "sgd" or not tool.can_prove:
-            tool = self.workspace.prover(tool)
+        if self.settings.solver != "sgd" or not preconditioner.can_prove:
+            preconditioner = self.workspace.prover(preconditioner)
         for _ in range(TUNING.last_proofs):
             allowed = np.minimum(
                 TUNING.last_slack * np.maximum(allowed, point.fenchel_gap), point.objective
             )
-            bound = bound_gap(self.problem, tool, point, allowed, passes)
+            bound = bound_gap(self.problem, preconditioner, point, allowed, passes)
             self.incumbent = self.incumbent.bounded(audited, bound)
             if ((bound <= allowed) | (allowed == point.objective)).all():
                 break
-        self.tool = tool
+        self.preconditioner = preconditioner
 
     def take(self, chosen: Indices) -> "Fit":
         """Return the fit of some classes. Its phases keep their history."""
@@ -291,7 +311,7 @@ class Fit:
             None if self._first_objective is None else self._first_objective[chosen]
         )
         part.incumbent = self.incumbent.take(part.problem, chosen)
-        part.tracks = [track.take(self.problem, chosen, share) for track in self.tracks]
+        part.histories = [history.take(self.problem, chosen, share) for history in self.histories]
         return part
 
     def report(self) -> list[Round]:
@@ -308,10 +328,18 @@ class Fit:
             if incumbent.is_proved[k]:
                 status, gap = Status.CONVERGED, min(gap, self.settings.tol)
             is_exact = objective <= incumbent.allowed[k]  # then no direction could do better
-            if status is not Status.RUNNING and not (self.tool.is_resolved or is_exact):
+            if status is not Status.RUNNING and not (self.preconditioner.is_resolved or is_exact):
                 status, gap = Status.DROPPED, np.inf
-            counts = self.passes, int(self.steps[k]), size
             rounds.append(
-                Round(coefs[k], objective, gap, min(gap, float(estimates[k])), *counts, status)
+                Round(
+                    coef=coefs[k],
+                    objective=objective,
+                    gap=gap,
+                    estimate=min(gap, float(estimates[k])),
+                    passes=self.passes,
+                    steps=int(self.steps[k]),
+                    batch_size=size,
+                    status=status,
+                )
             )
         return rounds

@@ -5,28 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._phases.base import Phase, Standing
-from .._phases.batches import WeightedBatches
-from .._phases.interior_point import InteriorPoint
-from .._phases.kink_rows import KinkRows
-from .._phases.newton import Newton
-from .._phases.penalty_rows import PenaltyRows
-from .._phases.proximal_batches import ProximalBatches
-from .._phases.proximal_newton import ProximalNewton, shares_passes
-from .._phases.quasi_newton import QuasiNewton
-from .._phases.sgd import Sgd
-from .._phases.small_newton import SmallNewton
-from .._phases.small_softmax import SmallSoftmax
-from .._phases.softmax_barrier import SoftmaxBarrier
+from .._phases.base import Phase, State
+from .._phases.batches.primal_dual import WeightedBatches
+from .._phases.batches.sgd import Sgd
+from .._phases.batches.variance_reduced import ProximalBatches
+from .._phases.interior.kink_rows import KinkRows
+from .._phases.interior.method import InteriorPoint
+from .._phases.interior.penalty_rows import PenaltyRows
+from .._phases.interior.softmax_barrier import SoftmaxBarrier
+from .._phases.newton.method import Newton
+from .._phases.newton.proximal_newton import ProximalNewton, shares_passes
+from .._phases.newton.quasi_newton import QuasiNewton
+from .._phases.newton.small_newton import SmallNewton
+from .._phases.newton.small_softmax import SmallSoftmax
 from .._phases.subsample import Subsample, is_worth_sampling
 from .._preconditioners.root import Root
-from .._problem import Point, Problem
+from .._problem.problem import Point, Problem
+from .._problem.workspace import Workspace
 from .._tuning import TUNING
 from .._types import Indices
-from .._workspace import Workspace
 
 
-class Track(NamedTuple):
+class History(NamedTuple):
     """A phase and its history in one fit."""
 
     #: The phase before its first round, and as it is now, which is None once it is spent.
@@ -43,8 +43,8 @@ class Track(NamedTuple):
     #: For how many of its rounds in a row the fit has stood still.
     stalled: int = 0
 
-    def take(self, problem: Problem, chosen: Indices, share: float) -> "Track":
-        """Return the track of some classes, which are a ``share`` of the problem's."""
+    def take(self, problem: Problem, chosen: Indices, share: float) -> "History":
+        """Return the history of some classes, which are a ``share`` of the problem's."""
         phase = self.phase
         if isinstance(phase, Newton | ProximalNewton | QuasiNewton):
             phase = phase.take(problem, chosen)
@@ -53,8 +53,8 @@ class Track(NamedTuple):
         rounds = tuple((share * cost, gain) for cost, gain in self.rounds)
         return self._replace(phase=phase, rounds=rounds, promise=share * self.promise)
 
-    def following(self, earlier: list["Track"], point: Point) -> "Track":
-        """Return the track with what its like has built in a fit that ended close to a point."""
+    def following(self, earlier: list["History"], point: Point) -> "History":
+        """Return the history with what its like has built in a fit that ended close to a point."""
         for other in earlier:
             if isinstance(self.phase, QuasiNewton) and isinstance(other.phase, QuasiNewton):
                 return self._replace(phase=self.phase.following(other.phase, point))
@@ -97,11 +97,15 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
     ascends |= settings.asks_for_batches and not loss.is_joint
     if ascends and workspace.penalty > 0 and settings.precondition == "auto":
         phases += [WeightedBatches(block, ascends=True) for block in partial[1:] or partial]
-    tools = [*partial, *complete] if loss.smoothing else [*complete]
+    preconditioners = [*partial, *complete] if loss.smoothing else [*complete]
     # An exact Hessian beats its estimate only if it is built once, or if nothing else is exact.
     if (loss.is_piecewise and not loss.constant_curvature) or loss.is_joint:
-        tools = [tool for tool in tools if tool not in complete[1:]]
-    phases += map(Newton, tools + workspace.preconditioners[len(blocks) :])
+        preconditioners = [
+            preconditioner
+            for preconditioner in preconditioners
+            if preconditioner not in complete[1:]
+        ]
+    phases += map(Newton, preconditioners + workspace.preconditioners[len(blocks) :])
     if not loss.is_piecewise:
         phases += map(Newton, workspace.joint_blocks if complete else [])
         phases += map(QuasiNewton, complete[:1])
@@ -109,7 +113,11 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
         root = Root(problem.design, workspace.penalty, workspace.step, workspace.n_classes)
         phases.append(SoftmaxBarrier(workspace.joint_blocks[-1], root))
     if loss.is_piecewise and not loss.constant_curvature:
-        exact = [tool for tool in workspace.exact if tool in workspace.preconditioners]
+        exact = [
+            preconditioner
+            for preconditioner in workspace.exact
+            if preconditioner in workspace.preconditioners
+        ]
         phases += map(InteriorPoint, exact)
         phases += [KinkRows(workspace.complete)] if workspace.complete else []
     if workspace.full and workspace.full in blocks and not problem.design.rows.latency:
@@ -120,7 +128,7 @@ def _on_all_columns(workspace: Workspace, problem: Problem) -> list[Phase]:
     return phases
 
 
-def expected_cost(track: Track, standing: Standing, total: float) -> float:
+def expected_cost(history: History, state: State, total: float) -> float:
     """Guess what a phase will cost from here on.
 
     That is its price until it has spent so much, and then what its pace suggests. The pace is
@@ -128,33 +136,35 @@ def expected_cost(track: Track, standing: Standing, total: float) -> float:
     phases. So a phase that stalls is left once the work done would have paid for part of the
     next, and one that promises much and never arrives is not kept for ever.
     """
-    price = np.inf if track.phase is None else track.phase.price(standing)
+    price = np.inf if history.phase is None else history.phase.price(state)
     # Each attempt at the kink either ends the fit or gains nothing, so it has no pace.
-    if not track.rounds or price == np.inf or isinstance(track.phase, KinkRows):
+    if not history.rounds or price == np.inf or isinstance(history.phase, KinkRows):
         return price
-    spent = sum(cost for cost, _ in track.rounds)
-    cost, gain = map(sum, zip(*track.rounds[-TUNING.pace_rounds :], strict=True))
-    left = standing.decades * cost / max(gain, TUNING.least_gain)
-    if spent < track.promise:
-        left = min(left, track.promise - spent)
+    spent = sum(cost for cost, _ in history.rounds)
+    cost, gain = map(sum, zip(*history.rounds[-TUNING.pace_rounds :], strict=True))
+    left = state.decades * cost / max(gain, TUNING.least_gain)
+    if spent < history.promise:
+        left = min(left, history.promise - spent)
     if left > (most := TUNING.most_trust * total):  # such phases share the time, the slow less
         return most + TUNING.slowness_weight * spent * math.log10(left / most)
-    return max(left, track.rounds[-1][0] if spent < track.promise else TUNING.least_trust * spent)
+    return max(
+        left, history.rounds[-1][0] if spent < history.promise else TUNING.least_trust * spent
+    )
 
 
-def choose(tracks: list[Track], standing: Standing) -> int | None:
+def choose(histories: list[History], state: State) -> int | None:
     """Return the place of the phase that should cost least, or None if none can run."""
-    total = sum(cost for track in tracks for cost, _ in track.rounds)
-    asked = standing.workspace.settings.asks_for_batches
+    total = sum(cost for history in histories for cost, _ in history.rounds)
+    asked = state.workspace.settings.asks_for_batches
     handicap = (TUNING.handicap if total else np.inf) if asked else 1.0
     best, least, begun = None, np.inf, set()
-    for place, track in reversed(list(enumerate(tracks))):
-        method = track.fresh.name.partition(",")[0]
+    for place, history in reversed(list(enumerate(histories))):
+        method = history.fresh.name.partition(",")[0]
         if method in begun:  # where a strong preconditioner is slow, a weak one is slower
             continue
-        if track.rounds and track.phase is not None:
+        if history.rounds and history.phase is not None:
             begun.add(method)
-        cost = expected_cost(track, standing, total) * (track.fresh.draws_batches or handicap)
+        cost = expected_cost(history, state, total) * (history.fresh.draws_batches or handicap)
         if cost < least:
             best, least = place, cost
         if least < TUNING.negligible_cost and not asked:

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import kernel
-from .._losses.base import dual_step, gap
-from .._phases.steps import Losses
+from .._losses.base import Losses, dual_step, gap
 from .._rows.primitives import Storage, dot, scaled_axpy
 from .._rows.table import Table
+from .._runtime.compile import kernel
 from .._tuning import TUNING
 from .._types import Floats, Indices
 
@@ -29,8 +28,17 @@ def ascend(
     """Return the solution, or None if ``most`` sweeps do not prove it within ``tol``."""
     change, dual, after = np.zeros(len(gain)), np.zeros(len(before)), np.empty(len(before))
     most = min(most, TUNING.stream_sweeps)
-    data = table.rows, losses, before, gain, losses.weight * norms, np.flatnonzero(losses.weight)
-    objective, steps = _sweeps(*data, tol, most * len(before), (change, dual, after))
+    objective, steps = _sweeps(
+        table.rows,
+        losses,
+        before,
+        gain,
+        losses.weight * norms,
+        np.flatnonzero(losses.weight),
+        tol,
+        most * len(before),
+        (change, dual, after),
+    )
     return Solved(change, after, objective, steps) if objective >= 0 else None
 
 

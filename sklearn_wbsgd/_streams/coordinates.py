@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from .._preconditioners.cholesky import factorise
+from .._linalg.cholesky import factorise
 from .._rows.table import Table
 from .._tuning import TUNING
 from .._types import Floats, Matrix

@@ -8,10 +8,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._losses import base as losses
-from .._losses.base import NO_ANCHOR
+from .._losses.base import NO_ANCHOR, Losses
 from .._losses.softmax import curved, probabilities
-from .._phases.steps import Losses
-from .._problem import over_rows
+from .._problem.problem import over_rows
 from .._rows.design import check_squares
 from .._rows.gram import gram
 from .._solver.report import Round, Status
@@ -42,8 +41,12 @@ class _Chunk:
         self.slope[:, -1] = 0.0
 
     def spaces(self, summaries: list[Summary]) -> list[Coordinates]:
-        options = self.floor, self.request.fit_intercept, self.request.full
-        return [Coordinates(self.table, summary, *options) for summary in summaries]
+        return [
+            Coordinates(
+                self.table, summary, self.floor, self.request.fit_intercept, self.request.full
+            )
+            for summary in summaries
+        ]
 
     def summaries(self, dual: Floats) -> list[Summary]:
         """Return the summaries with this chunk added, at these dual values."""
@@ -63,9 +66,18 @@ class _Chunk:
             target - self.table.times(self.coef + change),
             np.empty((2, *target.shape)),
         )
-        arrays = weight, residual, NO_ANCHOR, np.zeros(len(target)), dual, weighted
         total, pull = (
-            over_rows(losses.survey, loss, target, *arrays)[0].sum(),
+            over_rows(
+                losses.survey,
+                loss,
+                target,
+                weight,
+                residual,
+                NO_ANCHOR,
+                np.zeros(len(target)),
+                dual,
+                weighted,
+            )[0].sum(),
             self.earlier_times(change),
         )
         total += np.vdot(change, self.slope + pull / 2)

@@ -5,11 +5,11 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from .._phases.steps import Losses
+from .._input.targets import Encoding
+from .._losses.base import Losses
 from .._rows.sparse_input import without_duplicates
+from .._runtime.threads import split
 from .._solver.report import Round, Status
-from .._targets import Encoding
-from .._threads import split
 from .._tuning import TUNING
 from .._types import Codes, Floats, Matrix
 from .joint import absorb_jointly

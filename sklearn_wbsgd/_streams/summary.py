@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import kernel
 from .._losses.base import Loss, dual_step
 from .._preconditioners.base import moments_of
-from .._problem import RowValues
+from .._problem.problem import RowValues
 from .._rows.base import Chunk
 from .._rows.design import Design
+from .._runtime.compile import kernel
 from .._solver.loop import Fit
 from .._tuning import TUNING
 from .._types import Floats
@@ -61,9 +61,17 @@ def curvatures(
     loss: Loss, target: Floats, weight: Floats, residual: Floats, width: Floats | float
 ) -> Floats:
     """Return each row's weighted curvature, averaged over two widths about its residual."""
-    shape = TUNING.far_share, float(TUNING.far_width)
     out = np.zeros(len(target))
-    _spread(loss, target, weight, residual, np.atleast_1d(width), *shape, out)
+    _spread(
+        loss,
+        target,
+        weight,
+        residual,
+        np.atleast_1d(width),
+        TUNING.far_share,
+        float(TUNING.far_width),
+        out,
+    )
     return out
 
 
@@ -107,8 +115,9 @@ def summarise(fit: Fit) -> list[tuple[Summary, float]]:
         samples = np.hstack(rows.total(_sample, fit.point.values, stride=stride))
         widths = np.array([typical_width(loss, sample) for sample in samples])
         widths = np.where(widths > 0, widths, problem.spread / 2)
-    order = {"loss": loss, "widths": widths}
-    weights, counts = rows.update(_curvatures, problem.targets, fit.point.values, **order)
+    weights, counts = rows.update(
+        _curvatures, problem.targets, fit.point.values, loss=loss, widths=widths
+    )
     if full:
         every = workspace.sketch.gram(weights, counts, None, False).matrices
     else:

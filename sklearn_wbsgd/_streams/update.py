@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._losses.base import NO_ANCHOR, survey
+from .._losses.base import NO_ANCHOR, Losses, survey
 from .._penalties.l2 import L2
-from .._phases.steps import Losses
-from .._problem import Problem, over_rows
+from .._problem.problem import Problem, over_rows
 from .._rows.design import check_squares, prepare
 from .._rows.gram import gram
 from .._rows.table import Table
@@ -95,7 +94,16 @@ def last_round(stream: Stream, request: Request, n_rows: int, steps: int, status
         raise FloatingPointError("The stream overflowed float64. Rescale X, y or the weights.")
     size = request.settings.batch_size
     size = n_rows if isinstance(size, str) else min(size, n_rows)
-    return Round(stream.coef, stream.objective, np.inf, np.inf, 1.0, steps, size, status)
+    return Round(
+        coef=stream.coef,
+        objective=stream.objective,
+        gap=np.inf,
+        estimate=np.inf,
+        passes=1.0,
+        steps=steps,
+        batch_size=size,
+        status=status,
+    )
 
 
 def centred(X: Matrix, weight: Floats, summary: Summary, request: Request) -> Table:
@@ -109,8 +117,17 @@ def centred(X: Matrix, weight: Floats, summary: Summary, request: Request) -> Ta
 
 def _newton_step(table: Table, space: Coordinates, losses: Losses, before: Floats) -> Solved:
     (loss, target, weight), slopes = losses, np.empty((1, len(before)))
-    arrays = weight, before[None], NO_ANCHOR, np.zeros(1), np.empty(slopes.shape), slopes
-    total = over_rows(survey, loss, target[None], *arrays)[0, 0]
+    total = over_rows(
+        survey,
+        loss,
+        target[None],
+        weight,
+        before[None],
+        NO_ANCHOR,
+        np.zeros(1),
+        np.empty(slopes.shape),
+        slopes,
+    )[0, 0]
     v = space.whiten(table.transposed_times(slopes))[0]
     return Solved(space.change(v), before, max(total - 0.5 * float(v @ v), 0.0), 1)
 

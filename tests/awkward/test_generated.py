@@ -2,7 +2,7 @@
 
 import pytest
 
-from sklearn_wbsgd._base import WeightedBatchModel
+from sklearn_wbsgd._estimator.base import WeightedBatchModel
 from sklearn_wbsgd._solver import policy
 from sklearn_wbsgd._solver.loop import Fit
 
@@ -39,7 +39,7 @@ def test_the_problems_reach_every_phase(monkeypatch):
     reached, advance = set(), Fit.advance
 
     def watched(fit, place):
-        reached.add(type(fit.tracks[place].fresh))
+        reached.add(type(fit.histories[place].fresh))
         advance(fit, place)
 
     monkeypatch.setattr(Fit, "advance", watched)

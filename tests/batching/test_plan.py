@@ -129,7 +129,7 @@ def test_batches_that_the_solver_chose_skip_joblib_for_small_work(rng, joblib_ca
 
 def test_large_work_calls_joblib_unasked(table, joblib_calls, monkeypatch):
     monkeypatch.setattr(
-        "sklearn_wbsgd._threads.TUNING", dataclasses.replace(TUNING, worth_joblib=1)
+        "sklearn_wbsgd._runtime.threads.TUNING", dataclasses.replace(TUNING, worth_joblib=1)
     )
     plan_batches(table[0], 8, partition="spread")
     assert len(joblib_calls) == 1

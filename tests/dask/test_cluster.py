@@ -17,12 +17,9 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_wbsgd import (
-    WeightedBatchRegressor,
-    plan_batches,
-)
+from sklearn_wbsgd import WeightedBatchRegressor, plan_batches
 from sklearn_wbsgd._dask import chunks
-from sklearn_wbsgd._threads import parallel_map, thread_count, threads
+from sklearn_wbsgd._runtime.threads import parallel_map, thread_count, threads
 
 from ..helpers import model_for, target_for
 from ..reference import is_within

@@ -14,8 +14,8 @@ from sklearn.pipeline import make_pipeline
 
 from sklearn_wbsgd import WeightedBatchRegressor, regularization_path
 from sklearn_wbsgd._batching import planning
+from sklearn_wbsgd._estimator.progress import Tally
 from sklearn_wbsgd._path.walk import Data, walk
-from sklearn_wbsgd._progress import Tally
 
 from ..helpers import EVERY_LOSS, LOG_LOSSES, model_for, target_for
 from ..reference import is_within, objectives

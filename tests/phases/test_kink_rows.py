@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from sklearn_wbsgd._phases import interior_point, kink_rows
+from sklearn_wbsgd._phases.interior import kink_rows
+from sklearn_wbsgd._phases.interior import method as interior_point
 from sklearn_wbsgd._solver import policy
 
 from ..helpers import model_for, target_for
@@ -22,12 +23,12 @@ def attempts(monkeypatch):
             if "batches" in each.name or "kink" in each.name
         ]
 
-    def price(phase, standing):
-        return 0.0 if standing.estimate[0] < 0.01 * standing.point.objective[0] else np.inf
+    def price(phase, state):
+        return 0.0 if state.estimate[0] < 0.01 * state.point.objective[0] else np.inf
 
-    def run(phase, standing):
-        result = real_run(phase, standing)
-        seen.append((standing.problem.design.n_rows, result.steps))
+    def run(phase, state):
+        result = real_run(phase, state)
+        seen.append((state.problem.design.n_rows, result.steps))
         return result
 
     monkeypatch.setattr(policy, "candidates", candidates)
@@ -47,14 +48,14 @@ def test_merged_rows_do_not_slow_the_steps(rng, attempts, loss):
 
 
 def test_a_failed_attempt_leaves_far_rows_settled(rng, attempts, monkeypatch):
-    def too_few(phase, standing, unsettled):
+    def too_few(phase, state, unsettled):
         return max(100.0, phase.fewest)
 
     unsettled, real = [], kink_rows.blame
 
-    def blame(standing, point, *more):
+    def blame(state, point, *more):
         unsettled.append(point.n_curved[0] - attempts[-1][0])
-        return real(standing, point, *more)
+        return real(state, point, *more)
 
     monkeypatch.setattr(kink_rows.KinkRows, "_size", too_few)
     monkeypatch.setattr(kink_rows, "blame", blame)

@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import normalize
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
-from sklearn_wbsgd._phases import gradient_steps, sgd_plan
+from sklearn_wbsgd._phases.batches import gradient_steps, sgd_plan
 
 from ..helpers import EVERY_LOSS, LOG_LOSSES, model_for, target_for, zipf_counts
 from ..reference import assert_optimal, objectives, optima

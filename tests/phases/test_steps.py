@@ -7,16 +7,17 @@ from scipy import sparse
 
 from sklearn_wbsgd._batching.planning import Columns, plan
 from sklearn_wbsgd._batching.sampling import systematic_draws
+from sklearn_wbsgd._losses.base import Losses
 from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.l2 import L2
-from sklearn_wbsgd._phases.sgd import Running
-from sklearn_wbsgd._phases.steps import Losses, Stepping, run_steps
+from sklearn_wbsgd._phases.batches.primal_dual_steps import Stepping, run_steps
+from sklearn_wbsgd._phases.batches.sgd import Running
 from sklearn_wbsgd._preconditioners.base import Curvature
-from sklearn_wbsgd._problem import Problem
+from sklearn_wbsgd._problem.problem import Problem
+from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._settings import Settings
 from sklearn_wbsgd._solver.loop import Fit
-from sklearn_wbsgd._workspace import Workspace
 
 N, P, SIZE, PENALTY = 23, 4, 5, 0.7  # the last batch is short
 PUBLISHED = {"solver": "sgd", "step_size": "published"}
@@ -32,7 +33,7 @@ def set_up(stored, name, y, weight, **parameters):
     design = prepare(stored, weight, y[None], False)
     problem = Problem.of(design, np.asarray, named(name), L2(PENALTY))
     settings = Settings(batch_size=SIZE, lipschitz="exact", **parameters)
-    return Fit(problem, Workspace(problem, settings, 0), np.zeros(1, int), None, None).standing()
+    return Fit(problem, Workspace(problem, settings, 0), np.zeros(1, int), None, None).state()
 
 
 def rows_of(batches):
@@ -48,8 +49,8 @@ class Replay:
         return self.draws[:count]
 
 
-def sgd_steps(standing, draws, start):
-    solver = Running(standing)
+def sgd_steps(state, draws, start):
+    solver = Running(state)
     solver.coef, solver._draws = np.append(start, 0.0)[None], Replay(draws)
     solver.take(len(draws))
     return solver.coef[0, :-1], solver.rule.probabilities
@@ -58,8 +59,8 @@ def sgd_steps(standing, draws, start):
 @pytest.mark.parametrize("sampling", ["weighted", "uniform"])
 def test_least_squares_steps_are_the_papers(data, rng, sampling):
     X, stored, y = data
-    standing = set_up(stored, "squared_error", y, np.ones(N), sampling=sampling, **PUBLISHED)
-    batches = rows_of(Running(standing).plan.batches)
+    state = set_up(stored, "squared_error", y, np.ones(N), sampling=sampling, **PUBLISHED)
+    batches = rows_of(Running(state).plan.batches)
     share = np.array([len(batch) for batch in batches]) / N
     norms = np.array([np.linalg.norm(X[b], 2) ** 2 for b in batches]) + PENALTY / 2 * share
     p, step = share / 2 + norms / (2 * norms.sum()), 1 / (4 * norms.sum())
@@ -69,15 +70,15 @@ def test_least_squares_steps_are_the_papers(data, rng, sampling):
     for k in draws:
         A = X[batches[k]]
         x = x - step / p[k] * (A.T @ (A @ x - y[batches[k]]) + PENALTY / 2 * share[k] * x)
-    coef, probabilities = sgd_steps(standing, draws, np.zeros(P))
+    coef, probabilities = sgd_steps(state, draws, np.zeros(P))
     assert_allclose(probabilities, p)
     assert_allclose(coef, x)
 
 
 def test_hinge_steps_are_the_papers(data, rng):
     X, stored, y = data
-    standing = set_up(stored, "hinge", y, np.ones(N), **PUBLISHED)
-    batches = rows_of(Running(standing).plan.batches)
+    state = set_up(stored, "hinge", y, np.ones(N), **PUBLISHED)
+    batches = rows_of(Running(state).plan.batches)
     d, lam = len(batches), PENALTY / N
     G = np.array([d / N * np.sqrt(len(b)) * np.linalg.norm(X[b], 2) + lam for b in batches])
     draws, x = rng.integers(d, size=60), np.zeros(P)
@@ -85,7 +86,7 @@ def test_hinge_steps_are_the_papers(data, rng):
         signed = (y[:, None] * X)[batches[drawn]]
         subgradient = lam * x - d / N * signed[signed @ x < 1].sum(axis=0)
         x = x - subgradient / (lam * k * d * G[drawn] / G.sum())
-    coef, probabilities = sgd_steps(standing, draws, np.zeros(P))
+    coef, probabilities = sgd_steps(state, draws, np.zeros(P))
     assert_allclose(probabilities, G / G.sum())
     assert_allclose(coef, x)
 
@@ -93,7 +94,7 @@ def test_hinge_steps_are_the_papers(data, rng):
 @pytest.mark.parametrize("name", ["squared_error", "hinge"])
 def test_automatic_steps_follow_their_formulas(data, rng, name):
     X, stored, y = data
-    standing = set_up(stored, name, y, np.ones(N), solver="sgd", precondition="none")
+    state = set_up(stored, name, y, np.ones(N), solver="sgd", precondition="none")
     published = Running(set_up(stored, name, y, np.ones(N), **PUBLISHED))
     batches, p = rows_of(published.plan.batches), published.rule.probabilities
     L, sizes = np.array([(np.linalg.norm(X[b], 2) ** 2, len(b)) for b in batches]).T
@@ -108,7 +109,7 @@ def test_automatic_steps_follow_their_formulas(data, rng, name):
         step = min(longest, 1 / (PENALTY * k), radius / np.sqrt(energy))
         x = x + step / p[drawn] * (A.T @ slopes - share[drawn] * PENALTY * x)
         energy += L[drawn] * (slopes @ slopes) / p[drawn] ** 2
-    coef, probabilities = sgd_steps(standing, draws, np.zeros(P))
+    coef, probabilities = sgd_steps(state, draws, np.zeros(P))
     assert_allclose(probabilities, p)
     assert_allclose(coef, x)
 
@@ -116,9 +117,9 @@ def test_automatic_steps_follow_their_formulas(data, rng, name):
 def test_the_expected_step_is_the_full_gradient(data, rng):
     X, stored, y = data
     weight, x = rng.uniform(0.5, 2, N), rng.normal(size=P)
-    standing = set_up(stored, "squared_error", y, weight, solver="sgd", step_size=0.01)
-    batches = rows_of(Running(standing).plan.batches)
-    steps = [sgd_steps(standing, [k], x) for k in range(len(batches))]
+    state = set_up(stored, "squared_error", y, weight, solver="sgd", step_size=0.01)
+    batches = rows_of(Running(state).plan.batches)
+    steps = [sgd_steps(state, [k], x) for k in range(len(batches))]
     expected = steps[0][1] @ np.array([coef - x for coef, _ in steps])
     assert_allclose(expected, -0.01 * (X.T @ (weight * (X @ x - y)) + PENALTY / 2 * x))
 
@@ -127,11 +128,11 @@ def test_the_expected_step_is_the_full_gradient(data, rng):
 def test_primal_dual_steps_follow_their_formulas(data, rng, name):
     X, stored, y = data
     weight = rng.uniform(0.5, 2, N)
-    standing, ridge = set_up(stored, name, y, weight), 0.3
+    state, ridge = set_up(stored, name, y, weight), 0.3
     problem, workspace, chunk = (
-        standing.problem,
-        standing.workspace,
-        standing.problem.design.rows.chunk,
+        state.problem,
+        state.workspace,
+        state.problem.design.rows.chunk,
     )
     curvature = Curvature(None, np.array([N]), np.array([PENALTY / ridge]))
     with np.errstate(all="ignore"):

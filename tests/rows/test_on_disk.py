@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
 
-from sklearn_wbsgd._phases import steps
+from sklearn_wbsgd._phases.batches import primal_dual_steps as steps
 
 from ..helpers import EVERY_LOSS, model_for, peak_bytes, target_for
 

@@ -12,12 +12,12 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_wbsgd import WeightedBatchRegressor
-from sklearn_wbsgd._phases.hessian import curvature_at
+from sklearn_wbsgd._estimator.training import Objective
 from sklearn_wbsgd._preconditioners.row_span import RowSpan
-from sklearn_wbsgd._solver.certifier import bound_by_step, bound_gap
-from sklearn_wbsgd._threads import threads
-from sklearn_wbsgd._training import Objective
-from sklearn_wbsgd._workspace import Workspace
+from sklearn_wbsgd._problem.curvature import curvature_at
+from sklearn_wbsgd._problem.workspace import Workspace
+from sklearn_wbsgd._proof.certifier import bound_by_step, bound_gap
+from sklearn_wbsgd._runtime.threads import threads
 
 from ..helpers import EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for
 from ..problems import LOGISTIC, PIECEWISE, problems

@@ -6,11 +6,11 @@ from scipy import sparse
 
 from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.l2 import L2
-from sklearn_wbsgd._problem import Problem
+from sklearn_wbsgd._problem.problem import Problem
+from sklearn_wbsgd._proof.audit import audit
+from sklearn_wbsgd._proof.incumbent import Incumbent
 from sklearn_wbsgd._rows.design import prepare
-from sklearn_wbsgd._solver.audit import audit
 from sklearn_wbsgd._solver.driver import solve
-from sklearn_wbsgd._solver.incumbent import Incumbent
 
 from ..helpers import model_for
 from ..reference import optima

@@ -12,14 +12,14 @@ from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._phases import subsample
 from sklearn_wbsgd._phases.base import Result
-from sklearn_wbsgd._problem import Problem
+from sklearn_wbsgd._problem.problem import Problem
+from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._settings import Settings
 from sklearn_wbsgd._solver import policy
 from sklearn_wbsgd._solver.loop import Fit
 from sklearn_wbsgd._solver.report import Status
 from sklearn_wbsgd._tuning import TUNING
-from sklearn_wbsgd._workspace import Workspace
 
 from ..helpers import THREE_LOSSES, model_for, target_for
 from ..reference import assert_optimal, objectives
@@ -70,12 +70,12 @@ class Idle:
     def __init__(self):
         self.rounds = 0
 
-    def price(self, standing):
+    def price(self, state):
         return 1.0
 
-    def run(self, standing):
+    def run(self, state):
         self.rounds += 1
-        unchanged = standing.point, standing.estimate, standing.workspace.diagonal
+        unchanged = state.point, state.estimate, state.workspace.diagonal
         return Result(*unchanged, cost=1e6, passes=1, steps=1, successor=self)
 
 
@@ -90,9 +90,9 @@ def test_a_phase_that_does_not_pay_is_left(raw_table, monkeypatch, loss):
 class Swinging(Idle):
     """A phase whose estimate falls a hundredfold in every other round, and rises in the rest."""
 
-    def run(self, standing):
-        estimate = standing.point.objective / (100 if self.rounds % 2 else 1)
-        return super().run(standing)._replace(estimate=estimate)
+    def run(self, state):
+        estimate = state.point.objective / (100 if self.rounds % 2 else 1)
+        return super().run(state)._replace(estimate=estimate)
 
 
 def test_an_estimate_that_swings_is_no_gain(raw_table, monkeypatch):
@@ -137,7 +137,7 @@ def test_a_fit_stopped_by_rounding_starts_over_once_with_the_exact_hessian(rng):
     problem = Problem.of(design, np.asarray, named("squared_error"), L2(0.0))
     fit = Fit(problem, Workspace(problem, Settings(), 0), np.zeros(1, int), None, None)
     for status in Status.RUNNING, Status.PRECISION:
-        fit.tracks = [track._replace(rounds=((1.0, 0.0),)) for track in fit.tracks]
+        fit.histories = [history._replace(rounds=((1.0, 0.0),)) for history in fit.histories]
         fit._start_over()
         assert fit.status is status
-        assert [track.fresh.name for track in fit.tracks] == ["newton, full"]
+        assert [history.fresh.name for history in fit.histories] == ["newton, full"]

@@ -1,0 +1,1 @@
+"""Finding out that a model is useless or unproved, and why."""

@@ -1,0 +1,81 @@
+"""What in the user's data has kept a fit from its proof."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._rows.base import Chunk
+from ..._rows.bulk import FAR, SWAMPED, bulk_of
+from ..._rows.design import Design
+from ..._types import Floats
+
+#: Beside a column of this size, an ordinary penalty is lost in rounding.
+_HUGE = 1e10
+#: The most columns that a warning lists.
+_MOST_NAMED = 3
+
+
+def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
+    """Return a sentence for each trait of the data that leaves float64 too few digits.
+
+    ``names`` are those of the columns of X, if it has any.
+    """
+
+    def named(column: int) -> str:
+        number = int(design.kept[column])
+        return f"column {number}" if names is None else f"column {names[number]!r}"
+
+    found, (middles, widths) = [], design.bulk
+    sizes = np.sqrt(design.squares[:-1] / design.mass)
+    largest = np.flatnonzero((design.swamping > SWAMPED) | (sizes > _HUGE))
+    for column in largest[np.argsort(-sizes[largest], kind="stable")[:_MOST_NAMED]]:
+        values = design.rows.total(_extreme, column=column, shift=design.shift[column])
+        width = widths[column] if design.swamping[column] > SWAMPED else None
+        found.append(_large_value(named(column), max(values, key=abs), width))
+
+    if np.abs(middles[column := int(np.abs(middles / widths).argmax())]) > SWAMPED * widths[column]:
+        found.append(
+            f"The values of {named(column)} are near {middles[column]:.3g} but differ by only "
+            f"about {widths[column]:.1g}: subtract a typical value from them."
+        )
+
+    if has_targets:
+        for own in np.transpose(design.rows.total(_of_targets), (2, 1, 0)):
+            middle, width = own[:2, own[1].argmin()]
+            value = own[2:].flat[np.abs(own[2:] - middle).argmax()]
+            if abs(value) > max(SWAMPED * width, FAR * abs(middle)):
+                found.append(_large_value("y", value, width))
+                break
+
+    if (heaviest := max(design.rows.total(_heaviest))) > SWAMPED * design.least_weight:
+        found.append(
+            f"The weights of the rows range from {design.least_weight:.1g} to {heaviest:.1g}: "
+            "bring them closer together."
+        )
+    return found
+
+
+def _large_value(name: str, value: float, width: float | None) -> str:
+    """``width`` is that of the other values, if they are far smaller."""
+    others, remedy = "which is very large", ", and otherwise rescale the column"
+    if width is not None:
+        others, remedy = f"where most values differ by about {width:.1g}", ""
+    return (
+        f"The value {value:.12g} is in {name}, {others}: if it stands for a missing value, "
+        f"replace it{remedy}."
+    )
+
+
+def _extreme(chunk: Chunk, *, column: int, shift: float) -> list[float]:
+    table = chunk.table.columns(np.array([column]))
+    values = table.matrix.toarray() + shift if table.is_sparse else table.matrix
+    return [float(max(np.min(values[chunk.index]), np.max(values[chunk.index]), key=abs))]
+
+
+def _of_targets(chunk: Chunk) -> list[list[Floats]]:
+    y = chunk.codes[chunk.index]
+    return [[*bulk_of(y), y.min(axis=0), y.max(axis=0)]]
+
+
+def _heaviest(chunk: Chunk) -> list[float]:
+    return [float(chunk.weight.max())]

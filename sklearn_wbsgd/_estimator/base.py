@@ -1,0 +1,439 @@
+"""What the estimators share: their parameters, and the course of a fit."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import cache, partial
+from typing import Any, ClassVar, Self, TypeVar, cast
+
+import numpy as np
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._batching.lipschitz import ESTIMATORS
+from .._batching.partition import PARTITIONS
+from .._batching.sampling import SAMPLINGS
+from .._input import validation as check
+from .._input.targets import Encoding
+from .._rows.design import Design, prepare
+from .._runtime.threads import threads
+from .._settings import Settings
+from .._solver.loop import Fit
+from .._solver.report import Round
+from .._streams import storage
+from .._streams.summary import Summary, summarise
+from .._streams.update import Request
+from .._types import Floats, Matrix
+from .advice.suspects import suspects
+from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
+from .docstrings import WithTooltips
+from .outcome import Stage, completed, failure, fitted_attributes
+from .prediction import predict
+from .progress import Display
+from .training import Objective, Training
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+#: Checked rows, the encoding of their y, and what gives callbacks X, y and the weights.
+Loaded = tuple[Design, Encoding, Callable[[], tuple[Any, Any, Any]]]
+
+
+def _defaults(estimator: object) -> dict[str, Any]:
+    return _default_arguments(type(estimator).__init__)
+
+
+@cache
+def _default_arguments(function: Callable[..., None]) -> dict[str, Any]:
+    return {name: each.default for name, each in inspect.signature(function).parameters.items()}
+
+
+class _NotStreamable(AttributeError, ValueError):
+    """An error of the parameters, which also tells ``hasattr`` that there is no such method."""
+
+
+class _Streaming:
+    """Like scikit-learn's ``available_if``, but with an error that names the alternative."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, model: "WeightedBatchModel | None", owner: type) -> Callable[..., Any]:
+        if model is not None and model._is_selective:
+            raise _NotStreamable(
+                "partial_fit supports neither l1_ratio above 0 nor positive=True. Use fit, which "
+                "takes a memory map or a Dask collection for data that is larger than memory."
+            )
+        return self.method.__get__(model, owner)
+
+
+def unless_selective(method: Method) -> Method:
+    """Withhold ``partial_fit`` from a model that holds coefficients at zero."""
+    return cast("Method", _Streaming(method))
+
+
+class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
+    """A linear model fitted on weighted batches. Subclasses give y its meaning."""
+
+    _rules: ClassVar[dict[str, check.Rule]] = {
+        "l1_ratio": check.SHARE,
+        "positive": check.FLAG,
+        "batch_size": check.one_of("auto") | check.COUNT,
+        "partition": check.one_of(*PARTITIONS),
+        "lipschitz": check.one_of(*ESTIMATORS),
+        "sampling": check.one_of(*SAMPLINGS),
+        "solver": check.one_of("primal_dual", "sgd"),
+        "precondition": check.one_of("auto", "full", "diagonal", "none"),
+        "step_size": check.one_of("auto", "published") | check.POSITIVE,
+        "average": check.SHARE,
+        "tol": check.NON_NEGATIVE,
+        "max_iter": check.COUNT,
+        "n_jobs": check.JOBS,
+        "fit_intercept": check.FLAG,
+        "warm_start": check.FLAG,
+        "random_state": check.SEED,
+        "verbose": check.FLAG | check.NON_NEGATIVE,
+    }
+    #: Arguments of `validate_data` for y.
+    _target_checks: ClassVar[dict[str, Any]] = {}
+
+    @property
+    def _strength(self) -> str:
+        """The parameter that sets the strength of the penalty: "alpha" or "C"."""
+        raise NotImplementedError
+
+    def _encoding(self, y: Any, weight: Floats) -> Encoding:
+        """Check y, set the attributes that describe it, and say how it becomes losses."""
+        raise NotImplementedError
+
+    def _penalty(self) -> tuple[float, float]:
+        """Return the solvers' penalty, and the factor from their objective to ours."""
+        raise NotImplementedError
+
+    def _tuned(self, training: Callable[[], Training], encoding: Any) -> Encoding:
+        """Return the encoding with whatever in it must be found from the data."""
+        return encoding
+
+    def _to_fit(self, encoding: Any) -> list[int]:
+        """Return the classes or targets to solve for. Any other is never to be predicted."""
+        return list(range(len(encoding.offsets)))
+
+    def _reviewed(
+        self, training: Training, encoding: Any, rounds: list[Round]
+    ) -> tuple[list[Round], list[str]]:
+        """Return the final rounds, and a warning for each way in which they are useless."""
+        raise NotImplementedError
+
+    def _ignored(self) -> dict[str, str]:
+        """Return the parameters that have no effect now, each with what would give it one."""
+        return (
+            {} if self.solver == "sgd" else dict.fromkeys(("step_size", "average"), "solver='sgd'")
+        )
+
+    def _has_default_strength(self) -> bool:
+        """Whether ``alpha`` or ``C`` is 1, which nobody is likely to have chosen for the data."""
+        return bool(getattr(self, self._strength) == 1)
+
+    def _shaped(self, coef: Floats) -> dict[str, Any]:
+        """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
+        return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
+
+    @property
+    def _is_selective(self) -> bool:
+        """Whether the parameters ask for coefficients that are held at zero."""
+        return bool(np.any(self.l1_ratio) or np.any(self.positive))
+
+    @property
+    def penalty(self) -> str:
+        """The kind of penalty, "l2", "elasticnet" or "l1", which ``SelectFromModel`` reads."""
+        return {0: "l2", 1: "l1"}.get(self.l1_ratio, "elasticnet")
+
+    def _check_parameters(self) -> None:
+        check.check_parameters(type(self).__name__, vars(self), self._rules)
+        if self.solver == "sgd" and self._is_selective:
+            raise ValueError(
+                "solver='sgd' is the published method, which has no L1 penalty and no constraint. "
+                "For l1_ratio above 0 or positive=True, use solver='primal_dual'."
+            )
+
+    def _check_data(
+        self, X: Any, y: Any, sample_weight: Any, reset: bool
+    ) -> tuple[Matrix, Any, Floats]:
+        known, X = getattr(self, "n_features_in_", None), check.safe_sparse(X)
+        plain = check.are_plain(X, y) and not hasattr(self, "feature_names_in_")
+        if plain and (reset or X.shape[1] == known):  # scikit-learn's checks outlast a small fit
+            self.n_features_in_ = X.shape[1]
+            return X, y, check.check_weights(sample_weight, len(y))
+        if is_classifier(self):
+            check.check_one_label(y)
+        checks = check.ARRAY_CHECKS | self._target_checks
+        X, y = validate_data(self, X, y, reset=reset, **checks)
+        return X, y, check.check_weights(sample_weight, X.shape[0])
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **metadata: Any) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Training rows, on any scale. X is never changed. It may also be a memory map,
+            or a Dask array or data frame.
+        y : array-like of shape (n_samples,)
+            Targets or labels. The regressor also takes (n_samples, n_targets).
+        sample_weight : float or array-like of shape (n_samples,), default=None
+            Non-negative row weights. A weight of 2 equals repeating the row.
+        **metadata
+            What callbacks request, such as ``X_val`` and ``y_val``. This needs metadata routing
+            and scikit-learn 1.10 or later.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. After an error it is left as it was.
+        """
+        self._check_parameters()
+        check_metadata(self, metadata)
+        with check.unchanged_on_error(self):
+            X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
+            advice, cause = self._fit(X, y, sample_weight, metadata)
+        self._warn(advice, cause)
+        return self
+
+    @with_callbacks
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, metadata: dict[str, Any]
+    ) -> tuple[list[str], str | None]:
+        """Return the ways in which the model is useless, and why it has no proof."""
+        previous = self._starting_coef() if self.warm_start and hasattr(self, "coef_") else None
+        (penalty, factor), history = self._penalty(), []
+        summaries: dict[int, tuple[Summary, float]] = {}
+
+        def remember(fit: Fit) -> None:
+            if not self._is_selective:
+                summaries.update(zip(fit.numbers.tolist(), summarise(fit), strict=True))
+
+        display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
+        with display, threads(self.n_jobs):
+            design, encoding, watched = self._load(X, y, sample_weight)
+            training, count = self._training(design), len(encoding.offsets)
+            starts = self._starts(previous, count)
+            encoding = self._tuned(lambda: training, encoding)
+            callbacks = Callbacks(self, watched, metadata)
+            fits = training.start(
+                Objective(encoding, penalty), self._to_fit(encoding), starts, remember
+            )
+            advice: list[str] = []
+            while fits.unfinished:
+                callbacks.begin_round()
+                fits.advance()
+                rounds = completed(fits.rounds, count)
+                if not fits.unfinished:
+                    rounds, advice = self._reviewed(training, encoding, rounds)
+                history.append(Stage.of(rounds, factor))
+                display.show(history[-1])
+                stops = callbacks.end_round(partial(self._attributes, rounds, history))
+                if stops and fits.unfinished:
+                    fits.stop()
+                    rounds = completed(fits.rounds, count)
+                    history[-1] = Stage.of(rounds, factor)
+            cause = self._failure(rounds, lambda: design)
+        self.__dict__.update(self._attributes(rounds, history))
+        self.__dict__.pop("_streams", None)
+        if summaries:
+            self._streams = storage.after_fit(rounds, summaries, penalty)
+        callbacks.end_fit()
+        return advice or self._emptied(), cause
+
+    def _failure(self, rounds: list[Round], design: Callable[[], Design] | None) -> str | None:
+        """Return why a fit did not converge, if it did not. A stream has no design to blame."""
+        names, has_targets = getattr(self, "feature_names_in_", None), not is_classifier(self)
+        found = (lambda: suspects(design(), names, has_targets)) if design else list
+        return failure(type(self).__name__, self._settings(), rounds, found)
+
+    def _emptied(self) -> list[str]:
+        """Return a warning if an L1 penalty that nobody chose has left no coefficient."""
+        is_empty = self.l1_ratio and self.converged_ and not self.coef_.any()
+        if not (is_empty and self._has_default_strength()):
+            return []
+        remedy = "a larger C" if self._strength == "C" else "a smaller alpha"
+        return [f"Every coefficient is zero under the default L1 penalty. Try {remedy}."]
+
+    def _load(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
+        if check.is_lazy(X):
+            return self._load_on_dask(X, y, sample_weight)
+        rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
+        check.require_some_weight(weight)
+        encoding = self._encoding(values, weight)
+        codes, weight = encoding.encode(values, weight)
+        design = prepare(rows, weight, codes, bool(self.fit_intercept))
+        return design, encoding, lambda: (X, y, sample_weight)
+
+    def _load_on_dask(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
+        from .._dask.chunks import empty_like
+        from .._dask.loading import Checked, check_request
+
+        validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
+        loss = getattr(self, "loss", "log_loss")
+        check_request(self.solver, loss, self._is_selective, self.n_features_in_)
+        if is_classifier(self):
+            check.check_one_label(y)
+        checked = Checked(X, y, sample_weight, self._target_checks)
+        prepared = checked.prepare(is_classifier(self), self._encoding, bool(self.fit_intercept))
+        return *prepared, checked.collections
+
+    def _training(self, design: Design) -> Training:
+        seed, shape = check.draw_seed(self.random_state), (self.l1_ratio, self.positive)
+        return Training(design, self._settings(), seed, float(shape[0]), bool(shape[1]))
+
+    def _partial_fit(
+        self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
+    ) -> str | None:
+        """Take in a chunk, and return why its own fit did not converge, if it did not."""
+        self._check_parameters()
+        X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
+        if hasattr(self, "coef_") and not hasattr(self, "_streams"):
+            raise ValueError(
+                "partial_fit cannot continue after drop_summary, nor after a fit with l1_ratio or "
+                "positive. Call fit instead."
+            )
+        if check.is_lazy(X):
+            raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
+        first, (penalty, factor) = not hasattr(self, "coef_"), self._penalty()
+        with check.unchanged_on_error(self) as undo, threads(self.n_jobs):
+            X, y, weight = self._check_data(X, y, sample_weight, reset=first)
+            encoding, intercept = encoding_of(y, weight), bool(self.fit_intercept)
+            codes, weight = encoding.encode(y, weight)
+            if not weight.any():
+                undo()
+                return None
+            if first:
+                design = partial(prepare, X, weight, codes, intercept)
+                encoding = self._tuned(lambda: self._training(design()), encoding)
+                coef = np.zeros((len(encoding.offsets), X.shape[1] + 1))
+                coef[:, -1] = encoding.offsets
+                stored = storage.blank(len(coef), X.shape[1], penalty)
+            else:
+                coef, stored = self._starting_coef(), self._streams
+            full, seed = storage.keeps_matrix(stored, X), check.draw_seed(self.random_state)
+            request = Request(penalty, intercept, full, self._settings(), seed)
+            rounds, self._streams = storage.absorb_chunk(
+                (X, codes, weight), encoding, coef, stored, request
+            )
+            stage = Stage.of(rounds, factor)
+            with Display(self.verbose, type(self).__name__, self.tol, self.max_iter) as display:
+                display.show(stage)
+            # Rows that are gone cannot be checked, so a stream claims no gap.
+            attributes = self._attributes(rounds, [stage])
+            self.__dict__.update(attributes, converged_=False)
+        return self._failure(rounds, None)
+
+    def _current_coef(self) -> Floats:
+        coef = np.atleast_2d(self.coef_)
+        return np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
+
+    def _starting_coef(self) -> Floats:
+        """Return the model from which a warm start or the next chunk of a stream goes on."""
+        return self._current_coef()
+
+    def _starts(self, previous: Floats | None, count: int) -> Floats | None:
+        if previous is None:
+            return None
+        if previous.shape != (count, self.n_features_in_ + 1):
+            raise ValueError(
+                f"warm_start=True needs data shaped as in the last fit, which had "
+                f"{previous.shape[1] - 1} features and {len(previous)} coefficient vector(s). This "
+                f"data has {self.n_features_in_} features and needs {count}. "
+                "Set warm_start=False to start afresh."
+            )
+        return previous
+
+    def _settings(self) -> Settings:
+        values = {field.name: getattr(self, field.name) for field in fields(Settings)}
+        values.update(tol=float(self.tol), max_iter=int(self.max_iter))
+        return Settings(**values)
+
+    def _attributes(self, rounds: list[Round], history: list[Stage]) -> dict[str, Any]:
+        """Return the fitted attributes of the model as it stands."""
+        coef = np.array([each.coef for each in rounds])
+        return self._shaped(coef) | fitted_attributes(rounds, history)
+
+    def _warn(self, advice: Sequence[str], cause: str | None) -> None:
+        name, defaults = type(self).__name__, _defaults(self)
+        for parameter, remedy in self._ignored().items():
+            value = getattr(self, parameter)
+            if np.ndim(value) or value != defaults.get(parameter, value):
+                message = f"{name} ignores {parameter}={value!r} unless {remedy}."
+                warnings.warn(message, UserWarning, stacklevel=3)
+        for message in advice:
+            warnings.warn(message, UserWarning, stacklevel=3)
+        if cause:
+            warnings.warn(cause, ConvergenceWarning, stacklevel=3)
+
+    def _predictor(self, finish: Callable[[Floats], Any]) -> Callable[[Matrix], Any]:
+        check_is_fitted(self, "coef_")
+        return partial(predict, coef=self.coef_, intercept=self.intercept_, finish=finish)
+
+    def _predict(self, X: Any, finish: Callable[[Floats], Any] = np.asarray) -> Any:
+        """Return ``finish`` of the scores of X, lazily if X is a Dask collection."""
+        function, X = self._predictor(finish), check.unwrapped(X)
+        if check.is_lazy(X):
+            from .._dask.chunks import empty_like, map_rows
+
+            validate_data(self, empty_like(X), reset=False, skip_check_array=True)
+            return map_rows(function, X)
+        return function(
+            validate_data(self, check.safe_sparse(X), reset=False, **check.ARRAY_CHECKS)
+        )
+
+    def _score_on_dask(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        finish: Callable[[Floats], Any] = np.asarray,
+        quantiles: Floats | None = None,
+    ) -> float:
+        from .._dask.chunks import empty_like
+        from .._dask.scoring import score, score_quantiles
+
+        function = self._predictor(finish)
+        X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
+        validate_data(self, empty_like(X), reset=False, skip_check_array=True)
+        if quantiles is not None:
+            return score_quantiles(function, quantiles, X, y, sample_weight)
+        return score(function, is_classifier(self), X, y, sample_weight)
+
+    def drop_summary(self) -> Self:
+        """Remove the summary of the training data that is kept for ``partial_fit``.
+
+        It holds the means of the columns and, for up to some hundreds of them, their
+        covariances. Drop it before you share a model. Predictions do not change, but
+        ``partial_fit`` cannot continue afterwards.
+
+        Returns
+        -------
+        self : object
+            The estimator.
+        """
+        check_is_fitted(self, "coef_")
+        self.__dict__.pop("_streams", None)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_streams" in state:
+            state["_streams"] = storage.compacted(state["_streams"])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"l1_ratio": 0.0, "positive": False} | state
+        if "_streams" in state:
+            state["_streams"] = storage.expanded(state["_streams"])
+        state.pop("_default_strength", None)  # stored by 0.2.0
+        super().__setstate__(state)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

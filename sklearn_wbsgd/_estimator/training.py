@@ -1,0 +1,127 @@
+"""The checked data of one call to ``fit``, on which several problems can be solved."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._input.targets import Encoding
+from .._losses.base import Loss
+from .._penalties.base import Penalty
+from .._penalties.elastic_net import ElasticNet
+from .._problem.problem import Point, Problem, RowValues
+from .._proof.audit import audit
+from .._rows.base import Chunk
+from .._rows.design import Design
+from .._settings import Settings
+from .._solver.driver import Driver
+from .._solver.loop import Fit
+from .._solver.report import Round, Status
+from .._tuning import TUNING
+from .._types import EPS, Floats, Indices
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A loss for each class or target, and the strength of the penalty that they share."""
+
+    encoding: Encoding
+    penalty: float
+
+
+@dataclass(frozen=True)
+class Training:
+    """Some rows, and how the estimator wants problems on them solved.
+
+    Coefficients are for the user's X and y.
+    """
+
+    design: Design
+    settings: Settings
+    seed: int
+    l1_ratio: float
+    positive: bool
+
+    def penalty(self, objective: Objective) -> Penalty:
+        return ElasticNet.of(objective.penalty, self.l1_ratio, self.positive)
+
+    def _problem(self, objective: Objective, numbers: Indices) -> Problem:
+        encoding, penalty = objective.encoding, self.penalty(objective)
+        targets_of = partial(encoding.targets, numbers)
+        loss, offsets = encoding.loss(numbers[0]), encoding.offsets[numbers]
+        return Problem.of(self.design, targets_of, loss, penalty, offsets)
+
+    def start(
+        self,
+        objective: Objective,
+        numbers: Iterable[int],
+        starts: Floats | None,
+        on_end: Callable[[Fit], Any] = lambda _: None,
+        ended: Sequence[Fit] = (),
+    ) -> Driver:
+        """Return the fits of some classes or targets. ``starts`` has a row for every one."""
+        groups, problem_of = _groups(objective, numbers), partial(self._problem, objective)
+        return Driver(problem_of, groups, starts, self.settings, self.seed, on_end, ended)
+
+    def problems(self, objective: Objective, numbers: Iterable[int]) -> list[Problem]:
+        """Return a problem for each of the losses of some classes or targets."""
+        return [self._problem(objective, group) for group in _groups(objective, numbers)]
+
+    def solve(
+        self, objective: Objective, numbers: Iterable[int], starts: Floats | None, tol: float
+    ) -> dict[int, Round]:
+        """Solve for some classes or targets, unwatched and with the default solver."""
+        settings = Settings(tol=tol, max_iter=self.settings.max_iter)
+        return replace(self, settings=settings).start(objective, numbers, starts).finish()
+
+    def point(self, objective: Objective, number: int, coef: Floats) -> Point:
+        """Return a model as a point of its problem."""
+        problem = self._problem(objective, np.array([number]))
+        return problem.evaluate(problem.from_user(coef[None]))
+
+    def value(self, objective: Objective, number: int, coef: Floats) -> float:
+        """Return the objective of a model."""
+        return float(self.point(objective, number, coef).objective[0])
+
+    def adopted(self, objective: Objective, number: int, coef: Floats, fit: Round) -> Round | None:
+        """Return the round with another model, if its proof holds for that too."""
+        problem, tol = self._problem(objective, np.array([number])), self.settings.tol
+        point, model, error = audit(problem, self.point(objective, number, coef), tol)
+        value, lower = float(point.objective[0]), fit.objective / (1 + fit.gap)
+        gap = max((value + float(error[0])) / lower - 1, EPS)
+        if fit.status is not Status.CONVERGED or not gap <= tol:
+            return None
+        return fit._replace(coef=model[0], objective=value, gap=gap, estimate=gap)
+
+    def residuals(self, encoding: Encoding, number: int, coef: Floats) -> tuple[Floats, Floats]:
+        """Return a model's residuals and their weights, or fewer with the same quantiles."""
+        values, rows = self.point(Objective(encoding, 0.0), number, coef).values, self.design.rows
+        most = TUNING.quantile_sample if rows.latency else self.design.n_rows
+        residual, weight = rows.total(_quantiles, values, most=most)
+        return np.concatenate(residual), np.concatenate(weight)
+
+    def flattened(self, coef: Floats) -> Floats:
+        """Return the constant model that predicts what ``coef`` does for the mean row."""
+        design, flat = self.design, np.zeros(len(coef))
+        if design.fit_intercept:
+            flat[-1] = design.from_user(coef[None])[0] @ design.sums / design.mass
+        return flat
+
+
+def _groups(objective: Objective, numbers: Iterable[int]) -> list[Indices]:
+    alike: dict[Loss, list[int]] = {}
+    for number in numbers:
+        alike.setdefault(objective.encoding.loss(number), []).append(number)
+    return list(map(np.array, alike.values()))
+
+
+def _quantiles(chunk: Chunk, values: RowValues, *, most: int) -> tuple[list[Floats], list[Floats]]:
+    residual, weight = values.residual[0, chunk.index], chunk.weight[chunk.index]
+    if len(weight) <= most:
+        return [residual], [weight]
+    order = np.argsort(residual)
+    below = np.cumsum(weight[order])
+    places = np.searchsorted(below, (np.arange(most) + 0.5) / most * below[-1])
+    return [residual[order[places]]], [np.full(most, below[-1] / most)]

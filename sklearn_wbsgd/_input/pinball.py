@@ -1,0 +1,38 @@
+"""The score of several quantiles, from summaries of chunks of rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array, check_consistent_length, column_or_1d
+
+from .._types import Floats
+from . import validation as check
+
+#: Checked y, its weights, and the total loss of each quantile's predictions.
+Summary = tuple[Floats, Floats, Floats]
+
+
+def _losses(residuals: Floats, weight: Floats, quantiles: Floats) -> Floats:
+    return weight @ np.maximum(quantiles * residuals, (quantiles - 1) * residuals)
+
+
+def pinball_summary(
+    predict: Callable[[Any], Floats], quantiles: Floats, X: Any, y: Any, weight: Any
+) -> Summary:
+    y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"))
+    weight, predicted = check.check_weights(weight, len(y)), predict(X)
+    check_consistent_length(y, predicted)
+    return y, weight, _losses(y[:, None] - predicted, weight, quantiles)
+
+
+def pinball_score(summaries: Sequence[Summary], quantiles: Floats) -> float:
+    """Return the mean share that the predictions save of the best constant's loss."""
+    values, weights, losses = zip(*summaries, strict=True)
+    y, weight, loss = np.concatenate(values), np.concatenate(weights), np.sum(losses, axis=0)
+    check.require_some_weight(weight)
+    order = np.argsort(y)
+    below = np.cumsum(weight[order])
+    constants = y[order[np.searchsorted(below, quantiles * below[-1])]]
+    null = _losses(y[:, None] - constants, weight, quantiles)
+    return float(np.mean(np.where(null > 0, 1 - loss / np.where(null > 0, null, 1), loss == 0)))

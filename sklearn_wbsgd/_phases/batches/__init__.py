@@ -1,0 +1,1 @@
+"""The phases that draw the paper's weighted batches."""

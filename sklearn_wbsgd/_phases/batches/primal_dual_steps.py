@@ -1,0 +1,254 @@
+"""The primal-dual step: stochastic primal-dual hybrid gradient on fixed batches.
+
+After Chambolle, Ehrhardt, Richtárik and Schönlieb (2018), with the penalty taken by a
+gradient step in the metric, so that the balance t can change without a new factorisation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._batching.metric import Metric, solve
+from ..._batching.partition import Partition
+from ..._batching.planning import Batches, Columns
+from ..._batching.sampling import half_weighted, systematic_draws, uniform
+from ..._losses.base import Losses, dual_step
+from ..._rows.primitives import (
+    AHEAD,
+    Storage,
+    axpys,
+    dot,
+    dots,
+    prefetch,
+    quad_at,
+    scaled_axpy,
+    touch,
+)
+from ..._runtime.compile import kernel
+from ..._runtime.threads import bursts, serial_map, split
+from ..._tuning import TUNING
+from ..._types import Floats, Indices
+
+
+class Ascent(NamedTuple):
+    """Dual coordinate ascent on the light columns, which are held at w = z/λ."""
+
+    #: The other coordinates.
+    heavy: Indices
+    #: 1/λ for a light coordinate, 0 for a heavy one.
+    gain: Floats
+    #: How far each row's residual falls through them as its dual value rises by one.
+    load: Floats
+
+
+class Stepping(NamedTuple):
+    """How to take a run of steps."""
+
+    metric: Metric
+    #: The penalty's curvature, and at most how many times the metric it is.
+    penalty: float
+    relative_penalty: float
+    #: The dual step of a typical batch.
+    step: float
+    sampling: str
+    passes: float
+    #: What multiplies the constants of the batches.
+    caution: float = 1.0
+
+
+class Schedule(NamedTuple):
+    """The batches, how they are drawn, and the lengths of the steps."""
+
+    partition: Partition
+    constants: Floats
+    probabilities: Floats
+    penalty: float
+    balance: float
+    stiffness: float
+    overshoot: float
+
+
+class Iterate(NamedTuple):
+    """What the steps change in place."""
+
+    coef: Floats
+    dual: Floats
+    #: The part of w that moves in the metric, which is ``coef`` itself without ascent.
+    own: Floats
+    #: The dual image z, and a weighted sum of the values that w took, for those coordinates.
+    image: Floats
+    own_sum: Floats
+
+
+class Progress(NamedTuple):
+    """The outcome of a run of steps."""
+
+    #: A mean of the coefficients that favours the later steps, and where to carry on from.
+    coef: Floats
+    resume: Floats
+    dual: Floats
+    steps: int
+    rows_visited: int
+
+
+def _median(values: Floats) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
+def _probabilities(batches: Batches, ascent: Ascent | None, stepping: Stepping) -> Floats:
+    """Return how often to draw each batch: by the root of all that limits its step."""
+    if stepping.sampling == "uniform":
+        return uniform(len(batches.constants))
+    partition, limits = batches.partition, batches.constants
+    if ascent is not None:
+        load = np.add.reduceat(ascent.load[partition.order], partition.bounds[:-1])
+        limits = limits + _median(limits) * stepping.step * load / partition.sizes
+    return half_weighted(partition.sizes, np.sqrt(limits))
+
+
+def run_steps(
+    columns: Columns,
+    losses: Losses,
+    batches: Batches,
+    ascent: Ascent | None,
+    stepping: Stepping,
+    start: tuple[Floats, Floats, Floats],
+    rng: np.random.Generator,
+) -> Progress:
+    """Make some passes from the coefficients, dual values and dual image in ``start``."""
+    # A batch of empty rows must not get an infinite step.
+    least = TUNING.least_constant * batches.constants.mean() or 1.0
+    batches = batches._replace(constants=np.maximum(batches.constants, least) * stepping.caution)
+    probabilities = _probabilities(batches, ascent, stepping)
+    draws = systematic_draws(probabilities, int(np.ceil(stepping.passes)), rng)
+    visited = np.cumsum(batches.partition.sizes[draws])
+    budget = stepping.passes * len(batches.partition.order)
+    draws = draws[: max(1, np.searchsorted(visited, budget, side="right"))]
+    rows_visited = int(visited[len(draws) - 1])
+
+    balance = stepping.step * _median(batches.constants / probabilities)
+    schedule = Schedule(
+        partition=batches.partition,
+        constants=batches.constants,
+        probabilities=probabilities,
+        penalty=stepping.penalty,
+        balance=balance,
+        stiffness=balance + stepping.relative_penalty,
+        overshoot=TUNING.overshoot,
+    )
+
+    metric, (coef, dual, image) = stepping.metric, (array.copy() for array in start)
+    own = coef
+    if ascent is not None:
+        own, coef, image = coef[ascent.heavy], ascent.gain * image, image[ascent.heavy]
+        coef[ascent.heavy] = own
+    iterate = Iterate(coef, dual, own, image, np.zeros(len(own)))
+    work = np.zeros((3, len(own))), np.empty((2, len(metric.heavy))), np.zeros(4)
+    data = columns.whole.rows, columns.covered.rows, losses, metric, ascent, schedule
+    cost = rows_visited * columns.whole.row_cost + len(draws) * metric.cost
+    parts, light_sum = bursts(len(draws), cost), np.zeros(len(coef))
+    if ascent is not None:  # the light columns are too many to be summed after every step
+        looks = cost / (TUNING.call_cost + TUNING.column_arithmetic * len(coef)) * TUNING.look_share
+        parts = split(len(draws), max(len(parts), min(int(looks), TUNING.most_looks)))
+
+    def burst(part: slice) -> None:
+        take_steps(*data, draws[part], part.start, iterate, work)
+        if ascent is not None:
+            np.add(light_sum, part.stop**2 * coef, out=light_sum)
+
+    serial_map(burst, parts)
+    mean = iterate.own_sum / (len(draws) * (len(draws) + 1) / 2)
+    if ascent is not None:
+        mean = light_sum / sum(part.stop**2 for part in parts)
+    return Progress(mean, mean if ascent is None else coef, dual, len(draws), rows_visited)
+
+
+@kernel
+def take_steps(
+    rows: Storage,
+    own_rows: Storage,
+    losses: Losses,
+    metric: Metric,
+    ascent: Ascent | None,
+    schedule: Schedule,
+    draws: Indices,
+    done: int,
+    iterate: Iterate,
+    work: tuple[Floats, Floats, Floats],
+) -> None:
+    """Take one step for each drawn batch, of constant L and probability p.
+
+        a' = prox(a + σ r)              σ = 0.99 balance p / L
+        δ  = Aᵀ S (a' - a);   z += δ
+        w += M⁻¹ (z - Λw + δ/p) / stiffness
+
+    With ascent, those lines move the heavy columns only. The light ones follow each
+    row at once, as w = z/λ, and the row's load is added to its 1/σ.
+
+    Each step reveals a lower bound on L: (δ·Δw)² / (‖Δa‖² ‖Δw‖²), with Δa measured in S
+    and Δw in M. That ratio is all that stability asks of L, so when it is too large L
+    is raised, and δ/p is shortened to match before it is applied.
+    """
+    (order, bounds), constants, probabilities, penalty, balance, stiffness, overshoot = schedule
+    coef, dual, own, image, own_sum = iterate
+    loss, target, weight = losses
+    columns, scratch, four = work
+    delta, force, move = columns[0], columns[1], columns[2]
+    for number in range(len(draws)):
+        batch, following = draws[number], draws[min(number + 1, len(draws) - 1)]
+        start, stop = bounds[batch], bounds[batch + 1]
+        resistance = constants[batch] / (0.99 * balance * probabilities[batch])
+        travelled = 0.0
+        for first in range(start, stop, 4):
+            quad = quad_at(order, first, stop)
+            if ascent is None:
+                dots(rows, quad, coef, four)
+            for m in range(4):
+                i, prediction, four[m] = quad[m], four[m], 0.0
+                if first + m >= stop:
+                    continue
+                ahead = first + m + min(AHEAD, stop - start)
+                if ahead >= stop:
+                    ahead = min(ahead - stop + bounds[following], len(order) - 1)
+                later, width = order[ahead], resistance
+                prefetch(rows, later)
+                touch(dual, later)
+                touch(target, later)
+                touch(weight, later)
+                if ascent is not None:
+                    prefetch(own_rows, later)
+                    touch(ascent.load, later)
+                    prediction = dot(rows, i, coef) + coef[-1]
+                    width += ascent.load[i]
+                moved = dual_step(loss, target[i], target[i] - prediction, dual[i], width)
+                change, dual[i] = moved - dual[i], moved
+                four[m] = weight[i] * change
+                travelled += four[m] * change
+                if ascent is not None and change != 0.0:
+                    scaled_axpy(rows, i, four[m], ascent.gain, coef)
+            axpys(own_rows, quad, four, delta)
+
+        boost = 1.0 + 1.0 / probabilities[batch]
+        for attempt in range(3):
+            for j in range(len(own)):
+                force[j] = image[j] + boost * delta[j] - penalty * own[j]
+            force[-1] = image[-1] + boost * delta[-1]
+            energy = solve(metric, force, move, scratch)
+            overlap = 0.0
+            for j in range(len(own)):
+                overlap += delta[j] * move[j]
+            shown = (overlap / energy) * (overlap / travelled)
+            if attempt == 2 or not constants[batch] < shown < np.inf:
+                break
+            boost *= constants[batch] / (overshoot * shown)
+            constants[batch] = overshoot * shown
+
+        age, length = float(done + number + 1), 1.0 / stiffness
+        for j in range(len(own)):
+            image[j] += delta[j]
+            delta[j] = 0.0
+            own[j] += length * move[j]
+            own_sum[j] += age * own[j]
+        if ascent is not None:
+            for j in range(len(own)):
+                coef[ascent.heavy[j]] = own[j]

@@ -1,0 +1,1 @@
+"""The interior-point method, and the smaller problems that it is given."""

@@ -1,0 +1,221 @@
+"""The interior-point method on the few rows near a kink, with all others merged.
+
+First-order steps find those rows quickly, and then settle their dual values slowly. Each merged
+row is the weighted mean of rows on one straight part of the loss. It costs what they do as long
+as they stay there, so if none leaves, the small problem has the optimum of the whole.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._preconditioners.base import Preconditioner
+from ..._problem.problem import Point, Problem, RowValues
+from ..._problem.workspace import Workspace
+from ..._rows.base import Chunk, PerChunk
+from ..._rows.design import Design, working_memory
+from ..._rows.gram import row_costs
+from ..._tuning import TUNING
+from ..._types import Floats, Indices, Matrix
+from ..base import Result, State
+from ..row_set import blame, nearest, rank_rows
+from .method import InteriorPoint
+
+#: Rows are merged by the sign of their dual value and by that of their target.
+_GROUPS = 6
+
+
+class _Gathered(NamedTuple):
+    X: Matrix
+    weight: Floats
+    target: Floats
+    dual: Floats
+
+
+class _Reduced(NamedTuple):
+    """The small problem, and how its rows stand for those of the whole."""
+
+    problem: Problem
+    start: Point
+    #: Which rows of each chunk were gathered, and where they begin in it.
+    near: PerChunk
+    offsets: dict[int, int]
+    #: The greatest weight of a row that was not merged.
+    heaviest: float
+
+
+@dataclass(frozen=True)
+class KinkRows:
+    #: What proves the result.
+    preconditioner: Preconditioner
+    #: How many times as many rows as expected were unsettled when they were last counted.
+    crowding: float = 1.0
+    #: After a failure, the fewest rows to take, and clearances of 0 for the rows to blame.
+    fewest: float = 0.0
+    blamed: PerChunk = None
+    name = "rows at the kink"
+    shares_passes = draws_batches = False
+
+    def _least(self, design: Design) -> float:
+        """Return how many rows to take however near the optimum is."""
+        if not design.rows.latency:
+            return self.fewest
+        if design.n_rows * design.row_cost <= TUNING.fetched_whole:
+            return design.n_rows
+        # A second attempt costs more than some rows too many.
+        fixed, each = _costs(design, design.n_columns + 1)
+        few = min(TUNING.remote_rows * (design.n_rows * design.n_columns) ** 0.5, fixed / each)
+        return min(max(few, 2 * TUNING.kink_margin * design.n_columns, self.fewest), design.n_rows)
+
+    def _size(self, state: State, unsettled: float) -> float:
+        """Return how many rows to take, if so many are unsettled."""
+        design, point = state.problem.design, state.point
+        crossing = design.n_rows * float(np.max(state.estimate / point.objective)) ** 0.5
+        # The penalty holds the directions that no unsettled row does.
+        pinned = min(unsettled, design.n_columns)
+        size = TUNING.kink_margin * (unsettled + pinned) + TUNING.kink_crossing * crossing
+        return min(max(size, self._least(design)), design.n_rows)
+
+    def _expected(self, state: State) -> float:
+        """A point with no row on the kink, such as a warm start, says nothing of how many are."""
+        curved = float(state.point.n_curved.max())
+        return self._size(state, curved or state.problem.design.n_rows)
+
+    def price(self, state: State) -> float:
+        problem, design = state.problem, state.problem.design
+        size = min(self.crowding * self._expected(state), design.n_rows)
+        if (
+            size > working_memory() / (TUNING.gathered_bytes * design.row_cost)
+            or state.passes_left < 2
+        ):
+            return np.inf
+        if not design.rows.latency:  # on all rows, `InteriorPoint` needs no copy
+            return problem.count * _cost(design, size) if size < design.n_rows else np.inf
+        cost, least = _cost(design, size), self._least(design)
+        most = TUNING.most_remote_rows * (design.n_rows * design.n_columns) ** 0.5
+        if size > max(min(most, TUNING.fetched_share * design.n_rows), least):
+            cost *= TUNING.reluctance
+        elif not problem.loss.smoothing:  # every route ends here, so only the excess counts
+            cost -= _cost(design, least) - TUNING.round_cost
+        return problem.count * cost
+
+    def run(self, state: State) -> Result:
+        problem, point = state.problem, state.point
+        design, rows = problem.design, problem.design.rows
+        ranking = rank_rows(state, point, self.blamed)
+        size = self._size(state, ranking.unsettled)
+        crowding = size / self._expected(state)
+        if crowding > TUNING.kink_surprise * self.crowding:
+            # So many rows are unsettled that the price was too low. The policy thinks again.
+            return Result(
+                point=point,
+                estimate=state.estimate,
+                preconditioner=self.preconditioner,
+                cost=0.0,
+                passes=0.0,
+                steps=0,
+                successor=replace(self, crowding=crowding),
+            )
+
+        cut = ranking.cut(size / design.n_rows)
+        small = _reduce(state, ranking.clearances, cut)
+        workspace = Workspace(small.problem, state.workspace.settings, state.workspace.seed)
+        aim = state.aim * TUNING.kink_share
+        inner = state._replace(
+            problem=small.problem,
+            workspace=workspace,
+            point=small.start,
+            aim=aim,
+            passes_left=np.inf,
+        )
+        phases = [
+            InteriorPoint(preconditioner, small.heaviest) for preconditioner in workspace.exact
+        ]
+        result = min(phases, key=lambda phase: phase.price(inner)).run(inner)
+
+        duals = rows.defer(
+            _scatter,
+            point.values,
+            small.near,
+            duals=result.point.values.dual[0],
+            offsets=small.offsets,
+        )
+        found = problem.evaluate(result.point.coef, None, duals, np.inf)
+        estimate = found.fenchel_gap + np.maximum(result.estimate - result.point.fenchel_gap, 0.0)
+        successor = replace(self, crowding=1.0, fewest=TUNING.kink_growth * size)
+        if estimate[0] > state.aim[0]:
+            blamed = blame(state, found, ranking.clearances, cut, self.blamed)
+            successor = replace(successor, blamed=blamed)
+        passes = min(1 + result.passes * size / design.n_rows, state.passes_left)
+        cost = result.cost + 6 * design.pass_cost()
+        further = successor if size < design.n_rows else None
+        return Result(
+            point=found,
+            estimate=estimate,
+            preconditioner=self.preconditioner,
+            cost=cost,
+            passes=passes,
+            steps=1,
+            successor=further,
+        )
+
+
+def _cost(design: Design, size: float) -> float:
+    """Return what attempts with so many rows are expected to cost."""
+    fixed, each = _costs(design, min(size, design.n_columns) + 1)
+    cold = 1 + size / design.n_rows  # the more rows, the worse the start
+    return TUNING.kink_attempts * (fixed + size * each * cold)
+
+
+def _costs(design: Design, width: float) -> tuple[float, float]:
+    """Return what an attempt with factors of some width costs, and what each row adds."""
+    step = width**3 / 3 / TUNING.factor_flops_per_value + TUNING.matrix_arithmetic * width**2
+    step += 2 * TUNING.barrier_tasks * TUNING.call_cost
+    gram = min(row_costs(int(width), (design.row_cost / TUNING.sparse_value) ** 2))
+    each = TUNING.kink_steps * (gram + 6 * design.row_cost + TUNING.barrier_arithmetic)
+    if width <= design.n_columns:  # the products of the rows with each other
+        each += width * design.row_cost / TUNING.flops_per_value
+    each += design.row_cost * TUNING.gathering * (design.rows.latency > 0)
+    return TUNING.kink_steps * step + 8 * design.pass_cost(), each
+
+
+def _reduce(state: State, clearances: PerChunk, cut: float) -> _Reduced:
+    problem, point, design = state.problem, state.point, state.problem.design
+    near, (parts, sums) = design.rows.update(
+        _gather, problem.targets, point.values, clearances, cut=cut
+    )
+    # The columns of ``sums`` are those of A, and then the target and the dual value.
+    masses = sums[:, -3]
+    means = sums[masses > 0] / masses[masses > 0, None]
+    merged = _Gathered(means[:, :-3], masses[masses > 0], means[:, -2], means[:, -1])
+    X, *numbers = zip(*(part for _, part in parts), merged, strict=True)
+    weight, target, dual = map(np.concatenate, numbers)
+    starts = np.cumsum([0, *(len(part.weight) for _, part in parts)])
+    offsets = {number: int(start) for (number, _), start in zip(parts, starts, strict=False)}
+
+    reduced = problem.on_rows(list(X), weight, target[None])
+    start = reduced.evaluate(point.coef, None, dual[None], np.inf)
+    return _Reduced(reduced, start, near, offsets, weight[: starts[-1] or None].max())
+
+
+def _gather(
+    chunk: Chunk, target: Floats, values: RowValues, clearances: Floats, *, cut: float
+) -> tuple[Indices, tuple[list[tuple[int, _Gathered]], Floats]]:
+    table, near, dual = chunk.table, nearest(clearances, chunk, cut), values.dual[0]
+    group = (2 * np.sign(dual) + 2 + (target[0] > 0)).astype(np.int64)
+    rest = chunk.weight.copy()
+    rest[near] = 0.0
+    numbers = [np.bincount(group, rest * array, _GROUPS) for array in (target[0], dual)]
+    sums = np.column_stack([table.group_sums(rest, group, _GROUPS), *numbers])
+    part = _Gathered(table.copy_of(near), chunk.weight[near], target[0, near], dual[near])
+    return near, ([(chunk.number, part)], sums)
+
+
+def _scatter(
+    chunk: Chunk, before: RowValues, near: Indices, *, duals: Floats, offsets: dict[int, int]
+) -> Floats:
+    """Merged rows keep their dual values. A barrier would leave them all off their bounds."""
+    out = before.dual.copy()
+    out[0, near] = duals[offsets[chunk.number] :][: len(near)]
+    return out

@@ -1,0 +1,214 @@
+"""Minimising a quadratic model plus a penalty's kink, by coordinate descent on columns of X.
+
+It needs no matrix, so it suits large supports of sparse columns. Each move of a coefficient takes
+the intercept along, as if its column were centred. Every few sweeps are extrapolated by Anderson's
+method (Bertrand and Massias, 2021).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._losses import softmax
+from ..._penalties import kink
+from ..._penalties.kink import shrunk
+from ..._rows.primitives import Storage, dot, scaled_axpy, square_dot
+from ..._rows.table import Table
+from ..._runtime.compile import kernel
+from ..._runtime.threads import serial_map
+from ..._tuning import TUNING
+from ..._types import Flags, Floats, Indices
+from ..base import Descent
+
+
+@dataclass(frozen=True)
+class ColumnModel:
+    #: The coefficients that may move, and what is added to their curvature.
+    chosen: Flags
+    ridge: Floats
+    #: Some columns of X as rows, and which ones those are.
+    columns: Table
+    numbers: Indices
+    #: The diagonal of each row's weighted Hessian. A joint loss also has weights and probabilities.
+    curvature: Floats
+    weight: Floats
+    chances: Floats | None
+    #: What a sweep costs.
+    sweep_cost: float
+    is_estimate = False
+
+    def minimise(
+        self,
+        coef: Floats,
+        residual: Floats,
+        bounds: tuple[float, float],
+        forcing: float,
+        budget: float,
+    ) -> Descent:
+        """Shrink the energy of a sweep's moves by ``forcing``, at about the cost of ``budget``."""
+        search, history = _Search(self, coef, residual, bounds), []
+        enough, sweeps = 0.0, 0
+        while sweeps < max(budget / self.sweep_cost, 1):
+            history.append(search.values.ravel().copy())
+            if len(history) > TUNING.anderson_memory:
+                search.extrapolate(np.array(history))
+                search.carry_on()
+                history = [search.values.ravel().copy()]
+            energy, sweeps = sum(serial_map(search.sweep, range(len(coef)))), sweeps + 1
+            enough = enough or forcing * energy
+            if not energy > enough:
+                break
+        after = coef.copy()
+        after[:, search.places] = search.values
+        return Descent(after, (sweeps + 1) * self.sweep_cost, sweeps)
+
+
+class _Search:
+    """The chosen columns' coefficients, the intercept last, and how they have moved the scores."""
+
+    def __init__(
+        self, model: ColumnModel, coef: Floats, residual: Floats, bounds: tuple[float, float]
+    ) -> None:
+        used = np.flatnonzero(model.chosen[:, :-1].any(axis=0))
+        self.model, self.bounds, self.places = model, bounds, np.append(used, coef.shape[1] - 1)
+        self.rows = np.searchsorted(model.numbers, used)
+        self.start, self.residual, self.ridge = (
+            array.take(self.places, axis=1) for array in (coef, residual, model.ridge)
+        )
+        self.values, self.scores = self.start.copy(), np.zeros(model.curvature.shape)
+        #: Those two after the last extrapolation.
+        self.earlier = self.values.copy(), self.scores.copy()
+        #: For a joint loss, the mean of each row's scores under its probabilities.
+        self.mean = np.zeros(len(model.weight))
+        self.orders = [np.flatnonzero(line[used]) for line in model.chosen]
+        self.masses = model.curvature.sum(axis=1) + self.ridge[:, -1] + 1e-300
+        #: One over each intercept's curvature, or zero without intercepts.
+        self.reach = model.chosen[:, -1] / self.masses
+        self.sums, squares = np.zeros((2, len(coef), len(used)))
+        for k, order in enumerate(self.orders):
+            _moments(
+                model.columns.rows, self.rows, order, model.curvature[k], self.sums[k], squares[k]
+            )
+        spread = squares - self.reach[:, None] * self.sums**2
+        self.diagonal = (
+            np.maximum(spread, TUNING.least_spread * squares + 1e-300) + self.ridge[:, :-1]
+        )
+
+    def sweep(self, k: int) -> float:
+        """Move each chosen coefficient of a class once, and return the energy of the moves."""
+        model, curvature = self.model, self.model.curvature[k]
+        if model.chances is None:
+            before = curvature * self.scores[k]
+        else:
+            before = model.weight * model.chances[k] * (self.scores[k] - self.mean)
+        values, after, reach = self.values[k], before.copy(), self.reach[k]
+        residual = self.residual[k] - self.ridge[k] * (values - self.start[k])
+        lines = residual, self.sums[k], self.diagonal[k], values
+        own = reach * (residual[-1] - before.sum())
+        energy, shift = _sweep(
+            model.columns.rows,
+            self.rows,
+            self.orders[k],
+            curvature,
+            after,
+            lines,
+            self.bounds,
+            reach,
+            own,
+        )
+        values[-1] += shift
+        after -= before
+        change = np.divide(after, curvature, out=after, where=curvature > 0) + shift
+        self.scores[k] += change
+        if model.chances is not None:
+            self.mean += model.chances[k] * change
+        return energy + own**2 * self.masses[k]
+
+    def extrapolate(self, history: Floats) -> None:
+        """Go towards the limit of some iterates, less any change of sign, as far as helps."""
+        model, values = self.model, self.values
+        moves = np.diff(history, axis=0)
+        scaled = moves * np.column_stack([self.diagonal, self.masses]).ravel()
+        products = scaled @ moves.T
+        if not 0 < (size := products.trace()) < np.inf:
+            return
+        products = products / size + TUNING.anderson_damping * np.eye(len(moves))
+        shares = np.linalg.solve(products, np.ones(len(moves)))
+        goal = values + (shares / shares.sum() @ (history[1:] - history[-1])).reshape(values.shape)
+        goal[:, :-1] *= np.sign(goal[:, :-1]) == np.sign(values[:, :-1])
+        step, factors = goal - values, np.zeros((len(values), model.columns.n_rows))
+        factors[:, self.rows] = step[:, :-1]
+        change = model.columns.transposed_times(factors)[:, :-1] + step[:, -1:]
+        self._go_along(step, change)
+
+    def carry_on(self) -> None:
+        """Prolong the move since the last call. Along collinear columns, sweeps only drift."""
+        values, scores = self.earlier
+        self._go_along(self.values - values, self.scores - scores)
+        self.earlier = self.values.copy(), self.scores.copy()
+
+    def _go_along(self, step: Floats, change: Floats) -> None:
+        """Go to the best point along a step, given what it does to the scores."""
+        model, values = self.model, self.values
+        if model.chances is None:
+            bent = model.curvature * change
+        else:
+            bent = model.weight * softmax.curved(model.chances, change)
+        residual = self.residual - self.ridge * (values - self.start)
+        descent = float(np.vdot(residual, step) - np.vdot(bent, self.scores))
+        ridge = self.ridge + TUNING.least_spread * np.column_stack([self.diagonal, self.masses])
+        bend = float(np.vdot(bent, change) + np.vdot(ridge, step**2))
+        length = kink.best_length(self.bounds, values[:, :-1], step[:, :-1], descent, bend)
+        if 0 < length < np.inf:
+            stops = -values[:, :-1] / step[:, :-1] == length
+            values += length * step
+            values[:, :-1] = np.where(stops, 0.0, values[:, :-1])
+            if self.bounds[0] == -np.inf:
+                np.maximum(values[:, :-1], 0.0, out=values[:, :-1])
+            self.scores += length * change
+            if model.chances is not None:
+                self.mean = np.einsum("ki,ki->i", model.chances, self.scores)
+
+
+@kernel
+def _moments(
+    columns: Storage,
+    rows: Indices,
+    order: Indices,
+    curvature: Floats,
+    sums: Floats,
+    squares: Floats,
+) -> None:
+    for j in order:
+        sums[j], squares[j] = (
+            dot(columns, rows[j], curvature),
+            square_dot(columns, rows[j], curvature),
+        )
+
+
+@kernel
+def _sweep(
+    columns: Storage,
+    rows: Indices,
+    order: Indices,
+    curvature: Floats,
+    bent: Floats,
+    lines: tuple[Floats, Floats, Floats, Floats],
+    bounds: tuple[float, float],
+    reach: float,
+    shift: float,
+) -> tuple[float, float]:
+    """``bent`` is the rows' Hessian times the change of scores, less the intercept's ``shift``."""
+    (residual, sums, diagonal, values), (lower, upper), energy = lines, bounds, 0.0
+    for j in order:
+        slope, length = (
+            residual[j] - dot(columns, rows[j], bent) - shift * sums[j],
+            1.0 / diagonal[j],
+        )
+        new = shrunk(values[j] + length * slope, length * lower, length * upper)
+        move = new - values[j]
+        if move != 0.0:
+            scaled_axpy(columns, rows[j], move, curvature, bent)
+            values[j], shift = new, shift - reach * sums[j] * move
+            energy += move * move * diagonal[j]
+    return energy, shift

@@ -1,0 +1,195 @@
+"""Minimising a quadratic model plus a penalty's kink, with the model's matrix at hand.
+
+Coordinate descent finds which coefficients are not zero. Newton steps on those then undo any
+collinearity, and drop each coefficient that would change its sign.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._linalg.cholesky import factorise
+from ..._penalties.kink import shrunk, violations
+from ..._preconditioners.root import as_factor, triangle
+from ..._preconditioners.selected import factor_cost
+from ..._runtime.compile import device, kernel
+from ..._tuning import TUNING
+from ..._types import Flags, Floats
+from ..base import Descent
+
+
+@dataclass(frozen=True)
+class GramModel:
+    #: The coefficients that may move. One row may serve several targets, each by itself.
+    chosen: Flags
+    #: Their Hessian, and whether it is only an estimate.
+    matrix: Floats
+    is_estimate: bool
+    #: An R whose RᵀR is that matrix, if its columns are too collinear for the matrix to serve.
+    root: Floats | None = None
+
+    def minimise(
+        self,
+        coef: Floats,
+        residual: Floats,
+        bounds: tuple[float, float],
+        forcing: float,
+        budget: float,
+    ) -> Descent:
+        """Shrink the energy of the violations by ``forcing``. The intercepts are eliminated."""
+        places, width = np.flatnonzero(self.chosen), coef.shape[1]
+        is_free = places % width == width - 1
+        held, free = np.flatnonzero(~is_free), np.flatnonzero(is_free)
+        cross, corner = self.matrix[free][:, held], factorise(self.matrix[free][:, free])
+        center = corner.solve(cross.T)
+        matrix = (
+            self.matrix[: len(held), : len(held)] if len(free) < 2 else self.matrix[held][:, held]
+        )
+        matrix = matrix - center @ cross
+        least = TUNING.least_spread * self.matrix.diagonal()[held]
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), least + 1e-300))
+
+        root = None
+        if self.root is not None:
+            root = self.root[:, held] - self.root[:, free] @ center.T
+            matrix = root.T @ root + 1e-300 * np.eye(len(held))
+
+        after, cost = coef.reshape(-1, self.chosen.size).copy(), 0.0
+        for line, given in zip(after, residual.reshape(after.shape), strict=True):
+            start, own = line[places[held]], given[places[free]]
+            right = given[places[held]] - center @ own
+            end, spent = _minimise(matrix, root, start, right, bounds, forcing)
+            line[places[held]], cost = end, cost + spent
+            line[places[free]] += corner.solve(own[None])[0] - (end - start) @ center
+        return Descent(after.reshape(coef.shape), cost + TUNING.matrix_arithmetic * matrix.size, 0)
+
+    def learnt(self, step: Floats, change: Floats) -> "GramModel":
+        """Return the model after the BFGS update for a step and the change of the gradient."""
+        step, change = step[self.chosen], change[self.chosen]
+        image = self.matrix @ step
+        expected, found = step @ image, step @ change
+        if self.root is not None or not found > TUNING.least_secant * expected > 0:
+            return self
+        pair = np.array([change / found**0.5, image / expected**0.5])
+        return replace(self, matrix=self.matrix + (pair.T * [1.0, -1.0]) @ pair)
+
+
+def _minimise(
+    matrix: Floats,
+    root: Floats | None,
+    start: Floats,
+    right: Floats,
+    bounds: tuple[float, float],
+    forcing: float,
+) -> tuple[Floats, float]:
+    """Return the coefficients, and what it cost to find them."""
+    coef, residual, diagonal, cost = start.copy(), right.copy(), matrix.diagonal(), 0.0
+    enough = forcing * (violations(bounds, coef, residual) ** 2 / diagonal).sum()
+    signs: Any = None
+    most_drops = TUNING.most_drops if root is None else len(coef)  # a new root costs far more
+    for _ in range(TUNING.support_rounds):
+        size = max(int(np.count_nonzero(coef)), len(coef) / 2, 1)
+        price = factor_cost(size) + TUNING.support_tasks * TUNING.call_cost
+        most = int(min(1 + price / size / (len(coef) + 1), TUNING.most_sweeps))
+        energy, moves = _sweep(matrix, coef, residual, *bounds, enough, most)
+        cost += moves * len(coef) + TUNING.call_cost
+        if energy <= enough or np.array_equal(signs, np.sign(coef)):
+            break
+        support = np.flatnonzero(coef)
+        if root is None or not len(support):
+            factor = factorise(matrix[support][:, support])
+        else:
+            factor = as_factor(triangle(root[:, support]))
+        scaled, upper = coef[support] / factor.scale, np.ascontiguousarray(factor.upper)
+        before = scaled.copy()
+        wanted = violations(bounds, coef, residual)[support] * factor.scale
+        drops = _on_support(upper, scaled, wanted, np.empty(len(support)), most_drops)
+        coef[support] = np.where(scaled == before, coef[support], scaled * factor.scale)
+        residual = right - (
+            matrix @ (coef - start) if root is None else root @ (coef - start) @ root
+        )
+        signs = np.sign(coef) if drops < most_drops else None
+        cost += price + 3 * drops * upper.size
+        if (violations(bounds, coef, residual) ** 2 / diagonal)[coef == 0].sum() <= enough and (
+            signs is not None
+        ):
+            break
+    return coef, cost
+
+
+@kernel
+def _sweep(
+    matrix: Floats,
+    coef: Floats,
+    residual: Floats,
+    lower: float,
+    upper: float,
+    enough: float,
+    most: int,
+) -> tuple[float, int]:
+    """Sweep until the moves of a sweep have little energy. Return that, and the number of all."""
+    energy, moves = np.inf, 0
+    for _ in range(most):
+        energy = 0.0
+        for j in range(len(coef)):
+            reach = 1.0 / matrix[j, j]
+            new = shrunk(coef[j] + reach * residual[j], reach * lower, reach * upper)
+            move = new - coef[j]
+            if move != 0.0:
+                coef[j] = new
+                energy += move * move * matrix[j, j]
+                moves += 1
+                _subtract(residual, move, matrix[j])
+        if energy <= enough:
+            break
+    return energy, moves
+
+
+@device
+def _subtract(out: Floats, factor: float, row: Floats) -> None:
+    for m in range(len(out)):
+        out[m] -= factor * row[m]
+
+
+@kernel
+def _on_support(upper: Floats, coef: Floats, residual: Floats, step: Floats, most: int) -> int:
+    """Follow Newton's step for the matrix UᵀU. Return how many coefficients it took to zero.
+
+    Each of those leaves the factor by Givens rotations, and the step goes on without it.
+    """
+    size = len(coef)
+    for drops in range(most):
+        for j in range(size):
+            step[j] = residual[j]
+        for j in range(size):
+            step[j] = step[j] / upper[j, j] if coef[j] != 0.0 else 0.0
+            _subtract(step[j + 1 :], step[j], upper[j, j + 1 :])
+        length, first = 1.0, -1
+        for j in range(size - 1, -1, -1):
+            if coef[j] != 0.0:
+                row, later, total = upper[j, j + 1 :], step[j + 1 :], 0.0
+                for m in range(len(row)):
+                    total += row[m] * later[m]
+                step[j] = (step[j] - total) / upper[j, j]
+                if step[j] / coef[j] * length < -1.0:
+                    length, first = -coef[j] / step[j], j
+        for j in range(size):
+            new = coef[j] + length * step[j]
+            if j != first and (new > 0.0) == (coef[j] > 0.0) and new != 0.0:
+                coef[j] = new
+            residual[j] *= 1.0 - length
+        if first < 0:
+            return drops
+        coef[first] = 0.0
+        for j in range(first + 1, size):
+            if coef[j] != 0.0:
+                own, spare = upper[j, j:], upper[first, j:]
+                norm = np.sqrt(own[0] ** 2 + spare[0] ** 2)
+                cosine, sine = own[0] / norm, spare[0] / norm
+                for m in range(len(own)):
+                    own[m], spare[m] = (
+                        cosine * own[m] + sine * spare[m],
+                        cosine * spare[m] - sine * own[m],
+                    )
+    return most

@@ -1,0 +1,1 @@
+"""The objective, points on it, and the set-up that all phases share."""

@@ -1,0 +1,347 @@
+"""The problem that a fit solves, and points at which it has been evaluated.
+
+    minimise  Σ weight · loss(target - A w) + penalty(w)
+
+A problem holds one target for each of several classes, which share their passes over A.
+Every array has one row, and every number one entry, for each of them. Under a joint loss the
+classes have one objective, and each entry is an equal share of it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linalg.vectors import dots
+from .._losses import base as losses
+from .._losses.base import NO_ANCHOR, Loss
+from .._penalties.base import Penalty
+from .._rows.base import Chunk, InMemory, PerChunk
+from .._rows.design import Design, as_chunk, measure
+from .._rows.table import add_up, stacked
+from .._runtime.threads import parallel_map, pieces
+from .._tuning import TUNING
+from .._types import Codes, Floats, Indices, Matrix
+
+
+class RowValues(NamedTuple):
+    """The part of a point that stays with a chunk."""
+
+    residual: Floats
+    dual: Floats
+
+
+class Point(NamedTuple):
+    """Coefficients w and dual values a, with all that one evaluation tells about them."""
+
+    coef: Floats
+    #: The `RowValues` of each chunk. A point that is sure to end its fit may have None.
+    values: PerChunk
+    #: The dual residual Aᵀ S a - ∇penalty(w), for row weights S. It is zero at the optimum,
+    #: and where the dual values are the slopes it is minus the gradient.
+    dual_residual: Floats
+    objective: Floats
+    #: The Fenchel-Young gap, which is zero where the dual values are the slopes.
+    fenchel_gap: Floats
+    #: How many rows are on a curved part of the loss, so that their dual values can move.
+    n_curved: Floats
+    #: The width by which the loss was smoothed to give the dual values, if they are its slopes.
+    width: Floats
+
+
+@dataclass(frozen=True)
+class Problem:
+    design: Design
+    #: The targets of each chunk, less the offsets, and what gives them from its codes with those.
+    targets: PerChunk
+    given_targets: Callable[[Codes], Floats]
+    offsets: Floats
+    loss: Loss
+    penalty: Penalty
+    #: The weighted sums of the sizes of the positive and of the negative targets.
+    positive: Floats
+    negative: Floats
+    #: The root mean square of the targets, and the objective at w = 0.
+    size: Floats
+    origin_objective: Floats
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        targets_of: Callable[[Codes], Floats],
+        loss: Loss,
+        penalty: Penalty,
+        offsets: Floats | float = 0.0,
+    ) -> "Problem":
+        """Return the problem whose targets come from the codes of each chunk."""
+        targets, totals = design.rows.update(
+            _targets, targets_of=targets_of, offsets=offsets, loss=loss
+        )
+        positive, negative, squares, objective = totals
+        size = np.sqrt(squares / design.mass)
+        return cls(
+            design,
+            targets,
+            targets_of,
+            offsets + np.zeros(len(size)),
+            loss,
+            penalty,
+            positive,
+            negative,
+            size,
+            objective,
+        )
+
+    def to_user(self, coef: Floats) -> Floats:
+        """Return the model for the user's X and y. A joint loss's intercepts add up to zero."""
+        model = self.design.to_user(coef)
+        model[:, -1] += -model[:, -1].mean() if self.loss.is_joint else self.offsets
+        return model
+
+    def from_user(self, model: Floats) -> Floats:
+        """Invert `to_user`."""
+        coef = self.design.from_user(model)
+        coef[:, -1] -= self.offsets
+        return coef
+
+    @property
+    def count(self) -> int:
+        """The number of classes or targets."""
+        return len(self.size)
+
+    @property
+    def spread(self) -> Floats:
+        """The weighted mean of the targets' sizes."""
+        return (self.positive + self.negative) / self.design.mass
+
+    @cached_property
+    def natural_step(self) -> Floats:
+        """The curvature that turns a typical residual into a typical dual value."""
+        width = np.where(self.spread > 0, self.spread, 1.0) / self.loss.steepest
+        return 1 / np.maximum(width, self.loss.smoothing)
+
+    @cached_property
+    def has_kink(self) -> bool:
+        """Whether the loss bends over much less than a typical residual."""
+        sharpness = TUNING.worth_widening * self.loss.smoothing * self.natural_step.min()
+        return bool(self.loss.is_piecewise and sharpness < 1)
+
+    @cached_property
+    def is_selective(self) -> bool:
+        """Whether the penalty has a kink, at which it holds some coefficients at zero."""
+        return any(self.penalty.bounds)
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether large coefficients cost anything. Being held positive does not."""
+        return bool(self.penalty.curvature or self.penalty.bounds[1])
+
+    @cached_property
+    def separated(self) -> float:
+        """The objective below which every row is on its own side, if no optimum can exist then."""
+        if self.loss.is_piecewise or self.is_penalised:
+            return 0.0
+        share = 1 / self.count if self.loss.is_joint else 1.0
+        return TUNING.separated_loss * self.design.least_weight * share
+
+    def shared(self, numbers: Floats) -> Floats:
+        """Return numbers of each class as they count in its objective."""
+        return np.full(self.count, numbers.sum() / self.count) if self.loss.is_joint else numbers
+
+    def dots(self, left: Floats, right: Floats) -> Floats:
+        """Return the products of coefficients and gradients, `shared` in that way."""
+        return self.shared(dots(left, right))
+
+    def take(self, chosen: Indices) -> "Problem":
+        """Return the problem of some classes."""
+        numbers = {name: value[chosen] for name, value in vars(self).items() if name in _NUMBERS}
+        targets = self.design.rows.keep(take_rows, self.targets, chosen=chosen)
+        given = partial(_some_targets, self.given_targets, chosen)
+        return replace(self, targets=targets, given_targets=given, **numbers)
+
+    def on_rows(self, blocks: list[Matrix], weight: Floats, targets: Floats) -> "Problem":
+        """Return the same problem on other rows, which are in this design's coordinates."""
+        design = measure(InMemory(as_chunk(stacked(blocks), weight, targets)), False)
+        design = replace(design, fit_intercept=self.design.fit_intercept)
+        return Problem.of(design, np.asarray, self.loss, self.penalty)
+
+    def take_point(self, point: Point, chosen: Indices) -> Point:
+        """Return a point for some classes."""
+        values = self.design.rows.keep(_take_values, point.values, chosen=chosen)
+        return Point(point.coef[chosen], values, *(array[chosen] for array in point[2:]))
+
+    def origin(self) -> Point:
+        """Return the point at which every coefficient and dual value is zero."""
+        zeros, objective = np.zeros((self.count, self.design.n_columns + 1)), self.origin_objective
+        values = self.design.rows.defer(_origin, self.targets)
+        is_curved = not self.loss.is_piecewise or self.loss.room(1.0, 0.0) > 0
+        curved = np.full(self.count, self.design.n_rows * is_curved, float)
+        return Point(
+            coef=zeros,
+            values=values,
+            dual_residual=zeros,
+            objective=objective,
+            fenchel_gap=objective,
+            n_curved=curved,
+            width=0 * curved,
+        )
+
+    def evaluate(
+        self,
+        coef: Floats,
+        residual: PerChunk = None,
+        anchor: PerChunk = None,
+        width: Floats | float = 0.0,
+    ) -> Point:
+        """Return the point whose dual values are a `dual_step` of some width from an anchor.
+
+        By default they are the slopes, and at infinite width they are the anchor. Known
+        residuals save half of the work.
+        """
+        width = np.full(len(coef), width, float)
+        values, (totals, image) = self.design.rows.update(
+            _evaluate, self.targets, residual, anchor, loss=self.loss, coef=coef, width=width
+        )
+        objective = totals[0] + self.shared(self.penalty.value(coef))
+        return Point(
+            coef=coef,
+            values=values,
+            dual_residual=self.dual_residual(coef, image),
+            objective=objective,
+            fenchel_gap=totals[1],
+            n_curved=totals[2],
+            width=width if anchor is None else np.zeros(len(coef)),
+        )
+
+    def revisited(
+        self, point: Point, anchor: PerChunk = None, width: Floats | float = 0.0
+    ) -> Point:
+        """Return what `evaluate` does at a point whose residuals are known."""
+        residuals = self.design.rows.defer(residuals_of, point.values)
+        return self.evaluate(point.coef, residuals, anchor, width)
+
+    def repriced(self, point: Point, before: Penalty) -> Point:
+        """Return a point of the problem that had another penalty, for this one. X is not read."""
+        losses = self.fenchel_gap(point, np.zeros((self.count, 1)))
+        residual = self.dual_residual(point.coef, point.dual_residual + before.gradient(point.coef))
+        objective = losses + self.shared(self.penalty.value(point.coef))
+        return point._replace(objective=objective, dual_residual=residual)
+
+    def fenchel_gap(self, point: Point, factor: Floats) -> Floats:
+        """Return the Fenchel-Young gap of a point's dual values times a factor. X is not read."""
+        return self.design.rows.total(
+            _scaled_gap, self.targets, point.values, loss=self.loss, factor=factor
+        )
+
+    def mobilities(self, point: Point, most: Floats, spare: Floats) -> PerChunk:
+        """Return what `losses.mobilities` does, for all chunks."""
+        return self.design.rows.defer(
+            _mobilities, self.targets, point.values, loss=self.loss, most=most, spare=spare
+        )
+
+    def dual_residual(self, coef: Floats, image: Floats) -> Floats:
+        """Return the dual residual, given the dual image Aᵀ S a."""
+        out = image - self.penalty.gradient(coef)
+        if not self.design.fit_intercept:
+            out[:, -1] = 0.0
+        return out
+
+
+_NUMBERS = "offsets", "positive", "negative", "size", "origin_objective"
+
+
+def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: Any) -> Floats:
+    """Return the totals of a loss's kernel over pieces of a chunk, which threads share."""
+    parts = pieces(target.shape[1], target.size * TUNING.row_arithmetic)
+    return add_up(parallel_map(lambda part: _totals(kernel, part, loss, target, *arrays), parts))
+
+
+def _totals(kernel: Callable[..., None], part: slice, loss: Loss, *arrays: Any) -> Floats:
+    totals = np.zeros((losses.MOST_TOTALS, len(arrays[0])))
+    kernel(loss, *arrays, part.start, part.stop, totals)
+    return totals
+
+
+def take_rows(_: Chunk, array: Floats, *, chosen: Sequence[int]) -> Floats:
+    return array[chosen]
+
+
+def residuals_of(_: Chunk, values: RowValues) -> Floats:
+    return values.residual
+
+
+def duals_of(_: Chunk, values: RowValues) -> Floats:
+    return values.dual
+
+
+def _take_values(_: Chunk, values: RowValues, *, chosen: Indices) -> RowValues:
+    return RowValues(values.residual[chosen], values.dual[chosen])
+
+
+def _some_targets(targets_of: Callable[[Codes], Floats], chosen: Indices, codes: Codes) -> Floats:
+    return targets_of(codes)[chosen]
+
+
+def _targets(
+    chunk: Chunk, *, targets_of: Callable[[Codes], Floats], offsets: Floats | float, loss: Loss
+) -> tuple[Floats, Floats]:
+    target = targets_of(chunk.codes)
+    if np.any(offsets):
+        target = np.subtract(target, np.reshape(offsets, (-1, 1)), order="C")
+    target = np.require(target, requirements=["C", "W"])
+    return target, over_rows(losses.target_sizes, loss, target, chunk.weight)
+
+
+def _mobilities(
+    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
+) -> Floats:
+    out = np.empty(target.shape)
+    losses.mobilities(loss, target, chunk.weight, values.dual, most, spare, out)
+    return out
+
+
+def _scaled_gap(
+    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, factor: Floats
+) -> Floats:
+    return over_rows(
+        losses.survey,
+        loss,
+        target,
+        chunk.weight,
+        values.residual,
+        factor * values.dual,
+        np.full(len(target), np.inf),
+        *np.empty((2, *target.shape)),
+    )[1]
+
+
+def _origin(_: Chunk, target: Floats) -> RowValues:
+    return RowValues(target, np.zeros(target.shape))
+
+
+def _evaluate(
+    chunk: Chunk,
+    target: Floats,
+    residual: Floats | None,
+    anchor: Floats | None,
+    *,
+    loss: Loss,
+    coef: Floats,
+    width: Floats,
+) -> tuple[RowValues, tuple[Floats, Floats]]:
+    dual, weighted = np.empty(target.shape), np.empty(target.shape)
+    values = RowValues(np.empty(target.shape) if residual is None else residual, dual)
+    anchor = NO_ANCHOR if anchor is None else anchor
+    arrays = target, chunk.weight, values.residual, anchor, width, dual, weighted
+
+    def survey(part: slice) -> Floats:
+        np.subtract(target[:, part], values.residual[:, part], out=values.residual[:, part])
+        return _totals(losses.survey, part, loss, *arrays)
+
+    if residual is not None:
+        totals = over_rows(losses.survey, loss, *arrays)
+        return values, (totals, chunk.table.transposed_times(weighted))
+    return values, chunk.table.there_and_back(coef, values.residual, survey, weighted)

@@ -1,0 +1,219 @@
+"""The set-up that the classes or targets of a fit share. Each part is built when first needed."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._batching.metric import Metric
+from .._preconditioners.base import Preconditioner
+from .._preconditioners.block import Block
+from .._preconditioners.columns import check_full_block, small_block, stands_out, widest_block
+from .._preconditioners.joint import JointBlock
+from .._preconditioners.row_span import RowSpan, drowning_columns
+from .._rows.base import InMemory
+from .._runtime.threads import Memo
+from .._settings import Settings
+from .._tuning import TUNING
+from .._types import Floats
+from .problem import Point, Problem
+
+T = TypeVar("T")
+
+
+class Workspace:
+    """Preconditioners and batches for problems of one design and penalty."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        seed: int,
+        n_classes: int = 1,
+        earlier: "Workspace | None" = None,
+    ) -> None:
+        """``earlier`` is the workspace of the last penalty along a path."""
+        self._most_sampled = TUNING.most_sampled_on_path if earlier else TUNING.most_sampled
+        #: Batches of all rows, each with the penalty in whose metric they were measured.
+        self._plans: dict[str, tuple[float, Any]] = dict(earlier._plans) if earlier else {}
+        self.design, self.settings, self.seed = problem.design, settings, seed
+        self.n_classes, self.memo, self.widest = n_classes, Memo(), widest_block()
+        self.is_joint, self.bounds = problem.loss.is_joint, problem.penalty.bounds
+        if self.is_joint:  # the matrices of all classes are held at once
+            self.widest = int(self.widest / max(1, n_classes / TUNING.joint_matrices) ** 0.5)
+        self.penalty, self.step = problem.penalty.curvature, float(problem.natural_step.max())
+        #: How many classes or targets one Hessian serves.
+        self._sharing = n_classes if problem.loss.constant_curvature else 1
+        if settings.precondition == "full":
+            check_full_block(self.design.n_columns)
+
+    def plan(self, name: str, build: Callable[[], T]) -> T:
+        """Return a phase's batches of all rows. Those of a slightly stronger penalty will do."""
+
+        def find() -> T:
+            penalty, plan = self._plans.get(name, (-1.0, None))
+            is_near = penalty <= TUNING.replan_step * self.penalty
+            if penalty < self.penalty or not (is_near or self.settings.precondition == "none"):
+                self._plans[name] = self.penalty, (plan := build())
+            return plan
+
+        return self.memo.get((name, "plan"), find)
+
+    def _block(self, name: str, n_heavy: int, **options: Any) -> Block:
+        return Block(
+            name, self.design, n_heavy, self.penalty, self.step, self.seed, self.memo, **options
+        )
+
+    @cached_property
+    def diagonal(self) -> Block:
+        return self._block("diagonal", 0)
+
+    @cached_property
+    def full(self) -> Block | None:
+        """The exact Hessian, if it fits in memory."""
+        width = self.design.n_columns
+        return self._block("full", width) if width <= self.widest else None
+
+    @cached_property
+    def estimated(self) -> Block | None:
+        """The Hessian of a sample of rows, or in single precision, if that saves much."""
+        is_needed = self.design.gram is None
+        cost = self.full.build_cost(self.design.n_rows) if self.full and is_needed else 0.0
+        return self.sketch if cost > TUNING.worth_estimating * self.design.pass_cost() else None
+
+    @cached_property
+    def sketch(self) -> Block:
+        """The block of every column, from as many rows as a few passes pay for."""
+        design, width = self.design, self.design.n_columns + 1
+        cost = self._block("full", width).build_cost(design.n_rows)
+        size = TUNING.sample_passes * design.pass_cost(self._sharing) / cost * design.n_rows
+        size = min(
+            max(size, TUNING.fewest_samples * width), TUNING.most_samples * width * self._sharing
+        )
+        size = max(size, TUNING.round_cost / cost * design.n_rows)
+        size = size if size < self._most_sampled * design.n_rows else float("inf")
+        return self._block("estimated", design.n_columns, sample_size=size, hasty=True)
+
+    @cached_property
+    def joint_blocks(self) -> list[Block]:
+        """The Hessians of all columns and classes of a joint loss, the exact one last."""
+        width, count = self.design.n_columns, self.n_classes
+        if not self.is_joint or self.complete is None or count * width > widest_block():
+            return []
+        sizes = {self.complete.sample_size: "sampled joint", np.inf: "joint"}
+        return [
+            JointBlock(
+                name,
+                self.design,
+                width,
+                self.penalty,
+                self.step,
+                self.seed,
+                self.memo,
+                size,
+                count=count,
+            )
+            for size, name in sizes.items()
+        ]
+
+    def known_gram(self) -> Floats:
+        """Return the Gram matrix that the fit has used, or else an estimate."""
+        for block in self.full, self.estimated:
+            if block is not None and block.built is not None:
+                return block.built.plain
+        return self.sketch.gram(None, np.array([self.design.n_rows]), None, False).matrices[0]
+
+    def determined(self, coef: Floats) -> Floats:
+        """Return a start without the directions that no step would ever correct."""
+        if any(self.bounds):  # nor may it break a constraint
+            own, intercepts = coef[:, :-1] * (self.design.squares[:-1] > 0), coef[:, -1]
+            if self.bounds[0] == -np.inf:  # what all classes of a joint loss share has no effect
+                own = np.maximum(own, 0.0)
+                own -= self.is_joint * own.min(axis=0)
+            return np.column_stack([own, intercepts - self.is_joint * intercepts.mean()])
+        coef = coef - coef.mean(axis=0) if self.is_joint else coef
+        if self.penalty:
+            return coef
+        if self.complete is None:
+            return coef * (self.design.squares > 0)
+        return self.complete.reference.basis.shortest(coef * (self.design.squares > 0))
+
+    def without_drift(self, problem: Problem, point: Point) -> Point:
+        """Return a point of a joint loss whose positive coefficients have not risen together."""
+        is_positive = self.is_joint and self.bounds[0] == -np.inf
+        if is_positive and point.coef[:, :-1].min(axis=0).any():
+            return problem.evaluate(self.determined(point.coef))
+        return point
+
+    @cached_property
+    def partial_blocks(self) -> list[Block]:
+        """A small block and a middling one, where their columns stand out from the others."""
+        sizes = {"small block": small_block(self.design), "middle block": TUNING.middle_block}
+        most = min(self.widest, self.design.n_columns // 2)
+        blocks = [self._block(name, size) for name, size in sizes.items() if size <= most]
+        return [block for block in blocks if stands_out(self.design, block.heavy[:-1])]
+
+    @cached_property
+    def row_span(self) -> RowSpan | None:
+        design = self.design
+        if not isinstance(design.rows, InMemory) or design.n_rows > min(
+            self.widest, design.n_columns
+        ):
+            return None
+        n_heavy = min(drowning_columns(design), self.widest, design.n_columns - 1)
+        return RowSpan(design.rows.chunk, self._block("beside the span", n_heavy))
+
+    @cached_property
+    def exact(self) -> list[Preconditioner]:
+        """The preconditioners that invert the Hessian to rounding level."""
+        return [each for each in (self.full, self.row_span) if each is not None]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks that the settings allow steps to use, from the smallest on."""
+        choice = self.settings.precondition
+        complete = [each for each in (self.estimated, self.full) if each is not None]
+        if choice == "full":
+            return complete
+        return (
+            [self.diagonal, *self.partial_blocks, *complete]
+            if choice == "auto"
+            else [self.diagonal]
+        )
+
+    @property
+    def preconditioners(self) -> list[Preconditioner]:
+        """Those, and the span of the rows."""
+        span = self.row_span if self.settings.precondition == "auto" else None
+        return [*self.blocks] if span is None else [*self.blocks, span]
+
+    @cached_property
+    def complete(self) -> Block | None:
+        """The cheapest block that covers every column."""
+        return self.estimated or self.full
+
+    @cached_property
+    def euclidean(self) -> Metric:
+        """The paper's metric, on centred columns if there is an intercept."""
+        design = self.design
+        metric = Metric.euclidean(design.n_columns, design.fit_intercept)
+        if design.fit_intercept and design.counts is not None:
+            metric = metric._replace(center=design.sums[:-1] / design.mass)
+        return metric
+
+    def complete_within(self, cost: float) -> Block | None:
+        """Return the `complete` block, if it costs no more than this and a round's overhead."""
+        block = self.complete
+        return block if block and block.setup_cost < cost + TUNING.round_cost else None
+
+    def prover(self, used: Preconditioner) -> Preconditioner:
+        """Return the preconditioner with which to prove the result of steps in another."""
+        if used.is_complete or (self.is_joint and self.penalty) or any(self.bounds):
+            return used
+        if self.complete is not None:
+            is_cheap = self.complete_within(TUNING.metric_passes * self.design.pass_cost())
+            return self.complete if is_cheap or not used.can_prove else used
+        # Without a penalty, only the light columns are covered by an assumption.
+        assumes_most = used is self.diagonal and not self.penalty
+        return self.partial_blocks[0] if assumes_most and self.partial_blocks else used

@@ -1,0 +1,161 @@
+"""The best model so far, the best lower bound, and what float64 allows between them."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._problem.problem import Point, Problem, RowValues
+from .._rows.base import Chunk
+from .._rows.bulk import bulk_of
+from .._tuning import TUNING
+from .._types import EPS, Flags, Floats, Indices
+from .audit import Audited
+from .rounding import cost_of, product_error, residual_error, writing_error
+
+#: The fields that have one entry for each class or target.
+_ARRAYS = "coef", "model", "objective", "error", "is_exact", "lower"
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """Brackets the optimum of each class or target, on the user's data."""
+
+    problem: Problem
+    tol: float
+    #: The share of the targets' size below which residuals count as an exact fit, if
+    #: rounding level is out of reach.
+    resolution: float
+    #: The best point's coefficients and objective, and its `Audited` model and error.
+    coef: Floats
+    model: Floats
+    objective: Floats
+    error: Floats
+    #: Whether it fits every row to rounding level.
+    is_exact: Flags
+    lower: Floats
+
+    @classmethod
+    def at_origin(cls, problem: Problem, tol: float, resolution: float) -> "Incumbent":
+        """Start from the model without coefficients. No loss is negative."""
+        coef, zeros = np.zeros((problem.count, problem.design.n_columns + 1)), 0 * problem.size
+        model, objective = problem.to_user(coef), problem.origin_objective
+        return cls(problem, tol, resolution, coef, model, objective, zeros, zeros > 0, zeros)
+
+    def take(self, problem: Problem, chosen: Indices) -> "Incumbent":
+        """Return the incumbent of some classes, whose problem is given."""
+        arrays = {name: getattr(self, name)[chosen] for name in _ARRAYS}
+        return replace(self, problem=problem, **arrays)
+
+    def offered(self, audited: Audited, always: bool = False) -> "Incumbent":
+        """Take a model wherever it is the best yet. Of near ties, the later is more settled."""
+        point, model, error = audited
+        chosen = always | (point.objective <= self.objective * (1 + TUNING.tie * EPS) + error)
+        if not chosen.any():
+            return self
+        new = replace(self, coef=point.coef, model=model, objective=point.objective, error=error)
+        new = replace(new, is_exact=new._fits_exactly(point))
+        if chosen.all():
+            return new
+        mixed = {
+            name: np.where(chosen, getattr(new, name).T, getattr(self, name).T).T
+            for name in _ARRAYS
+        }
+        return replace(self, **mixed)
+
+    def bounded(self, audited: Audited, gap: Floats) -> "Incumbent":
+        """Record that a point is within ``gap`` of the optimum, unless a model refutes it."""
+        lower = np.fmax(self.lower, audited.point.objective - gap - audited.error)
+        excess = lower - self.objective - self.error
+        if (wrong := excess > self.allowed).any():
+            lower = np.where(wrong & (excess > self.noise), 0.0, lower)
+            if (wrong & (excess > self.blur)).any():
+                message = "A lower bound on the optimum proved too high, and was dropped."
+                warnings.warn(f"{message} Please report it.", RuntimeWarning, stacklevel=1)
+        new = replace(self, lower=lower)
+        vars(new).update(scale=self.scale, allowed=self.allowed)
+        return new
+
+    @cached_property
+    def _exact_residual(self) -> Floats:
+        """The size of the residuals that rounding alone leaves of an exact fit."""
+        problem = self.problem
+        most = TUNING.exact_fit * (problem.size + np.abs(problem.offsets))
+        most = np.minimum(most, TUNING.coarsest_exact_fit * problem.size)
+        error = np.minimum(residual_error(problem, self.coef), most)
+        return np.maximum(error, self.resolution * problem.size)
+
+    def _fits_exactly(self, point: Point) -> Flags:
+        """A few heavy rows or huge targets can set the scale. So each row is judged by its own."""
+        problem, design = self.problem, self.problem.design
+        if problem.loss.is_margin:  # a classifier's optimum is above 0
+            return np.zeros(problem.count, bool)
+        matters = cost_of(problem, self._exact_residual) > self.tol * self.objective
+        if point.values is None or not (self.tol and matters.any()):
+            return np.zeros(problem.count, bool)
+        misfit = design.rows.total(
+            _misfit,
+            problem.targets,
+            point.values,
+            tube=problem.loss.tube,
+            share=max(TUNING.exact_fit, self.resolution),
+            least=np.minimum(writing_error(problem, self.coef), self._exact_residual),
+        )
+        return matters & (misfit <= design.n_rows)
+
+    @cached_property
+    def scale(self) -> Floats:
+        """What the gap is relative to: the objective, or for an exact fit its rounding error."""
+        if not self.is_exact.any():
+            return self.objective
+        floor = cost_of(self.problem, self._exact_residual) / self.tol
+        return np.maximum(self.objective, self.is_exact * floor)
+
+    @cached_property
+    def allowed(self) -> Floats:
+        """The absolute gap that is within ``tol`` of the optimum."""
+        return self.tol / (1 + self.tol) * self.scale
+
+    @cached_property
+    def _rounding(self) -> Floats:
+        """The rounding error of a typical residual, as the solver computes it."""
+        return EPS * self.problem.size + product_error(self.problem, self.coef)
+
+    @cached_property
+    def noise(self) -> Floats:
+        """The gap below which no step can be told from rounding."""
+        # A margin can keep clear of the rounding errors in the residuals.
+        residuals = 0.0 if self.problem.loss.is_margin else cost_of(self.problem, self._rounding)
+        return 4 * EPS * self.objective + residuals
+
+    @property
+    def blur(self) -> Floats:
+        """The most by which rounding may have changed the objective."""
+        cost = cost_of(self.problem, TUNING.noise_margin * self._rounding)
+        return cost + 2 * np.sqrt(cost * self.objective) * (self.problem.loss.smoothing > 0)
+
+    @cached_property
+    def gap(self) -> Floats:
+        """The proved absolute gap. A difference says nothing below its own rounding error."""
+        return np.maximum(self.objective + self.error - self.lower, EPS * self.objective)
+
+    @cached_property
+    def is_proved(self) -> Flags:
+        return (self.gap <= self.allowed) & ((self.tol > 0) | (self.objective == 0))
+
+    @property
+    def relative_gap(self) -> Floats:
+        """The gap as a share of the least optimum that it allows."""
+        scale = np.where(self.gap <= self.allowed, self.scale, self.objective)
+        return np.where(self.gap > 0, self.gap / np.maximum(scale - self.gap, 0.0), 0.0)
+
+
+def _misfit(
+    chunk: Chunk, target: Floats, values: RowValues, *, tube: float, share: float, least: Floats
+) -> Floats:
+    """Total each row's residual, over the most that counts as zero there."""
+    target, residual = target[:, chunk.index], values.residual[:, chunk.index]
+    typical = np.minimum(bulk_of(target.T).width, np.abs(target).max(axis=1))
+    most = share * (np.abs(target) + typical[:, None]) + least[:, None] + 1e-300
+    return (np.maximum(np.abs(residual) - tube, 0.0) / most).sum(axis=1)

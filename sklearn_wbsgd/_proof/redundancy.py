@@ -1,0 +1,91 @@
+"""What nearly redundant columns can hide from a proof.
+
+The model can move very far along a combination of columns that is nearly zero. Over such a
+distance, a slope that is no larger than a rounding error adds up.
+"""
+
+import numpy as np
+
+from .._penalties import kink
+from .._preconditioners.basis import Basis, find_basis
+from .._preconditioners.columns import widest_block
+from .._problem.problem import Point, Problem, RowValues
+from .._rows import gram as grams
+from .._rows.base import Chunk
+from .._types import Floats, Indices
+
+
+def with_leak(bound: Floats, point: Point, basis: Basis | None) -> Floats:
+    """Return a bound that allows for the rounding errors of the slopes along a basis."""
+    return bound if basis is None or not basis.leak else _widened(bound, point, basis.leak)
+
+
+def with_forgiven(
+    bound: Floats, problem: Problem, point: Point, image: Floats, noise: Floats, basis: Basis | None
+) -> Floats:
+    """Return a bound that pays for having forgiven some noise in a dual image.
+
+    To cancel what was forgiven, the dual values would have to change by some share of their norm.
+    That costs its square as a share of the objective, or the share itself where a loss can be
+    straight. ``basis`` is that of all columns, if one is known.
+    """
+    design, chosen = problem.design, np.arange(problem.design.n_columns)
+    if problem.is_selective:  # a coefficient that is firmly held at zero takes no part
+        lower, upper = problem.penalty.bounds
+        is_held = (point.coef[:, :-1] == 0) & (lower + noise < image) & (image < upper - noise)
+        chosen, basis = np.flatnonzero(~is_held.all(axis=0)), None
+    if basis is None:
+        if not 0 < len(chosen) <= widest_block():  # docs/guide.md states what is then assumed
+            return bound
+        basis = _basis_of(problem, chosen)
+    if not basis.resolved:
+        return np.full(problem.count, np.inf)
+    if not len(basis.extra):
+        return bound
+    forgiven = np.clip(kink.excess(problem.penalty, image, 0.0), -noise, noise)
+    slopes = np.hstack([forgiven[:, chosen], point.dual_residual[:, -1:]]) @ basis.extra.T
+    size = problem.shared(design.rows.total(_squares, point.values)) + 1e-300
+    bound = _widened(bound, point, np.sqrt(problem.dots(slopes, slopes) / size) + basis.leak)
+    if problem.loss.constant_curvature:
+        return bound
+    # A ridge curves everywhere, so only the rows' part of the change counts here.
+    change = design.rows.total(_products, chosen=chosen, vectors=slopes @ basis.extra)[1]
+    return bound + np.sqrt(problem.shared(change.diagonal()) / size) * point.objective
+
+
+def _widened(bound: Floats, point: Point, share: Floats | float) -> Floats:
+    """Return a bound for dual values that may be wrong by a share of their norm."""
+    return (np.sqrt(np.maximum(bound, 0.0)) + share * np.sqrt(point.objective)) ** 2
+
+
+def _basis_of(problem: Problem, chosen: Indices) -> Basis:
+    """Return the basis of some columns and the intercept."""
+    design, used = problem.design, np.append(chosen, problem.design.n_columns)
+    ridge = problem.penalty.curvature / float(problem.natural_step.max())
+
+    def products(vectors: Floats) -> tuple[Floats, Floats]:
+        return design.rows.total(_products, chosen=chosen, vectors=vectors)
+
+    def find() -> Basis:
+        if design.gram is None:
+            gram = design.rows.total(_gram, chosen=chosen)
+        else:
+            gram = design.gram[np.ix_(used, used)]
+        live = np.flatnonzero(np.append(design.squares[chosen] > 0, design.fit_intercept))
+        return find_basis(
+            gram, products, live, ridge, design.magnitudes[used], design.swamping[chosen]
+        )
+
+    return design.memo.get(("basis", ridge), find) if len(chosen) == design.n_columns else find()
+
+
+def _gram(chunk: Chunk, *, chosen: Indices) -> Floats:
+    return grams.of_columns(chunk.table, chunk.weight, chosen, None)
+
+
+def _products(chunk: Chunk, *, chosen: Indices, vectors: Floats) -> tuple[Floats, Floats]:
+    return grams.products(chunk.table.columns(chosen), chunk.weight, vectors)
+
+
+def _squares(chunk: Chunk, values: RowValues) -> Floats:
+    return values.dual**2 @ chunk.weight

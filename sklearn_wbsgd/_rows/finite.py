@@ -1,0 +1,22 @@
+"""The error for an X that holds NaN or infinity."""
+
+import numpy as np
+from scipy import sparse
+
+from .._runtime.threads import split
+from .._tuning import TUNING
+from .._types import Matrix
+
+
+def require_finite(X: Matrix) -> None:
+    """Refuse NaN and infinity, and say what to do about them."""
+    values = X.data if sparse.issparse(X) else X
+    for part in split(len(values), values.size // TUNING.block_values):
+        if np.isfinite(values[part]).all():
+            continue
+        if np.isnan(values[part]).any():
+            raise ValueError(
+                "Input X contains NaN. A linear model cannot use missing values: put "
+                "sklearn.impute.SimpleImputer before it in a Pipeline, or drop those rows."
+            )
+        raise ValueError("Input X contains infinity. Clip those values, or drop their rows.")

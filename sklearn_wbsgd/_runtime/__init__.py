@@ -1,0 +1,1 @@
+"""Threads, BLAS, compiling and interrupts."""

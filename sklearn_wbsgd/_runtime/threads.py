@@ -1,0 +1,210 @@
+"""Threads for passes over the data.
+
+A fit holds BLAS to one thread and runs its own. Work is cut into pieces that do not depend
+on the number of threads, so neither ``n_jobs`` nor the machine's settings change a result.
+"""
+
+import contextvars
+import threading
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import effective_n_jobs, parallel_config
+from joblib.parallel import get_active_backend
+from sklearn import get_config, set_config
+
+from .._tuning import TUNING
+from . import blas
+
+T = TypeVar("T")
+R = TypeVar("R")
+#: A waiting thread looks this often, in seconds, whether its fit has been abandoned.
+_LONGEST_WAIT = 0.1
+
+
+class _Team:
+    """The threads of one fit. A fit too small to need them never starts any."""
+
+    def __init__(self, n_jobs: int | None, blas_threads: int) -> None:
+        self._n_jobs, self._blas_threads = n_jobs, blas_threads
+        #: Set when the fit is abandoned, as by Ctrl-C, which only the main thread hears.
+        self.cancelled = False
+        self.has_called_joblib = False
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the user has set ``n_jobs`` or a backend, other than for a search around us."""
+        backend, n_jobs = get_active_backend()
+        is_configured = n_jobs is not None or backend is get_active_backend()[0]  # a default is new
+        return self._n_jobs is not None or (is_configured and not backend.nesting_level)
+
+    @cached_property
+    def count(self) -> int:
+        with parallel_config(backend="threading"):  # another backend may span other machines
+            count = int(effective_n_jobs(self._n_jobs))
+        return self._blas_threads if self._n_jobs is None and count == 1 else count
+
+    @cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(self.count - 1, "wbsgd", _start_thread, (get_config(),))
+
+
+def _start_thread(config: dict[str, Any]) -> None:
+    set_config(**config)
+    np.seterr(all="ignore")
+    blas.limit_this_thread()
+
+
+_NOBODY = _Team(1, 1)
+#: The team of the fit in progress, and whether this code already runs as one of its tasks.
+_current = contextvars.ContextVar("team", default=(_NOBODY, True))
+
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Give `parallel_map` ``n_jobs`` threads, or for None as many as BLAS may use."""
+    with blas.single_threaded() as blas_threads, np.errstate(all="ignore"):
+        team = _Team(n_jobs, blas_threads)
+        token = _current.set((team, False))
+        try:
+            yield
+        finally:
+            _current.reset(token)
+            team.cancelled = True
+            if "pool" in vars(team):
+                team.pool.shutdown(cancel_futures=True)
+
+
+def thread_count() -> int:
+    """Return how many threads `parallel_map` would use here."""
+    team, busy = _current.get()
+    return 1 if busy else team.count
+
+
+def claim_joblib(cost: float, is_asked: bool) -> bool:
+    """Return whether work of this cost should go to joblib, which a fit calls once at most.
+
+    A call sleeps for 10 ms or more. So small work goes there only if the user has asked for that
+    work, and has chosen workers.
+    """
+    team = _current.get()[0]
+    if team.has_called_joblib or not (cost >= TUNING.worth_joblib or (is_asked and team.is_chosen)):
+        return False
+    team.has_called_joblib = True
+    return True
+
+
+def serial_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return ``function`` of each item in turn, unless the fit is abandoned meanwhile."""
+    team, results = _current.get()[0], []
+    for item in items:
+        if team.cancelled:
+            raise CancelledError
+        results.append(function(item))
+    return results
+
+
+def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Return ``function`` of each item, in order. The caller is one of the threads.
+
+    The pool lasts for the whole fit because a ``joblib.Parallel`` call waits 10 ms or more
+    for its results, which is longer than most passes take.
+    """
+    if len(items) < 2 or (count := thread_count()) == 1:
+        return serial_map(function, items)
+    team, waiting = _current.get()[0], deque(enumerate(items))
+    results: list[Any] = [None] * len(items)
+
+    def work() -> None:
+        _current.set((team, True))
+        for _ in items:
+            try:  # unlike the next of an iterator, this is safe without the interpreter's lock
+                place, item = waiting.popleft()
+            except IndexError:
+                return
+            if team.cancelled:
+                raise CancelledError
+            results[place] = function(item)
+
+    # Context variables hold such settings as Dask's current client.
+    contexts = [contextvars.copy_context() for _ in range(min(count, len(items)))]
+    helpers = [team.pool.submit(context.run, work) for context in contexts[1:]]
+    contexts[0].run(work)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
+def repeat_in_parts(
+    work: Callable[[int], None], n_parts: int, end: Callable[[], None], times: int
+) -> None:
+    """Do the ``work`` of every part and then ``end``, so many ``times``.
+
+    The thread that finishes last goes straight on, which saves half of the waiting that a call of
+    `parallel_map` for each time would. A part waits only for earlier ones, which are under way.
+    """
+    team, progress, n_done = _current.get()[0], threading.Condition(), 0
+
+    def task(number: int) -> None:
+        nonlocal n_done
+        with progress:
+            while n_done < number - number % n_parts:
+                if not progress.wait(_LONGEST_WAIT) and team.cancelled:
+                    raise CancelledError
+        try:
+            work(number % n_parts)
+        finally:
+            with progress:
+                n_done += 1
+                if n_done % n_parts == 0:
+                    end()
+                    progress.notify_all()
+
+    parallel_map(task, range(times * n_parts))
+
+
+class Memo:
+    """Values that are each built once, by the first thread to ask."""
+
+    def __init__(self) -> None:
+        self._values: dict[Hashable, Any] = {}
+        self._lock = threading.RLock()
+
+    def get(self, key: Hashable, build: Callable[[], R]) -> R:
+        if key not in self._values:
+            with self._lock:
+                if key not in self._values:
+                    self._values[key] = build()
+        return self._values[key]
+
+    def peek(self, key: Hashable) -> Any:
+        """Return a value if it has been built, and otherwise None."""
+        return self._values.get(key)
+
+
+def split(length: int, count: int) -> list[slice]:
+    """Cut ``range(length)`` into at most ``count`` near-equal slices, one at least."""
+    if count <= 1 or length <= 1:
+        return [slice(0, length)]
+    count = min(count, length)
+    return [slice(*ends) for ends in pairwise(length * k // count for k in range(count + 1))]
+
+
+def bursts(length: int, cost: float) -> list[slice]:
+    """Cut ``range(length)``, of this cost in all, into calls short enough to hear Ctrl-C."""
+    return split(length, 1 + int(cost // TUNING.longest_call))
+
+
+def pieces(length: int, cost: float, overhead: float = 0.0) -> list[slice]:
+    """Like `bursts`, but into enough pieces to share, each of which adds an ``overhead``."""
+    pairs = int(cost // (2 * TUNING.least_piece + 2 * overhead))
+    if pairs > 1:
+        pairs = max(1, int(cost // (2 * TUNING.least_piece + TUNING.piece_margin * overhead)))
+    return split(length, max(min(TUNING.most_pieces, 2 * pairs), int(cost // TUNING.longest_call)))
