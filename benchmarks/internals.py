@@ -1,9 +1,9 @@
 """A way into the solver, for benchmarks that watch or time a part of it."""
 
 import numpy as np
+from sklearn_wbsgd._penalties.l2 import L2
 
 from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._rows.design import prepare

@@ -12,10 +12,10 @@ from sklearn import config_context
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso
 from sklearn.preprocessing import OneHotEncoder
+from sklearn_wbsgd._penalties.elastic_net import ElasticNet
 
 from sklearn_wbsgd import WeightedBatchRegressor
 from sklearn_wbsgd._penalties import kink
-from sklearn_wbsgd._penalties.elastic_net import ElasticNet
 from sklearn_wbsgd._solver import policy
 
 from .helpers import EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for, zipf_counts

@@ -18,6 +18,7 @@ from .._batching.partition import PARTITIONS
 from .._batching.sampling import SAMPLINGS
 from .._input import validation as check
 from .._input.targets import Encoding
+from .._penalties.columns import ColumnRules
 from .._rows.design import Design, prepare
 from .._runtime.threads import threads
 from .._settings import Settings
@@ -283,8 +284,10 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         return *prepared, checked.collections
 
     def _training(self, design: Design) -> Training:
-        seed, shape = check.draw_seed(self.random_state), (self.l1_ratio, self.positive)
-        return Training(design, self._settings(), seed, float(shape[0]), bool(shape[1]))
+        columns = ColumnRules.plain(design.n_columns, float(self.l1_ratio))
+        if self.positive:
+            columns.lower[:] = 0.0
+        return Training(design, self._settings(), check.draw_seed(self.random_state), columns)
 
     def _partial_fit(
         self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]

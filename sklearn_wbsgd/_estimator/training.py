@@ -9,8 +9,8 @@ import numpy as np
 
 from .._input.targets import Encoding
 from .._losses.base import Loss
-from .._penalties.base import Penalty
-from .._penalties.elastic_net import ElasticNet
+from .._penalties.columns import ColumnRules
+from .._penalties.penalty import Penalty
 from .._problem.problem import Point, Problem, RowValues
 from .._proof.audit import audit
 from .._rows.base import Chunk
@@ -41,17 +41,23 @@ class Training:
     design: Design
     settings: Settings
     seed: int
-    l1_ratio: float
-    positive: bool
+    #: What is asked of each column of the design.
+    columns: ColumnRules
 
     def penalty(self, objective: Objective) -> Penalty:
-        return ElasticNet.of(objective.penalty, self.l1_ratio, self.positive)
+        return self.columns.penalty(objective.penalty, self.design.fit_intercept)
 
-    def _problem(self, objective: Objective, numbers: Indices) -> Problem:
-        encoding, penalty = objective.encoding, self.penalty(objective)
-        targets_of = partial(encoding.targets, numbers)
-        loss, offsets = encoding.loss(numbers[0]), encoding.offsets[numbers]
-        return Problem.of(self.design, targets_of, loss, penalty, offsets)
+    def _problem(
+        self, objective: Objective, numbers: Indices, penalty: Penalty | None = None
+    ) -> Problem:
+        encoding = objective.encoding
+        return Problem.of(
+            self.design,
+            targets_of=partial(encoding.targets, numbers),
+            loss=encoding.loss(numbers[0]),
+            penalty=penalty or self.penalty(objective),
+            offsets=encoding.offsets[numbers],
+        )
 
     def start(
         self,
@@ -62,7 +68,8 @@ class Training:
         ended: Sequence[Fit] = (),
     ) -> Driver:
         """Return the fits of some classes or targets. ``starts`` has a row for every one."""
-        groups, problem_of = _groups(objective, numbers), partial(self._problem, objective)
+        groups = _groups(objective, numbers)
+        problem_of = partial(self._problem, objective, penalty=self.penalty(objective))
         return Driver(problem_of, groups, starts, self.settings, self.seed, on_end, ended)
 
     def problems(self, objective: Objective, numbers: Iterable[int]) -> list[Problem]:

@@ -29,6 +29,20 @@ class Logistic(NamedTuple):
         return 0.0
 
     @property
+    def steadiness(self) -> float:
+        """The divergence of two probabilities is at most twice its quadratic model."""
+        return 0.5
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    @property
+    def separating_loss(self) -> float:
+        """Any loss below log 2 puts a row on the side of its own class."""
+        return 0.5
+
+    @property
     def is_piecewise(self) -> bool:
         return False
 
@@ -42,9 +56,11 @@ class Logistic(NamedTuple):
     def unmirrored(self) -> "Logistic":
         return self._replace(is_margin=False)
 
-    def nudged(self, target: Floats, dual: Floats, change: Floats, least: Floats) -> Floats:
+    def nudged(
+        self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
+    ) -> Floats:
         label = np.sign(target) if self.is_margin else 1.0
-        wrong = np.minimum(label * dual * (1 - (label - dual) * change), 1.0)
+        wrong = np.minimum(label * (dual - curvature * change), 1.0)
         return label * wrong * (wrong > least)
 
     def dual_step(self, target: float, residual: float, dual: float, width: float) -> float:

@@ -45,12 +45,35 @@ class PiecewiseQuadratic(NamedTuple):
         return 1 / self.smoothing if -self.lower == self.upper == np.inf else 0.0
 
     @property
+    def steadiness(self) -> float:
+        return 1.0
+
+    @property
+    def has_tails(self) -> bool:
+        return False
+
+    @property
+    def separating_loss(self) -> float:
+        return 0.0
+
+    @property
     def is_piecewise(self) -> bool:
         return True
 
     @property
     def is_joint(self) -> bool:
         return False
+
+    def nudged(
+        self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
+    ) -> Floats:
+        ranges = [self.pieces(line) for line in target]
+        lower = np.array([each.lower.sum(axis=0) for each in ranges])
+        upper = np.array([each.upper.sum(axis=0) for each in ranges])
+        return np.clip(dual - curvature * change, lower, upper)
+
+    def misfit(self, residual: Floats) -> Floats:
+        return np.maximum(np.abs(residual) - self.tube, 0.0)
 
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
         if not (gentlest := min(-self.lower, self.upper)):  # it is flat on one side

@@ -1,6 +1,6 @@
 """The log loss of several classes, log(Σ exp(score)) less the score of a row's own class.
 
-It is a *joint* loss, so it has its own versions of the loops in `base`. A row's target is 1 for
+It is a *joint* loss, so it has its own versions of the functions in `loops`. A row's target is 1 for
 its class and -1 for the others. Its dual values are that class's indicator less some
 probabilities, and so they add up to zero. Each class is given an equal share of every total.
 """
@@ -66,6 +66,20 @@ class Softmax(NamedTuple):
         return 0.0
 
     @property
+    def steadiness(self) -> float:
+        """The divergence of two probabilities is at most twice its quadratic model."""
+        return 0.5
+
+    @property
+    def has_tails(self) -> bool:
+        return True
+
+    @property
+    def separating_loss(self) -> float:
+        """Any loss below log 2 puts a row on the side of its own class."""
+        return 0.5
+
+    @property
     def is_piecewise(self) -> bool:
         return False
 
@@ -73,18 +87,23 @@ class Softmax(NamedTuple):
     def is_joint(self) -> bool:
         return True
 
-    def nudged(self, target: Floats, dual: Floats, change: Floats, least: Floats) -> Floats:
+    def nudged(
+        self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
+    ) -> Floats:
         chances = probabilities(target, dual)
         chances += curved(chances, change)
         dual = duals(target, chances * (chances > least))
         return dual / np.maximum(dual.max(axis=0), 1.0)
 
-    @device
     def slopes(self, target: Floats, i: int, width: float, scores: Floats) -> None:
         """Turn the scores of row i into its slopes."""
         normalise(scores)
         for k in range(len(scores)):
             scores[k] = (target[k, i] > 0.0) - scores[k]
+
+    def coupling(self, target: Floats, dual: Floats, i: int, k: int, m: int) -> float:
+        first, second = (target[k, i] > 0.0) - dual[k, i], (target[m, i] > 0.0) - dual[m, i]
+        return self.smoothing * first * second * (k != m)
 
     @kernel
     def survey(

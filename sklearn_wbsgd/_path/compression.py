@@ -93,7 +93,7 @@ class Compressed:
         own, largest = fit.coef[:-1], squares[: len(fit.coef) - 1].max()
         size = own**2 @ squares[: len(own)]
         known = fit.gap * fit.objective + self._error * (2 * target_square + size)
-        curvature = self._least_curvature + penalty.curvature / 2 / largest
+        curvature = self._least_curvature + penalty.l2[:-1].min() / 2 / largest
         by_curvature = (known + 2 * self._error * size) / max(1 - 2 * self._error / curvature, 0.0)
         radius = penalty.radius(np.array([fit.objective + known]))[0]
         return np.fmin(by_curvature, known + self._error * largest * radius**2)

@@ -11,8 +11,9 @@ from scipy.optimize import brentq
 from .._estimator.base import WeightedBatchModel
 from .._estimator.training import Objective, Training
 from .._input import validation as check
-from .._losses import base as losses
-from .._losses.base import NO_ANCHOR, Loss
+from .._losses import loops
+from .._losses.base import Loss
+from .._losses.loops import NO_ANCHOR
 from .._problem.problem import Problem, over_rows
 from .._rows.base import Chunk
 from .._rows.design import Design
@@ -48,7 +49,7 @@ def _automatic(data: Data, count: int | None) -> list[float]:
     (design, encoding), model = data.loaded, data.model
     with threads(model.n_jobs):
         training = model._training(design)
-        ratio = training.l1_ratio
+        ratio = training.columns.l1_ratio
         encoding = twin(model, np.inf)._tuned(lambda: training, encoding)
         objective, numbers = Objective(encoding, 0.0), model._to_fit(encoding)
         problems = training.problems(objective, numbers)
@@ -94,8 +95,11 @@ def _l1_range(
 ) -> tuple[float, float] | None:
     """Return None if no penalty is too weak to empty the model."""
     images = np.vstack([_image_at_constant(problem) for problem in problems])[:, :-1]
-    norms, pulls = _norms(training.design), images if training.positive else np.abs(images)
-    pulls = pulls.max(axis=0, initial=0.0)[norms > 0] / training.l1_ratio
+    norms, pulls = (
+        _norms(training.design),
+        np.where(training.columns.lower == 0, images, np.abs(images)),
+    )
+    pulls = pulls.max(axis=0, initial=0.0)[norms > 0] / training.columns.l1_ratio
     if not pulls.any():
         return None
     top = float(pulls.max()) * (1 + TUNING.empty_margin)
@@ -146,7 +150,7 @@ def _bracket(problem: Problem, number: int) -> tuple[float, float]:
 def _slope(chunk: Chunk, target: Floats, *, loss: Loss, intercept: float) -> float:
     dual, weighted = np.empty((2, *target.shape))
     over_rows(
-        losses.survey,
+        loops.survey,
         loss,
         target,
         chunk.weight,

@@ -1,1 +1,1 @@
-"""Penalties. Each is one file, which offers what `base.Penalty` asks for."""
+"""The penalty, which gives each coefficient two weights and two bounds."""

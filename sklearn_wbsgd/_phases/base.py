@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Self
 
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.block import BlockInverse
 from .._problem.problem import Point, Problem
 from .._problem.workspace import Workspace
-from .._types import EPS, Floats
+from .._types import EPS, Floats, Indices
 
 
 class Solved(NamedTuple):
@@ -17,14 +17,6 @@ class Solved(NamedTuple):
     coef: Floats
     passes: float
     steps: int
-
-
-class Descent(NamedTuple):
-    """The minimum of a quadratic model plus the penalty, its cost, and the sweeps over columns."""
-
-    coef: Floats
-    cost: float
-    sweeps: int
 
 
 class State(NamedTuple):
@@ -80,22 +72,43 @@ class Result(NamedTuple):
     inverse: BlockInverse | None = None
 
 
-class Phase(Protocol):
-    """One way to make progress."""
+class Phase:
+    """One way to make progress. The policy knows nothing of it but what it answers here.
+
+    A phase never changes. What a round has learnt goes into its `Result.successor`.
+    """
+
+    #: Whether it can take a problem of several classes or targets.
+    shares_passes = True
+    #: Whether it honours the parameters of the batches.
+    draws_batches = False
+    #: Whether its last rounds show how fast the next will go. If not, its price always counts.
+    has_pace = True
+    #: Whether ``max_iter`` is its budget. It is then never retired, its latest point counts
+    #: rather than its best, and the last proof may cost only about what its steps did.
+    is_budgeted = False
 
     @property
     def name(self) -> str:
-        """The method, and after a comma its preconditioner."""
-
-    @property
-    def shares_passes(self) -> bool:
-        """Whether it can take a problem of several classes or targets."""
-
-    @property
-    def draws_batches(self) -> bool: ...
+        """Its name for people, which no other phase of the same fit has."""
+        raise NotImplementedError
 
     def price(self, state: State) -> float:
-        """Guess at the cost of reaching the aim. It is infinite if the phase cannot run."""
+        """Guess at the cost of reaching the aim. It is infinite if the phase cannot run now."""
+        raise NotImplementedError
 
     def run(self, state: State) -> Result:
         """Run one round."""
+        raise NotImplementedError
+
+    def is_last_resort(self, workspace: Workspace) -> bool:
+        """Whether it is worth running from the origin, once rounding has stopped the others."""
+        return False
+
+    def take(self, problem: Problem, chosen: Indices) -> Self:
+        """Return the phase for some of the classes with which it has shared its passes."""
+        return self
+
+    def following(self, earlier: Self, point: Point) -> Self:
+        """Return the phase with what its like has built under a slightly different penalty."""
+        return self

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses import base as losses
+from .._losses import loops
 from .._losses.base import Loss
 from .._preconditioners.sampling import leverage
 from .._problem.problem import Point, RowValues
@@ -65,7 +65,7 @@ def _rank(
     out, residual, dual = np.empty(len(norms)), values.residual[0], values.dual[0]
     if width:  # clearances count from both ends of the smoothed kink
         residual = residual - width * dual
-    losses.clearances(loss, target[0], chunk.weight, residual, dual, norms, out)
+    loops.clearances(loss, target[0], chunk.weight, residual, dual, norms, out)
     if earlier is not None:
         np.minimum(out, earlier, out=out)
     return out, (int(np.count_nonzero(out <= 0)), [out[chunk.index[::stride]]])

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._preconditioners import sampling
-from .._preconditioners.base import Preconditioner
 from .._problem.problem import Problem
+from .._problem.workspace import Workspace
 from .._rows.base import Chunk
 from .._rows.design import Design, working_memory
 from .._tuning import TUNING
 from .._types import Floats, Matrix
-from .base import Result, State
+from .base import Phase, Result, State
 
 
 def _size(design: Design) -> float:
@@ -25,24 +25,27 @@ def _size(design: Design) -> float:
     return max(size, TUNING.start_height * width)
 
 
-def is_worth_sampling(problem: Problem) -> bool:
-    """Whether a useful sample is a small share of the rows, and other phases gain by it."""
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    """Offer a sample if it is a small share of the rows, and other phases gain by it."""
     design = problem.design
+    if problem.loss.constant_curvature or workspace.settings.asks_for_batches:
+        return []
     # Several chunks reach a kink by Newton's method, which does best when it starts wide.
-    if problem.loss.constant_curvature or (problem.has_kink and design.rows.n_chunks > 1):
-        return False
+    if problem.has_kink and design.rows.n_chunks > 1:
+        return []
     is_small = _size(design) < TUNING.start_share * design.n_rows
-    return is_small and design.pass_cost() > TUNING.round_cost
+    return [Subsample()] if is_small and design.pass_cost() > TUNING.round_cost else []
 
 
 @dataclass(frozen=True)
-class Subsample:
-    preconditioner: Preconditioner
-    name, shares_passes, draws_batches = "subsample", True, False
+class Subsample(Phase):
+    name = "subsample"
 
     def price(self, state: State) -> float:
         """It ends no fit, but from the origin it saves any other phase more than it costs."""
-        is_cold = not state.point.coef.any() and state.passes_left >= TUNING.start_passes
+        is_cold = (
+            state.point.coef == state.problem.penalty.origin
+        ).all() and state.passes_left >= TUNING.start_passes
         return 0.0 if is_cold else np.inf
 
     def run(self, state: State) -> Result:
@@ -55,11 +58,11 @@ class Subsample:
         X, weight, targets = zip(*parts, strict=True)
         small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
         solved = state.solve(small, gap / 2, TUNING.start_passes / 2 / rate)
-        point = problem.evaluate(workspace.determined(solved.coef))
+        point = problem.evaluate(workspace.determined(problem, solved.coef))
         return Result(
             point=point,
             estimate=gap * point.objective,
-            preconditioner=self.preconditioner,
+            preconditioner=workspace.diagonal,
             cost=3 * design.pass_cost(problem.count),
             passes=max(solved.passes, 1) * rate,
             steps=solved.steps,

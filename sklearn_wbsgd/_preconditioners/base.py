@@ -39,6 +39,10 @@ class Preconditioner(Protocol):
         """Whether it accounts for every pair of columns."""
 
     @property
+    def couples_classes(self) -> bool:
+        """Whether it accounts for every pair of classes under a joint loss."""
+
+    @property
     def is_precise(self) -> bool:
         """Whether `Inverse.doubt` can be at rounding level."""
 

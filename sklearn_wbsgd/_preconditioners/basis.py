@@ -32,7 +32,7 @@ class Basis:
     #: False if rounding hides whether some direction is determined.
     resolved: bool = True
     #: With a ridge too slight to be measured beside the rows, an orthonormal basis of the
-    #: directions that it alone decides, without the intercept.
+    #: directions that it alone decides, for coefficients times the root of the ridge.
     dropped: Floats | None = None
     #: The rounding error of the slopes along ``extra``, as a share of the dual values' norm.
     leak: float = 0.0
@@ -77,23 +77,22 @@ class Basis:
             return own
         return np.block([[own, wide[:, self.clear].T], [wide[:, self.clear], small]])
 
-    def add_penalty(self, matrix: Floats, amount: float) -> None:
-        """Add ``amount`` times the squared norm of all but the intercept, in place."""
+    def add_ridge(self, matrix: Floats, ridge: Floats) -> None:
+        """Add a diagonal matrix, which is given in the original coordinates, in place."""
         count = len(self.clear)
-        penalised = count - (count > 0 and self.clear[-1] == self.width - 1)
-        matrix.flat[: penalised * (self.rank + 1) : self.rank + 1] += amount
-        if len(self.extra) and amount:
-            cross = amount * self.extra[:, self.clear[:penalised]]
-            matrix[count:, :penalised] += cross
-            matrix[:penalised, count:] += cross.T
-            matrix[count:, count:] += amount * self.extra[:, :-1] @ self.extra[:, :-1].T
+        matrix.flat[: count * (self.rank + 1) : self.rank + 1] += ridge[self.clear]
+        if len(self.extra):
+            weighted = self.extra * ridge
+            matrix[count:, :count] += weighted[:, self.clear]
+            matrix[:count, count:] += weighted[:, self.clear].T
+            matrix[count:, count:] += weighted @ self.extra.T
 
 
 def find_basis(
     gram: Floats,
     products: Callable[[Floats], tuple[Floats, Floats]],
     live: Indices,
-    ridge: float,
+    ridge: Floats,
     magnitude: Floats,
     swamping: Floats,
 ) -> Basis:
@@ -103,8 +102,7 @@ def find_basis(
     centring, which sets its rounding error. ``swamping`` is as in `Design`.
     """
     width = len(gram)
-    penalty = np.append(np.full(width - 1, ridge), 0.0)
-    matrix = gram + np.diag(penalty)
+    matrix = gram + np.diag(ridge)
     scale = np.sqrt(matrix.diagonal())
     unit = matrix[np.ix_(live, live)] / scale[live] / scale[live, None]
     clear, doubtful = (live[part] for part in clear_pivots(unit, TUNING.least_pivot))
@@ -114,7 +112,7 @@ def find_basis(
 
     def measured(vectors: Floats) -> tuple[Floats, Floats]:
         wide, small = products(vectors)
-        return wide + vectors * penalty, small + (vectors * penalty) @ vectors.T
+        return wide + vectors * ridge, small + (vectors * ridge) @ vectors.T
 
     def noise_of(vectors: Floats) -> Floats:
         noise = TUNING.noise_margin * EPS * np.linalg.norm(vectors * magnitude, axis=1)
@@ -155,7 +153,7 @@ def find_basis(
         pending, before = np.delete(pending, taken, axis=0), np.delete(sizes, taken)
 
     # A direction that only the ridge decides does not move the predictions.
-    in_rows = np.maximum(1 - extra**2 @ penalty, 0.0)
+    in_rows = np.maximum(1 - extra**2 @ ridge, 0.0)
     leak = EPS * float(np.sqrt(in_rows @ extra**2 @ gram.diagonal()))
     open_ = np.vstack(null)
     # Columns that share a huge fill value seem equal, however much their other values differ.
@@ -163,15 +161,16 @@ def find_basis(
     hidden = entries[:, :-1] * swamping * TUNING.noise_margin * EPS
     resolved &= not ((hidden >= _HIDDEN_SHARE) & (entries[:, :-1] >= TUNING.negligible_entry)).any()
     basis = Basis(width, clear, extra, resolved=resolved, leak=leak)
-    if not len(open_):
-        return basis
-    if ridge:
-        return replace(basis, dropped=np.linalg.qr(open_[:, :-1].T)[0].T)
-    # Very unequal column scales can spoil the projection, so its effect is checked.
     open_[entries < TUNING.negligible_entry] = 0.0
+    is_ridged = (open_ * ridge).any(axis=1)
+    if is_ridged.any():
+        basis = replace(basis, dropped=np.linalg.qr((open_[is_ridged] * np.sqrt(ridge)).T)[0].T)
+    if not len(open_ := open_[~is_ridged]):
+        return basis
+    # Very unequal column scales can spoil the projection, so its effect is checked.
     shares = np.pad(_pseudo_inverse(open_[:, :-1]), [(0, 1), (0, 0)])
     steps = np.vstack([shares[clear] / scale[clear, None], extra @ shares])
-    remainder = np.maximum(np.concatenate(remainders), EPS)
+    remainder = np.maximum(np.concatenate(remainders)[~is_ridged], EPS)
     if (np.abs(steps) @ remainder).max(initial=0.0) > TUNING.harmless_projection:
         return basis
     return replace(basis, null=open_, shares=shares)

@@ -5,6 +5,7 @@ is H itself, or an estimate of it from a sample of the rows.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -14,23 +15,25 @@ import numpy as np
 from .._batching.metric import Metric
 from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
 from .._linalg.vectors import dots
+from .._penalties.penalty import Penalty
 from .._rows import gram as grams
 from .._rows.base import Chunk, PerChunk
 from .._rows.design import Design
 from .._rows.table import Table
 from .._runtime.threads import Memo, parallel_map, serial_map
 from .._tuning import TUNING
-from .._types import EPS, Floats, Indices
+from .._types import EPS, Flags, Floats, Indices
 from . import sampling
 from .base import Curvature, moments_of, normal_product
 from .basis import Basis, find_basis
 from .columns import heaviest, widest_block
+from .hessian import gram_matrices, unit_scale
 
 
 class Gram(NamedTuple):
     """Gram matrices of the heavy columns, one for each class."""
 
-    matrices: Floats
+    matrices: Sequence[Floats]
     #: The relative rounding error of their entries, and by how much a sample may overstate them.
     error: float
     overstatements: list[float]
@@ -52,38 +55,61 @@ class Reference(NamedTuple):
 class Block:
     """Builds inverses for one choice of heavy columns."""
 
+    couples_classes = False
+
     def __init__(
         self,
         name: str,
         design: Design,
         n_heavy: int,
-        penalty: float,
+        penalty: Penalty,
         step: float,
         seed: int,
         memo: Memo,
         sample_size: float = np.inf,
-        hasty: bool = False,
+        allows_single: bool = False,
     ) -> None:
-        """``step`` is a typical curvature of the loss. ``hasty`` allows single precision."""
+        """``step`` is a typical curvature of the loss. ``allows_single`` allows single precision."""
         self.name, self.design, self.penalty, self.step = name, design, penalty, step
-        self.seed, self.memo, self.sample_size, self._hasty = seed, memo, sample_size, hasty
+        self.seed, self.memo, self.sample_size, self._allows_single = (
+            seed,
+            memo,
+            sample_size,
+            allows_single,
+        )
         self.n_heavy = min(n_heavy, design.n_columns)
         self.is_complete = self.n_heavy == design.n_columns
-        self.is_precise = self.is_complete and not hasty
+        self.is_precise = self.is_complete and not allows_single
 
     @cached_property
     def heavy(self) -> Indices:
         """The heavy coordinates, the intercept last."""
-        return np.append(heaviest(self.design, self.n_heavy), self.design.n_columns)
+        return np.append(heaviest(self.design, self.penalty, self.n_heavy), self.design.n_columns)
+
+    @cached_property
+    def ridge(self) -> Floats:
+        """The L2 weights of the heavy coordinates."""
+        return self.penalty.l2[self.heavy]
+
+    @property
+    def _can_move(self) -> Flags:
+        return ~self.penalty.is_held[self.heavy]
 
     @cached_property
     def assumes(self) -> bool:
         """Whether proofs assume some curvature of the light columns. docs/guide.md says why."""
         return self.design.n_columns > widest_block()
 
+    @cached_property
+    def is_ridged(self) -> bool:
+        """Whether every light column has an L2 weight, or is held."""
+        is_covered = (self.penalty.l2 > 0) | self.penalty.is_held
+        is_covered[self.heavy] = True
+        return bool(is_covered.all())
+
     @property
     def can_prove(self) -> bool:
-        return self.is_complete or self.penalty > 0 or self.assumes
+        return self.is_complete or self.is_ridged or self.assumes
 
     @property
     def is_resolved(self) -> bool:
@@ -101,10 +127,10 @@ class Block:
     @cached_property
     def light_load(self) -> float:
         """A row's mean squared norm in the light columns, over the penalty."""
-        if self.is_complete or not self.penalty:
+        if self.is_complete:
             return 0.0
-        light = np.delete(self.design.squares, self.heavy).sum()
-        return float(light / self.design.n_rows / self.penalty)
+        loads = np.delete(self.design.squares * self.penalty.compliance, self.heavy)
+        return float(loads.sum() / self.design.n_rows)
 
     @cached_property
     def _row_cost(self) -> float:
@@ -128,7 +154,7 @@ class Block:
 
     def _is_single(self, n_active: float) -> bool:
         cost = min(n_active, self.sample_size) * self._row_cost
-        return self._hasty and cost > TUNING.worth_single * self.design.pass_cost()
+        return self._allows_single and cost > TUNING.worth_single * self.design.pass_cost()
 
     def build_cost(self, n_active: float) -> float:
         design, width = self.design, self.n_heavy
@@ -150,7 +176,7 @@ class Block:
         """The heavy columns of each chunk, or None if they are all."""
         if self.is_complete:
             return None
-        rows, key = self.design.rows, ("tables", self.n_heavy)
+        rows, key = self.design.rows, ("tables", self.heavy.tobytes())
         return self.design.memo.get(key, lambda: rows.keep(_columns, chosen=self.heavy[:-1]))
 
     @property
@@ -159,15 +185,14 @@ class Block:
 
     def _reference(self) -> Reference:
         """Take the cheapest Gram matrix that is well conditioned, or else change the basis."""
-        design, ridge, width = self.design, self.penalty / self.step, self.n_heavy + 1
-        live = (design.squares[self.heavy] > 0) | (ridge > 0)
-        live[-1] = design.fit_intercept
-        basis = Basis.plain(width, np.flatnonzero(live))
+        design, ridge = self.design, self.ridge / self.step
+        is_live = ((design.squares[self.heavy] > 0) | (ridge > 0)) & self._can_move
+        basis = Basis.plain(self.n_heavy + 1, np.flatnonzero(is_live))
         everything = np.array([float(design.n_rows)])
         cheap = self.sample_size < design.n_rows or self._is_single(design.n_rows)
         for precise in (False, True) if cheap else (True,):
             plain = self.gram(None, everything, None, precise)
-            gram = plain._replace(matrices=basis.matrix(plain.matrices[0], None, None)[None])
+            gram = plain._replace(matrices=[basis.matrix(plain.matrices[0], None, None)])
             factor = self._factor(basis, gram.matrices[0].copy(), ridge, gram.error)
             is_trusted = factor.overstatement(design.n_rows) < np.inf
             if is_trusted and factor.inverse_norm < TUNING.well_conditioned:
@@ -185,13 +210,13 @@ class Block:
             design.swamping[self.heavy[:-1]],
         )
         wide, small = products(basis.extra) if len(basis.extra) else (None, None)
-        gram = plain._replace(matrices=basis.matrix(plain.matrices[0], wide, small)[None])
+        gram = plain._replace(matrices=[basis.matrix(plain.matrices[0], wide, small)])
         factor = self._factor(basis, gram.matrices[0].copy(), ridge, EPS)
         return Reference(basis, plain.matrices[0], gram, factor, is_changed=True)
 
     @staticmethod
-    def _factor(basis: Basis, matrix: Floats, penalty: float, error: float) -> Factor:
-        basis.add_penalty(matrix, penalty)
+    def _factor(basis: Basis, matrix: Floats, ridge: Floats, error: float) -> Factor:
+        basis.add_ridge(matrix, ridge)
         return factorise(matrix, error)
 
     def gram(
@@ -208,28 +233,25 @@ class Block:
         """
         design, most = self.design, float(counts.max())
         if rows is None and self.n_heavy == 0:
-            return Gram(np.full((1, 1, 1), design.mass), EPS, [1.0])
+            return Gram([np.full((1, 1), design.mass)], EPS, [1.0])
         if rows is None and self.is_complete and design.gram is not None:
-            return Gram(design.gram[None], EPS, [1.0])
+            return Gram([design.gram], EPS, [1.0])
         rates = [1.0 if precise else self.sample_size / max(count, 1) for count in counts.tolist()]
-        leverage = sampling.leverage(design) if min(rates) < 1 else None
         scale = None
         if not precise and self._is_single(most) and (basis is None or not len(basis.extra)):
-            squares = design.squares[self.heavy]
-            scale = np.where(squares > 0, squares / design.mass, 1.0) ** -0.5
+            scale = unit_scale(design)[self.heavy]
         build = partial(
-            design.rows.total,
-            _gram,
-            self.tables,
+            gram_matrices,
+            design,
             rows,
-            leverage,
-            even=proves / 2,
             rates=rates,
-            scale=scale,
-            basis=basis,
             seed=[self.seed, int(most)],
+            scale=scale,
+            even=proves / 2,
+            tables=self.tables,
+            basis=basis,
         )
-        key = "gram", self.n_heavy, rates[0], scale is None, self.seed
+        key = "gram", self.heavy.tobytes(), rates[0], scale is None, self.seed
         matrices = design.memo.get(key, build) if rows is None and basis is None else build()
         error = EPS if scale is None else SINGLE_EPS
         return Gram(matrices, error, list(map(sampling.overstatement, rates)))
@@ -241,13 +263,10 @@ class Block:
             scaled = Factor(factor.upper, factor.scale / self.step**0.5, factor.error)
             vars(scaled)["inverse_norm"] = factor.inverse_norm
             return BlockInverse(self, curvature, basis, [scaled], reference.gram.overstatements)
-        if self.penalty and reference.is_changed:
+        if self.penalty.has_ridge and reference.is_changed:
             # Where the penalty outweighs the rows, a basis that suits the rows would hide it.
-            width = self.n_heavy + 1
-            plain = Basis.plain(width, np.arange(width - (not self.design.fit_intercept)))
-            whole = reference.gram._replace(
-                matrices=plain.matrix(reference.plain, None, None)[None]
-            )
+            plain = Basis.plain(self.n_heavy + 1, np.flatnonzero(self._can_move))
+            whole = reference.gram._replace(matrices=[plain.matrix(reference.plain, None, None)])
             inverse = self._build(curvature, plain, whole, precise=True)
             if all(each.inverse_norm < TUNING.fairly_conditioned for each in inverse.factors):
                 return inverse
@@ -255,7 +274,7 @@ class Block:
         is_proving = curvature.chances is None
         if (
             is_proving
-            and inverse.is_hasty
+            and inverse.is_single
             and any(each.overstatement(self.design.n_rows) == np.inf for each in inverse.factors)
         ):
             return self._build(curvature, basis, reference.gram, precise=True)
@@ -264,7 +283,7 @@ class Block:
     def unseen(self, coef: Floats) -> Floats | float:
         if (dropped := self.reference.basis.dropped) is None:
             return 0.0
-        return 0.5 * self.penalty * ((coef[:, self.heavy[:-1]] @ dropped.T) ** 2).sum(axis=1)
+        return 0.5 * (((coef[:, self.heavy] * np.sqrt(self.ridge)) @ dropped.T) ** 2).sum(axis=1)
 
     def _build(
         self, curvature: Curvature, basis: Basis, whole: Gram, precise: bool
@@ -272,7 +291,9 @@ class Block:
         """``whole`` is the Gram matrix of all rows in this basis."""
         rows, counts, floor, chances = curvature
         if rows is None:
-            gram = Gram(np.zeros((len(floor), basis.rank, basis.rank)), EPS, [1.0] * len(floor))
+            gram = Gram(
+                list(np.zeros((len(floor), basis.rank, basis.rank))), EPS, [1.0] * len(floor)
+            )
         else:
             gram = self.gram(rows, counts, basis, precise, proves=chances is None)
         slacks = list(gram.overstatements)
@@ -286,7 +307,7 @@ class Block:
                 if whole.error > error:
                     share = np.nanmax(added.diagonal() / matrix.diagonal(), initial=0.0)
                     error += whole.error * share
-            return self._factor(basis, matrix, self.penalty, error)
+            return self._factor(basis, matrix, self.ridge, error)
 
         each = parallel_map if basis.rank > TUNING.tile else serial_map
         factors = each(factor_of, range(len(slacks)))
@@ -296,7 +317,7 @@ class Block:
             basis=basis,
             factors=factors,
             slacks=slacks,
-            is_hasty=gram.error > EPS,
+            is_single=gram.error > EPS,
         )
 
 
@@ -306,35 +327,6 @@ def _columns(chunk: Chunk, *, chosen: Indices) -> Table:
 
 def _products(chunk: Chunk, table: Table | None, *, vectors: Floats) -> tuple[Floats, Floats]:
     return grams.products(table or chunk.table, chunk.weight, vectors)
-
-
-def _gram(
-    chunk: Chunk,
-    table: Table | None,
-    weights: Floats | None,
-    leverage: Floats | None,
-    *,
-    rates: list[float],
-    scale: Floats | None,
-    basis: Basis | None,
-    seed: list[int],
-    even: float,
-) -> Floats:
-    table, weights = table or chunk.table, chunk.weight[None] if weights is None else weights
-    if leverage is not None:
-        rng = np.random.default_rng([*seed, chunk.number])
-        pairs = zip(weights, rates, strict=True)
-        weights = np.array(
-            [sampling.sampled(row, leverage, rate, rng, even) for row, rate in pairs]
-        )
-    matrices = grams.gram(table, weights, scale)
-    if basis is None or basis.is_identity:
-        return matrices
-    extras = [
-        grams.products(table, row, basis.extra) if len(basis.extra) else (None, None)
-        for row in weights
-    ]
-    return np.array([basis.matrix(one, *more) for one, more in zip(matrices, extras, strict=True)])
 
 
 class Diagonal(NamedTuple):
@@ -360,7 +352,7 @@ class BlockInverse:
     #: By how much sampling may have overstated each.
     slacks: list[float]
     #: Whether the rows were multiplied in single precision.
-    is_hasty: bool = False
+    is_single: bool = False
 
     @property
     def is_exact(self) -> bool:
@@ -397,9 +389,10 @@ class BlockInverse:
         center = sums[:, :-1] * np.where(sums[:, -1:] > 0, design.fit_intercept / sums[:, -1:], 0.0)
         squares = squares[:, :-1]
         spread = np.maximum(squares - center * sums[:, :-1], TUNING.least_damping * squares)
-        least = np.maximum(block.penalty, TUNING.assumed_curvature * block.assumes * squares)
-        inverse, compliance = 1 / (spread + block.penalty), 1 / least
-        idle = np.flatnonzero(design.squares[:-1] == 0) if not block.penalty else block.heavy[:0]
+        ridge = block.penalty.l2[:-1]
+        least = np.maximum(ridge, TUNING.assumed_curvature * block.assumes * squares)
+        inverse, compliance = 1 / (spread + ridge), 1 / least
+        idle = np.flatnonzero(block.penalty.is_held[:-1] | (design.squares[:-1] + ridge == 0))
         for array in center, inverse, compliance:
             array[:, block.heavy[:-1]] = array[:, idle] = 0.0
         inverse[inverse == np.inf] = 0.0
@@ -457,7 +450,7 @@ class BlockInverse:
             image = block.design.rows.total(normal_product, rows, vectors=step, floor=floor)
         else:  # only the intercept moves
             image = step[:, -1:] * self._moments[0]
-        image[:, :-1] += block.penalty * step[:, :-1]
+        image += block.penalty.gradient(step)
         rest = vectors - image
         heavy = self._heavy_energy(rest[:, block.heavy]) * (1 + self.diagonal.coupling)
         light = dots(rest[:, :-1], rest[:, :-1] * self.diagonal.compliance)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._penalties.penalty import Penalty
 from .._rows.design import Design, working_memory
 from .._tuning import TUNING
-from .._types import Indices
+from .._types import Floats, Indices
 
 
 def widest_block() -> int:
@@ -31,13 +32,21 @@ def small_block(design: Design) -> int:
     return max(count, 2 * int(np.count_nonzero(design.counts > design.n_rows / 2)))
 
 
-def heaviest(design: Design, count: int) -> Indices:
-    """Return columns of great norm and, as they hide the most collinearity, of many entries."""
+def loads(design: Design, penalty: Penalty) -> Floats:
+    """Return each column's squared norm, over its L2 weight if there is a ridge."""
+    if not penalty.has_ridge:
+        return (design.squares * ~penalty.is_held)[:-1]
+    return np.where(penalty.is_free, np.inf, design.squares * penalty.compliance)[:-1]
+
+
+def heaviest(design: Design, penalty: Penalty, count: int) -> Indices:
+    """Return columns of great `loads` and, as they hide the most collinearity, of many entries."""
     if count >= design.n_columns or count == 0:
         return np.arange(min(count, design.n_columns))
-    score = design.squares[:-1].copy()
+    score = loads(design, penalty)
     if design.counts is not None:
-        score[np.argpartition(-design.counts, count // 2)[: count // 2]] = np.inf
+        half = max(count - int(np.count_nonzero(score == np.inf)), 0) // 2
+        score[np.argpartition(-design.counts, half)[:half]] = np.inf
     return np.sort(np.argpartition(-score, count)[:count])
 
 

@@ -8,16 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .._linalg.cholesky import Factor
 import numpy as np
 
-from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
+from .._linalg.cholesky import SINGLE_EPS, factorise
 from .._linalg.vectors import joint_dots
-from .._rows.base import Chunk
+from .._penalties.penalty import Penalty
 from .._tuning import TUNING
 from .._types import Floats
 from .base import Curvature
 from .basis import Basis
 from .block import Block, Gram
+from .hessian import pair_weights
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,11 @@ class JointInverse:
     """Any inverse, confined to such steps. Every class gets an equal share of an energy."""
 
     unconfined: Callable[[Floats], Floats]
-    penalty: float
+    penalty: Penalty
     is_exact: bool = False
     factors: tuple[Factor, ...] = ()
-    doubt, is_hasty = np.inf, False
+
+    doubt, is_single = np.inf, False
 
     def solve(self, vectors: Floats) -> Floats:
         solved = self.unconfined(vectors - vectors.mean(axis=0))
@@ -37,9 +40,9 @@ class JointInverse:
     def estimate(self, vectors: Floats, solved: Floats) -> Floats:
         """A proof by the penalty alone needs no further step, so it is worth some waiting."""
         energy = np.abs(joint_dots(vectors, solved))
-        if not self.penalty:
+        if not self.penalty.has_ridge:
             return energy
-        plain = TUNING.balancing_margin * joint_dots(vectors, vectors) / self.penalty
+        plain = TUNING.balancing_margin * joint_dots(vectors, vectors * self.penalty.compliance)
         return np.clip(plain, energy, TUNING.plain_proof * energy)
 
     def energy(self, vectors: Floats) -> Floats:
@@ -52,6 +55,8 @@ class JointBlock(Block):
     One pair can outweigh the others beyond the precision of their sum. So its variables are the
     differences of coefficients along the tree that joins the classes by their heaviest pairs.
     """
+
+    couples_classes = True
 
     def __init__(self, *given: Any, count: int, **options: Any) -> None:
         super().__init__(*given, **options)
@@ -73,12 +78,12 @@ class JointBlock(Block):
         count, rows = self.count, self.design.rows
         pairs, error = np.zeros((count, count, basis.rank, basis.rank)), 0.0
         for k in range(count - 1):
-            weights = rows.defer(_pairs, curvature.chances, first=k)
+            weights = rows.defer(pair_weights, curvature.chances, first=k)
             gram = self.gram(weights, curvature.counts[k + 1 :], basis, precise)
             pairs[k + 1 :, k] = pairs[k, k + 1 :] = gram.matrices
             error = max(error, gram.error)
         shared = curvature.floor.max() * whole.matrices[0]
-        basis.add_penalty(shared, self.penalty)
+        basis.add_ridge(shared, self.ridge)
         pairs += shared / count  # on coefficients that add up to zero, this is one for each class
         branches, matrix = _along_tree(pairs)
         factor = factorise(matrix, min(error, SINGLE_EPS / 2))
@@ -88,7 +93,7 @@ class JointBlock(Block):
             return basis.combine(branches.T @ solved.reshape(count - 1, -1))
 
         is_exact = max(error, factor.error) < SINGLE_EPS and self.sample_size == np.inf
-        return JointInverse(solve, self.penalty, is_exact, (factor,))
+        return JointInverse(solve, self.penalty, is_exact, factors=(factor,))
 
 
 def _heaviest_tree(weights: Floats) -> list[tuple[int, int]]:
@@ -122,7 +127,3 @@ def _along_tree(pairs: Floats) -> tuple[Floats, Floats]:
         blocks = matrix[: edge + 1, :, edge] = np.tensordot(signs, pairs[child], 1)
         matrix[edge, :, : edge + 1] = blocks.transpose(1, 0, 2)
     return branches, matrix.reshape((count - 1) * width, -1)
-
-
-def _pairs(chunk: Chunk, chances: Floats, *, first: int) -> Floats:
-    return chances[first + 1 :] * (chunk.weight * chances[first] / chances.sum(axis=0))

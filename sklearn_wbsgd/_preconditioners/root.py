@@ -3,12 +3,11 @@
 That costs several times what a Gram matrix does, but does not square the condition number.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
 from .._linalg.cholesky import Factor
+from .._penalties.penalty import Penalty
 from .._rows.base import Chunk
 from .._rows.bulk import SWAMPED
 from .._rows.design import Design
@@ -16,7 +15,6 @@ from .._runtime.threads import split
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .base import Curvature
-from .selected import Restricted
 
 
 def triangle(*blocks: Floats) -> Floats:
@@ -46,7 +44,7 @@ def root_cost(design: Design, size: float, count: int) -> float:
 
 
 def root(
-    design: Design, curvature: Curvature, chosen: Flags, penalty: float, damping: float = 0.0
+    design: Design, curvature: Curvature, chosen: Flags, penalty: Penalty, damping: float = 0.0
 ) -> Floats:
     """Return R for the chosen coefficients of one class, or of all under a joint loss.
 
@@ -58,7 +56,7 @@ def root(
     columns = np.nonzero(chosen)[1]
     is_intercept = columns == design.n_columns
     bulk = design.bulk_squares[columns] / (design.squares[columns] + 1e-300)
-    added = (TUNING.root_damping + damping * bulk) * squares + penalty * ~is_intercept
+    added = (TUNING.root_damping + damping * bulk) * squares + penalty.l2[columns]
     if chances is not None and chosen[:, -1].all():  # only the differences of intercepts count
         parts.append(np.sqrt(squares[is_intercept].mean()) * is_intercept[None])
     return triangle(*parts, np.diag(np.sqrt(added)))
@@ -88,40 +86,3 @@ def _root(
     for part in split(len(index), len(index) // height):
         blocks = ([triangle(*blocks)] if blocks else []) + weighted(index[part])
     return blocks
-
-
-@dataclass(frozen=True)
-class Root:
-    """The last resort for a joint loss. Its factor has no known error, and proves nothing."""
-
-    design: Design
-    penalty: float
-    step: float
-    #: The number of classes.
-    count: int
-    name, is_complete, is_precise, can_prove, is_resolved = "root", True, False, True, True
-    light_load = setup_cost = 0.0
-    basis = None
-
-    @property
-    def solve_cost(self) -> float:
-        return TUNING.triangular_solve * self.count * self.design.n_columns**2
-
-    def build_cost(self, n_active: float) -> float:
-        return (
-            root_cost(self.design, self.count * (self.design.n_columns + 1), self.count)
-            / self.count
-        )
-
-    def iterations(self, n_active: float, decades: float) -> float:
-        return 0.0
-
-    def build(self, curvature: Curvature) -> Restricted:
-        chosen = np.tile(self.design.squares > 0, (self.count, 1))
-        chosen[:, -1] = self.design.fit_intercept
-        chosen[0, -1] = False  # one intercept is redundant
-        factor = as_factor(root(self.design, curvature, chosen, self.penalty))
-        return Restricted(chosen, [factor])
-
-    def unseen(self, coef: Floats) -> float:
-        return 0.0

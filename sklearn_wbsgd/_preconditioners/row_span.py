@@ -6,7 +6,8 @@ With light columns L, heavy ones B, K = L Lᵀ and S = K + λ/c, the Woodbury id
     u = S⁻¹ (L g_light + λ B d_heavy)
     d_light = (g_light - Lᵀu) / λ.
 
-The heavy columns are those so long that they would drown the others in K.
+Light columns with a smaller L2 weight than λ are first scaled up to make up for it. The heavy
+columns are those so long that they would drown the others in K.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from scipy import sparse
 from .._linalg.cholesky import Factor, factorise
 from .._linalg.triangles import add_square
 from .._linalg.vectors import dots
+from .._penalties.penalty import Penalty
 from .._rows.base import Chunk
 from .._rows.design import Design
 from .._rows.table import add_up
@@ -27,12 +29,13 @@ from .._tuning import TUNING
 from .._types import Floats, Indices
 from .base import Curvature
 from .block import Block, BlockInverse
+from .columns import loads
 
 
-def drowning_columns(design: Design) -> int:
-    """Return how many columns the block of a `RowSpan` should hold."""
-    squares = design.squares[:-1]
-    used = squares[squares > 0]
+def drowning_columns(design: Design, penalty: Penalty) -> int:
+    """Return how many columns the block of a `RowSpan` should hold, beside the free ones."""
+    sizes = loads(design, penalty)
+    used = sizes[(sizes > 0) & (sizes < np.inf)]
     count = np.count_nonzero(used > TUNING.drowning * np.median(used)) if len(used) else 0
     return int(min(count * (1 + (design.counts is not None)), TUNING.middle_block))
 
@@ -40,10 +43,23 @@ def drowning_columns(design: Design) -> int:
 class RowSpan:
     """Builds inverses for the rows of one chunk in memory."""
 
-    name, is_complete, is_precise, light_load, basis = "row span", True, False, 0.0, None
+    name = "row span"
+    is_complete = True
+    is_precise = couples_classes = False
+    light_load = 0.0
+    basis = None
 
     def __init__(self, chunk: Chunk, block: Block) -> None:
         self.chunk, self.block, self.design = chunk, block, block.design
+        penalty = block.penalty
+        #: λ, and for each light column λ over its own L2 weight. Other columns have zero.
+        self.ridge = float(penalty.l2.max()) if block.is_ridged else 0.0
+        self.gain = (
+            self.ridge / np.where(penalty.l2 > 0, penalty.l2, 1.0)
+            if self.ridge
+            else np.ones(len(penalty.l2))
+        )
+        self.gain[block.heavy] = self.gain[penalty.is_held] = 0.0
 
     @property
     def can_prove(self) -> bool:
@@ -81,21 +97,25 @@ class RowSpan:
     def _products(self) -> tuple[Floats, Floats]:
         """Return the lower triangle of K, and B."""
         table, index, heavy = self.chunk.table, self.chunk.index, self.block.heavy[:-1]
-        light = np.delete(np.arange(table.n_columns), heavy)
+        light, scale = np.flatnonzero(self.gain), np.sqrt(self.gain)
         if table.shift is None:
             rows = sparse.csr_matrix(table.matrix[index][:, light], dtype=np.float64)
+            rows.data *= scale[light][rows.indices]
             inner = (rows @ rows.T).toarray()
         else:
             shift = table.shift
 
             def product(half: slice) -> Floats:
                 total, columns = np.zeros((len(index),) * 2), light[half]
-                for part in split(len(columns), len(columns) // (2 * TUNING.tile)):
+                for part in (
+                    split(len(columns), len(columns) // (2 * TUNING.tile)) if len(columns) else []
+                ):
                     own = columns[part]
                     whole = len(own) == own[-1] + 1 - own[0]
                     block = table.matrix[:, slice(own[0], own[-1] + 1) if whole else own]
                     block = block if len(index) == len(block) else block[index]
-                    add_square(total, np.subtract(block, shift[own], order="C"), True)
+                    block = np.subtract(block, shift[own], order="C")
+                    add_square(total, np.multiply(block, scale[own], out=block), True)
                 return total
 
             inner = add_up(parallel_map(product, split(len(light), 2)))
@@ -110,7 +130,8 @@ class RowSpan:
         return self.block.unseen(coef)
 
     def _build(self, curvature: Curvature) -> "SpanInverse":
-        inner, heavy = self.design.memo.get(self.name, self._products)
+        key = self.name, self.block.heavy.tobytes(), self.gain.astype(np.float32).tobytes()
+        inner, heavy = self.design.memo.get(key, self._products)
         index, basis = self.chunk.index, self.block.reference.basis
         heavy = basis.express(heavy)
         weight, systems = self.chunk.weight[index], []
@@ -123,12 +144,12 @@ class RowSpan:
             )
             # Without enough penalty, dividing by it would magnify the rounding errors in g.
             typical = float(np.median(rows[active] * matrix.diagonal())) if len(active) else 0.0
-            penalty = max(self.block.penalty, TUNING.least_span_penalty * typical) or 1.0
+            penalty = max(self.ridge, TUNING.least_span_penalty * typical) or 1.0
             matrix.flat[:: len(active) + 1] += penalty / rows[active]
             factor = factorise(matrix)
             solved = factor.solve(heavy[active].T)
             small = penalty * solved @ heavy[active] + floor * (curvature.rows is not None) * whole
-            basis.add_penalty(small, self.block.penalty)
+            basis.add_ridge(small, self.block.ridge)
             systems.append(
                 _System(
                     rows=index[active],
@@ -163,14 +184,13 @@ class SpanInverse:
 
     @property
     def is_exact(self) -> bool:
-        penalty = self.span.block.penalty
+        penalty = self.span.ridge
         return all(one.penalty == penalty and one.factor.error < np.inf for one in self.systems)
 
     def _solve(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
         """Return M⁻¹ g, and for the u of each class uᵀu/c and g - Aᵀu."""
         table, heavy = self.span.chunk.table, self.span.block.heavy
-        basis, light = self.span.block.reference.basis, vectors.copy()
-        light[:, heavy] = 0.0
+        basis, light = self.span.block.reference.basis, self.span.gain * vectors
         images, right = table.times(light), basis.express(vectors[:, heavy])
         duals, steps = np.zeros(images.shape), np.empty(right.shape)
         penalties, energies = np.empty((len(vectors), 1)), np.empty(len(vectors))
@@ -182,7 +202,7 @@ class SpanInverse:
             duals[own, one.rows], penalties[own] = dual, one.penalty
             energies[own] = dual**2 @ (1 / one.curvature)
         rest = vectors - table.transposed_times(duals)
-        out = rest / penalties
+        out = rest * self.span.gain / penalties
         out[:, heavy] = basis.combine(steps)
         return out, energies, rest
 

@@ -1,21 +1,20 @@
 """The Hessian of some chosen coefficients, with all others held still."""
 
 from dataclasses import dataclass
-from itertools import combinations
-from typing import Any
+from itertools import product
 
 import numpy as np
 
 from .._linalg.cholesky import Factor
 from .._linalg.vectors import dots
-from .._penalties.base import Penalty
+from .._penalties.penalty import Penalty
 from .._rows import gram as grams
-from .._rows.base import Chunk
+from .._rows.base import PerChunk
 from .._rows.design import Design
 from .._tuning import TUNING
 from .._types import Flags, Floats
-from . import sampling
 from .base import Curvature
+from .hessian import gram_matrices, pair_weights, unit_scale
 
 
 def build_cost(design: Design, chosen: Flags, n_rows: float) -> float:
@@ -31,7 +30,7 @@ def build_cost(design: Design, chosen: Flags, n_rows: float) -> float:
             TUNING.sparse_column_copy if design.counts is not None else n_rows / design.n_rows
         )
     each = n_rows * min(grams.row_costs(int(width), stored**2)) + reading + 2 * TUNING.call_cost
-    return count * (count + 1) / 2 * each + design.task_cost
+    return max(count * (count - 1) / 2, 1) * each + design.task_cost
 
 
 def factor_cost(size: float) -> float:
@@ -41,8 +40,7 @@ def factor_cost(size: float) -> float:
 
 def damping_of(penalty: Penalty) -> float:
     """Return the share of its diagonal that is added to a Hessian in double precision."""
-    is_penalised = penalty.curvature or penalty.bounds[1]
-    return TUNING.exact_damping if is_penalised else TUNING.unpenalised_damping
+    return TUNING.exact_damping if penalty.is_coercive else TUNING.unpenalised_damping
 
 
 def hessian(
@@ -59,61 +57,54 @@ def hessian(
     """
     rows, counts, floor, chances = curvature
     columns = np.nonzero(chosen)[1]
-    squares = np.where(design.squares > 0, design.squares / design.mass, 1.0)
-    order: dict[str, Any] = {"chosen": chosen, "rate": rate, "seed": int(counts.max())}
-    order["scale"] = squares**-0.5 if is_single else None
-    leverage = sampling.leverage(design) if rate < 1 else None
 
-    def build() -> Floats:
-        return design.rows.total(_hessian, rows, chances, leverage, **order)
+    def grams_of(weights: PerChunk, masks: Flags) -> tuple[Floats, ...]:
+        return gram_matrices(
+            design,
+            weights,
+            rates=[rate] * len(masks),
+            seed=[int(counts.max())],
+            scale=unit_scale(design) if is_single else None,
+            columns=[np.flatnonzero(mask[:-1]) for mask in masks],
+        )
 
-    if rows is not None:
-        matrix, added = build(), floor[0] * design.bulk_squares[columns]
+    def of_one_class() -> Floats:
+        size = len(columns)  # without the intercept, unless that is chosen
+        return grams_of(rows, chosen)[0][:size, :size]
+
+    added = floor[0] * design.bulk_squares[columns] * (rows is not None)
+    if chances is not None:
+        matrix = np.zeros((len(columns), len(columns)))
+        for first in range(len(chosen) - 1):
+            weights = design.rows.defer(pair_weights, chances, first=first)
+            pairs = grams_of(weights, chosen[first] | chosen[first + 1 :])
+            for second, pair in enumerate(pairs, first + 1):
+                _add_pair(matrix, chosen, first, second, pair)
+    elif rows is not None:
+        matrix = of_one_class()
     elif design.gram is not None:
-        matrix, added = floor[0] * design.gram.take(columns, 0).take(columns, 1), 0.0
-    else:  # a matrix of all columns serves every target
-        is_whole = rate >= 1 and not is_single and chosen[0, :-1][design.norms[:-1] > 0].all()
-        matrix = floor[0] * (design.memo.get("whole gram", build) if is_whole else build())
-        added = 0.0
+        matrix = floor[0] * design.gram.take(columns, 0).take(columns, 1)
+    elif (
+        rate >= 1
+        and not is_single
+        and len(columns) == np.count_nonzero(design.norms * ~penalty.is_held)
+    ):
+        # A matrix of all columns serves every target and every strength of the penalty.
+        matrix = floor[0] * design.memo.get(("whole gram", columns.tobytes()), of_one_class)
+    else:
+        matrix = floor[0] * of_one_class()
     added += (TUNING.single_damping if is_single else damping_of(penalty)) * matrix.diagonal()
-    added += penalty.curvature * (columns < design.n_columns)
-    matrix.flat[:: len(matrix) + 1] += added
+    matrix.flat[:: len(matrix) + 1] += added + penalty.l2[columns]
     return matrix
 
 
-def _hessian(
-    chunk: Chunk,
-    weights: Floats | None,
-    chances: Floats | None,
-    leverage: Floats | None,
-    *,
-    chosen: Flags,
-    rate: float,
-    seed: int,
-    scale: Floats | None,
-) -> Floats:
-    weights = chunk.weight[None] if weights is None else weights
-    share: Floats | float = 1.0
-    if leverage is not None:
-        total, rng = weights.sum(axis=0), np.random.default_rng([seed, chunk.number])
-        share = sampling.sampled(total, leverage, rate, rng) / np.maximum(total, 1e-300)
-
-    def products(weight: Floats, left: Flags, right: Flags) -> Floats:
-        used = left | right
-        used[-1] = True
-        own = None if scale is None else scale[used]
-        matrix = grams.of_columns(chunk.table, share * weight, np.flatnonzero(used[:-1]), own)
-        return matrix if (left & right)[used].all() else matrix[left[used]][:, right[used]]
-
-    blocks: list[list[Any]] = [
-        [products(line, own, own)] * len(chosen) for line, own in zip(weights, chosen, strict=True)
-    ]
-    if chances is None:
-        return blocks[0][0]
-    for k, m in combinations(range(len(chosen)), 2):
-        blocks[k][m] = -products(chunk.weight * chances[k] * chances[m], chosen[k], chosen[m])
-        blocks[m][k] = blocks[k][m].T
-    return np.block(blocks)
+def _add_pair(matrix: Floats, chosen: Flags, first: int, second: int, pair: Floats) -> None:
+    """Add the Gram matrix of a pair of classes, which has the columns that either has chosen."""
+    starts = np.append(0, np.cumsum(chosen.sum(axis=1)))
+    used = np.append((chosen[first] | chosen[second])[:-1], True)
+    for k, m in product((first, second), repeat=2):
+        block = pair[chosen[k, used]][:, chosen[m, used]]
+        matrix[starts[k] : starts[k + 1], starts[m] : starts[m + 1]] += block if k == m else -block
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,25 @@
-"""Choosing the coefficients that a penalty's kink does not hold at zero."""
+"""Choosing the coefficients that no kink of the penalty holds in place."""
 
 import numpy as np
 
-from .._penalties import kink
+from .._penalties import conjugate
 from .._preconditioners.columns import widest_block
 from .._tuning import TUNING
-from .._types import Flags, Floats
+from .._types import EPS, Flags, Floats
 from .problem import Point, Problem
 
 
 def pressures(problem: Problem, point: Point) -> Floats:
-    """Return how hard each zero pushes against its kink, per unit of its column's norm.
+    """Return how hard each coefficient pushes against its kink, per unit of its column's norm.
 
-    That is negative where the kink holds, and infinite for a coefficient that is free already.
+    That is negative where the kink holds, and infinite for a coefficient that is not at a kink.
     """
-    design, (lower, upper), residual = problem.design, problem.penalty.bounds, point.dual_residual
-    out = np.maximum(residual - upper, lower - residual) / design.norms
-    out[:, design.norms == 0] = -np.inf
-    out[point.coef != 0] = np.inf
-    out[:, -1] = np.inf if design.fit_intercept else -np.inf
+    (below, above), residual = problem.penalty.slopes(point.coef), point.dual_residual
+    out = np.maximum(residual - above, below - residual) / problem.design.norms
+    out[:, problem.design.norms == 0] = -np.inf
+    out[
+        (below == above) & ((problem.design.norms > 0) | (point.coef != problem.penalty.origin))
+    ] = np.inf
     return out
 
 
@@ -47,29 +48,37 @@ def working_set(problem: Problem, pressure: Floats) -> Flags:
 
 
 def most_violated(problem: Problem, point: Point, count: int) -> Flags:
-    """Return the coefficients that are furthest from their optimum, whether zero or not."""
-    design, off = (
-        problem.design,
-        kink.violations(problem.penalty.bounds, point.coef, point.dual_residual),
-    )
-    pressure = np.where(design.norms > 0, np.abs(off) / design.norms, -np.inf)
-    pressure[:, -1] = np.inf if design.fit_intercept else -np.inf
+    """Return the coefficients that are furthest from their optimum, whether at a kink or not."""
+    norms, penalty = problem.design.norms, problem.penalty
+    pressure = np.abs(penalty.violations(point.coef, point.dual_residual)) / norms
+    pressure[:, -1] = np.inf
+    pressure[:, (norms == 0) | penalty.is_held] = -np.inf
     return most_pressed(pressure, count)
 
 
 def plain_gap(problem: Problem, point: Point) -> Floats:
     """Guess at the gap that the dual values prove once they are balanced and shrunk."""
-    design, penalty, coef = problem.design, problem.penalty, point.coef[:, :-1]
-    image = (point.dual_residual + penalty.gradient(point.coef))[:, :-1]
-    unbalanced = np.abs(point.dual_residual[:, -1:]) * np.sqrt(design.squares[:-1] / design.mass)
-    gap = np.full(problem.count, np.inf)
-    if penalty.curvature:
-        gap = kink.fenchel_gap(penalty, coef, image, 0.0)
-        gap = problem.shared(gap + (unbalanced**2 * (coef != 0)).sum(axis=1) / penalty.curvature)
-    if penalty.bounds[1]:
-        factor = kink.shrinkage(penalty, image, -unbalanced * (coef != 0), problem.loss.is_joint)
-        own = problem.shared(penalty.value(point.coef) - (factor * image * coef).sum(axis=1))
+    design, penalty, coef = problem.design, problem.penalty, point.coef
+    sizes, is_free = np.sqrt(design.squares / design.mass), penalty.is_free
+    # The dual residual of a free coefficient has to be cancelled, which disturbs the others.
+    off = np.abs(penalty.violations(coef, point.dual_residual)[:, is_free])
+    off = np.divide(off, sizes[is_free], out=np.zeros(off.shape), where=off > 0)
+    shifting = (off * (problem.size[:, None] + np.abs(coef * sizes)[:, is_free])).sum(axis=1)
+    disturbance = off.max(axis=1, keepdims=True, initial=0.0) * sizes * (coef != 0)
+    image = np.where(is_free, 0.0, point.dual_residual + penalty.gradient(coef))
+    gap = conjugate.fenchel_gap(penalty, coef, image) + disturbance**2 @ penalty.compliance
+    gap = problem.shared(gap)
+    if penalty.has_l1:
+        factor = shrinkage(problem, image, noise=-disturbance)
+        own = problem.shared(conjugate.fenchel_gap(penalty, coef, factor * image))
         loss = (1 - factor[:, 0]) ** (1 if problem.has_kink else 2) * point.objective
-        gap = np.fmin(gap, np.abs(own) + loss)
-    shifting = np.abs(point.dual_residual[:, -1]) * (problem.size + np.abs(point.coef[:, -1]))
+        gap = np.fmin(gap, own + loss)
     return point.fenchel_gap + gap + problem.shared(shifting)
+
+
+def shrinkage(problem: Problem, image: Floats, noise: Floats | float) -> Floats:
+    """Return a column of factors with which the L1 weights hold back a dual image."""
+    overshoot = conjugate.overshoot(problem.penalty, image, noise)
+    return (1 - 4 * EPS) / (overshoot.max(keepdims=True) if problem.loss.is_joint else overshoot)[
+        :, None
+    ]

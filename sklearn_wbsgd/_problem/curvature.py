@@ -15,44 +15,53 @@ from .._tuning import TUNING
 from .._types import Floats, Indices
 from .problem import Point, Problem, RowValues
 
+#: At a damping of 1, a cushion has this many times the mean loss of a row.
+_CUSHION = 300
+#: Below this damping there is no cushion, so that the last steps are Newton's own.
+_LEAST_CUSHIONED = 2e-6
+
 
 def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
-    """``damping`` is the share of the Hessian of all rows that is added to that of the curved.
+    """Return the curvature of each row, and what some ``damping`` from 0 to 1 adds to it.
 
-    For a penalised log loss, it is the size of a *cushion* instead. A row far out on the loss's
-    tail has no curvature, and yet stops a step that brings it back. As under a barrier, it is
-    given a curvature that falls only with the square of its margin.
+    A row without curvature can still stop a step. So damping gives all rows a share of the
+    curvature of the curved ones. On a tail of the loss it adds a *cushion* instead, which, as under
+    a barrier, falls only with the square of the row's score.
     """
     design, loss, counts = problem.design, problem.loss, point.n_curved
-    everywhere = np.array([float(design.n_rows)])
-    if loss.constant_curvature:
-        return Curvature(None, everywhere, np.array([loss.constant_curvature]))
+    if uniform := _uniform_curvature(problem, point):
+        return Curvature.uniform(design.n_rows, uniform)
     most = 1 / (loss.smoothing + point.width)
-    is_even = loss.is_piecewise or not (point.coef.any() or point.fenchel_gap.any())
-    if is_even and loss.is_joint:  # on steps that add up to zero
-        is_even, most = not problem.is_selective, np.full(1, 1 / problem.count)
-    if is_even and counts.min() == design.n_rows and most.min() == most.max():
-        return Curvature(None, everywhere, most[:1])
-    most = 1 / (loss.smoothing + point.width)
-    rows = problem.mobilities(point, most, np.zeros(problem.count))
-    share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
+    rows = problem.mobilities(point, most, spare=np.zeros(problem.count))
     chances = design.rows.defer(_chances, problem.targets, point.values) if loss.is_joint else None
-    if not _has_cushion(problem):
-        return Curvature(rows, counts, most * share * np.where(counts > 0, damping, 1.0), chances)
-    if damping[0] >= TUNING.least_cushion:
-        level = min(damping[0] * point.objective.sum() / design.mass, 1 / loss.smoothing)
-        states = problem.targets, point.values
-        if loss.is_joint:
-            chances = design.rows.defer(_cushioned_chances, *states, chances, level=level)
-            rows = design.rows.defer(variances, chances)
+    share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
+    if not loss.has_tails:
+        return Curvature(rows, counts, floor=most * share * np.where(counts > 0, damping, 1.0))
+    if damping[0] >= _LEAST_CUSHIONED:
+        level = min(_CUSHION * damping[0] * point.objective.sum() / design.mass, most[0])
+        if chances is None:
+            rows = design.rows.defer(_cushioned, problem.targets, point.values, rows, level=level)
         else:
-            rows = design.rows.defer(_cushioned, *states, rows, level=level)
-        counts = np.full(problem.count, everywhere)
-    return Curvature(rows, counts, most * share * (counts == 0), chances)
+            chances = design.rows.defer(
+                _cushioned_chances, problem.targets, point.values, chances, level=level
+            )
+            rows = design.rows.defer(_variances, chances)
+        counts = np.full(problem.count, float(design.n_rows))
+    return Curvature(rows, counts, floor=most * share * (counts == 0), chances=chances)
 
 
-def _has_cushion(problem: Problem) -> bool:
-    return problem.is_penalised and not problem.loss.is_piecewise
+def _uniform_curvature(problem: Problem, point: Point) -> float:
+    """Return the curvature that all rows of all classes have, or zero if they differ."""
+    loss = problem.loss
+    if loss.constant_curvature:
+        return loss.constant_curvature
+    if point.n_curved.min() < problem.design.n_rows or np.ptp(point.width):
+        return 0.0
+    if not loss.is_piecewise and (point.coef.any() or point.fenchel_gap.any()):
+        return 0.0
+    if loss.is_joint:  # this holds only for steps that add up to zero over the classes
+        return 0.0 if problem.penalty.has_kinks else 1 / problem.count
+    return float(1 / (loss.smoothing + point.width[0]))
 
 
 def _cushioned(
@@ -70,29 +79,12 @@ def _cushioned_chances(
     return chances / chances.sum(axis=0)
 
 
-def variances(chunk: Chunk, chances: Floats) -> Floats:
+def _variances(chunk: Chunk, chances: Floats) -> Floats:
     """Return the diagonals of the rows' Hessians, with all digits of a nearly certain class's."""
     total = chances.sum(axis=0)
     likely = chances > total / 2
     others = np.where(likely, (chances * ~likely).sum(axis=0), total - chances)
     return chunk.weight / total * chances * others
-
-
-def next_damping(problem: Problem, damping: Floats, length: Floats) -> Floats:
-    """Return more damping after a short step, and less after a long one.
-
-    A smooth loss can have far less curvature than its greatest in every row, and no floor may
-    hide that.
-    """
-    factor, first, least, most = TUNING.smooth_damping_step, 0.0, TUNING.least_smooth_damping, 1.0
-    if problem.loss.is_piecewise:
-        factor, first = TUNING.damping_step, TUNING.first_damping
-        least = TUNING.exact_damping if problem.is_selective else TUNING.least_damping
-    elif _has_cushion(problem):
-        factor, first, most = TUNING.cushion_step, TUNING.first_cushion, TUNING.most_cushion
-    raised, lowered = np.clip(factor * damping, first, most), np.maximum(damping / factor, least)
-    kept = np.where(length > TUNING.long_step, lowered, damping)
-    return np.where(length < TUNING.short_step, raised, kept)
 
 
 def _chances(_: Chunk, target: Floats, values: RowValues) -> Floats:
@@ -122,7 +114,7 @@ def inverse_of(problem: Problem, preconditioner: Preconditioner, curvature: Curv
     inverse = preconditioner.build(curvature)
     if not problem.loss.is_joint or isinstance(inverse, JointInverse):
         return inverse
-    return JointInverse(inverse.solve, problem.penalty.curvature)
+    return JointInverse(inverse.solve, problem.penalty)
 
 
 def hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> Floats:
@@ -132,12 +124,9 @@ def hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> Fl
         out = design.rows.total(normal_product, rows, vectors=vectors, floor=floor * (rows is None))
     else:
         out = design.rows.total(joint_product, chances, vectors=vectors)
-    out += problem.penalty.gradient(vectors)
-    if rows is not None and not problem.penalty.curvature:
+    if rows is not None and not problem.penalty.has_ridge:
         out += floor[:, None] * design.bulk_squares * vectors
-    if not design.fit_intercept:
-        out[:, -1] = 0.0
-    return out
+    return problem.dual_residual(-vectors, out)
 
 
 def joint_product(chunk: Chunk, chances: Floats, *, vectors: Floats) -> Floats:

@@ -15,9 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg.vectors import dots
-from .._losses import base as losses
-from .._losses.base import NO_ANCHOR, Loss
-from .._penalties.base import Penalty
+from .._losses import loops
+from .._losses.base import Loss
+from .._losses.loops import NO_ANCHOR
+from .._penalties.columns import ColumnRules
+from .._penalties.penalty import Penalty
 from .._rows.base import Chunk, InMemory, PerChunk
 from .._rows.design import Design, as_chunk, measure
 from .._rows.table import add_up, stacked
@@ -63,7 +65,7 @@ class Problem:
     #: The weighted sums of the sizes of the positive and of the negative targets.
     positive: Floats
     negative: Floats
-    #: The root mean square of the targets, and the objective at w = 0.
+    #: The root mean square of the targets, and the objective at the `origin`.
     size: Floats
     origin_objective: Floats
 
@@ -82,18 +84,21 @@ class Problem:
         )
         positive, negative, squares, objective = totals
         size = np.sqrt(squares / design.mass)
-        return cls(
-            design,
-            targets,
-            targets_of,
-            offsets + np.zeros(len(size)),
-            loss,
-            penalty,
-            positive,
-            negative,
-            size,
-            objective,
+        problem = cls(
+            design=design,
+            targets=targets,
+            given_targets=targets_of,
+            offsets=offsets + np.zeros(len(size)),
+            loss=loss,
+            penalty=penalty,
+            positive=positive,
+            negative=negative,
+            size=size,
+            origin_objective=objective,
         )
+        if not penalty.origin.any():
+            return problem
+        return replace(problem, origin_objective=problem.evaluate(problem.origin_coef).objective)
 
     def to_user(self, coef: Floats) -> Floats:
         """Return the model for the user's X and y. A joint loss's intercepts add up to zero."""
@@ -123,6 +128,11 @@ class Problem:
         width = np.where(self.spread > 0, self.spread, 1.0) / self.loss.steepest
         return 1 / np.maximum(width, self.loss.smoothing)
 
+    @property
+    def has_breaks(self) -> bool:
+        """Whether the loss has several pieces, between which its curvature jumps."""
+        return self.loss.is_piecewise and not self.loss.constant_curvature
+
     @cached_property
     def has_kink(self) -> bool:
         """Whether the loss bends over much less than a typical residual."""
@@ -130,22 +140,28 @@ class Problem:
         return bool(self.loss.is_piecewise and sharpness < 1)
 
     @cached_property
-    def is_selective(self) -> bool:
-        """Whether the penalty has a kink, at which it holds some coefficients at zero."""
-        return any(self.penalty.bounds)
-
-    @property
-    def is_penalised(self) -> bool:
-        """Whether large coefficients cost anything. Being held positive does not."""
-        return bool(self.penalty.curvature or self.penalty.bounds[1])
+    def may_diverge(self) -> bool:
+        """Whether the objective may keep falling as the coefficients grow for ever."""
+        return bool(self.loss.separating_loss) and not self.penalty.is_coercive
 
     @cached_property
-    def separated(self) -> float:
-        """The objective below which every row is on its own side, if no optimum can exist then."""
-        if self.loss.is_piecewise or self.is_penalised:
-            return 0.0
-        share = 1 / self.count if self.loss.is_joint else 1.0
-        return TUNING.separated_loss * self.design.least_weight * share
+    def separating_objective(self) -> float:
+        """The objective below which every row is on its own side, if the problem `may_diverge`."""
+        sharers = self.count if self.loss.is_joint else 1
+        return self.may_diverge * self.loss.separating_loss * self.design.least_weight / sharers
+
+    def is_separated(self, point: Point) -> bool:
+        """Whether the free coefficients of a point separate the classes. No optimum exists then."""
+        if not (point.objective < self.separating_objective).all():
+            return False
+        no_penalty = ColumnRules.plain(self.design.n_columns).penalty(0.0, fit_intercept=True)
+        alone = replace(self, penalty=no_penalty).evaluate(self.penalty.free_part(point.coef))
+        return bool((alone.objective < self.separating_objective).all())
+
+    def feasible(self, coef: Floats) -> Floats:
+        """Return coefficients within the bounds, and without a part that a joint loss ignores."""
+        coef = self.penalty.clipped(coef)
+        return self.penalty.without_common_part(coef) if self.loss.is_joint else coef
 
     def shared(self, numbers: Floats) -> Floats:
         """Return numbers of each class as they count in its objective."""
@@ -173,20 +189,24 @@ class Problem:
         values = self.design.rows.keep(_take_values, point.values, chosen=chosen)
         return Point(point.coef[chosen], values, *(array[chosen] for array in point[2:]))
 
+    @property
+    def origin_coef(self) -> Floats:
+        return np.repeat(self.penalty.origin[None], self.count, axis=0)
+
     def origin(self) -> Point:
-        """Return the point at which every coefficient and dual value is zero."""
-        zeros, objective = np.zeros((self.count, self.design.n_columns + 1)), self.origin_objective
-        values = self.design.rows.defer(_origin, self.targets)
-        is_curved = not self.loss.is_piecewise or self.loss.room(1.0, 0.0) > 0
-        curved = np.full(self.count, self.design.n_rows * is_curved, float)
+        """Return the point of the least penalty, with dual values of zero."""
+        coef, rows = self.origin_coef, self.design.rows
+        is_curved = self.loss.has_tails or self.loss.room(1.0, 0.0) > 0
         return Point(
-            coef=zeros,
-            values=values,
-            dual_residual=zeros,
-            objective=objective,
-            fenchel_gap=objective,
-            n_curved=curved,
-            width=0 * curved,
+            coef=coef,
+            values=rows.keep(_origin_at, self.targets, coef=coef)
+            if coef.any()
+            else rows.defer(_origin, self.targets),
+            dual_residual=self.dual_residual(coef, image=0.0),
+            objective=self.origin_objective,
+            fenchel_gap=self.origin_objective - self.shared(self.penalty.value(coef)),
+            n_curved=np.full(self.count, self.design.n_rows * is_curved, float),
+            width=np.zeros(self.count),
         )
 
     def evaluate(
@@ -199,9 +219,10 @@ class Problem:
         """Return the point whose dual values are a `dual_step` of some width from an anchor.
 
         By default they are the slopes, and at infinite width they are the anchor. Known
-        residuals save half of the work.
+        residuals save half of the work. A coefficient that rounding has pushed over a bound is put
+        back on it.
         """
-        width = np.full(len(coef), width, float)
+        coef, width = self.penalty.clipped(coef), np.full(len(coef), width, float)
         values, (totals, image) = self.design.rows.update(
             _evaluate, self.targets, residual, anchor, loss=self.loss, coef=coef, width=width
         )
@@ -237,16 +258,15 @@ class Problem:
         )
 
     def mobilities(self, point: Point, most: Floats, spare: Floats) -> PerChunk:
-        """Return what `losses.mobilities` does, for all chunks."""
+        """Return what `loops.mobilities` does, for all chunks."""
         return self.design.rows.defer(
             _mobilities, self.targets, point.values, loss=self.loss, most=most, spare=spare
         )
 
-    def dual_residual(self, coef: Floats, image: Floats) -> Floats:
-        """Return the dual residual, given the dual image Aᵀ S a."""
+    def dual_residual(self, coef: Floats, image: Floats | float) -> Floats:
+        """Return the dual residual, given the dual image Aᵀ S a. A held coefficient has none."""
         out = image - self.penalty.gradient(coef)
-        if not self.design.fit_intercept:
-            out[:, -1] = 0.0
+        np.copyto(out, 0.0, where=self.penalty.is_held)
         return out
 
 
@@ -260,7 +280,7 @@ def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: 
 
 
 def _totals(kernel: Callable[..., None], part: slice, loss: Loss, *arrays: Any) -> Floats:
-    totals = np.zeros((losses.MOST_TOTALS, len(arrays[0])))
+    totals = np.zeros((loops.MOST_TOTALS, len(arrays[0])))
     kernel(loss, *arrays, part.start, part.stop, totals)
     return totals
 
@@ -292,14 +312,14 @@ def _targets(
     if np.any(offsets):
         target = np.subtract(target, np.reshape(offsets, (-1, 1)), order="C")
     target = np.require(target, requirements=["C", "W"])
-    return target, over_rows(losses.target_sizes, loss, target, chunk.weight)
+    return target, over_rows(loops.target_sizes, loss, target, chunk.weight)
 
 
 def _mobilities(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
 ) -> Floats:
     out = np.empty(target.shape)
-    losses.mobilities(loss, target, chunk.weight, values.dual, most, spare, out)
+    loops.mobilities(loss, target, chunk.weight, values.dual, most, spare, out)
     return out
 
 
@@ -307,7 +327,7 @@ def _scaled_gap(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, factor: Floats
 ) -> Floats:
     return over_rows(
-        losses.survey,
+        loops.survey,
         loss,
         target,
         chunk.weight,
@@ -320,6 +340,10 @@ def _scaled_gap(
 
 def _origin(_: Chunk, target: Floats) -> RowValues:
     return RowValues(target, np.zeros(target.shape))
+
+
+def _origin_at(chunk: Chunk, target: Floats, *, coef: Floats) -> RowValues:
+    return _origin(chunk, target - chunk.table.times(coef))
 
 
 def _evaluate(
@@ -339,9 +363,9 @@ def _evaluate(
 
     def survey(part: slice) -> Floats:
         np.subtract(target[:, part], values.residual[:, part], out=values.residual[:, part])
-        return _totals(losses.survey, part, loss, *arrays)
+        return _totals(loops.survey, part, loss, *arrays)
 
     if residual is not None:
-        totals = over_rows(losses.survey, loss, *arrays)
+        totals = over_rows(loops.survey, loss, *arrays)
         return values, (totals, chunk.table.transposed_times(weighted))
     return values, chunk.table.there_and_back(coef, values.residual, survey, weighted)

@@ -17,7 +17,7 @@ from .._runtime.threads import Memo
 from .._settings import Settings
 from .._tuning import TUNING
 from .._types import Floats
-from .problem import Point, Problem
+from .problem import Problem
 
 T = TypeVar("T")
 
@@ -35,14 +35,18 @@ class Workspace:
     ) -> None:
         """``earlier`` is the workspace of the last penalty along a path."""
         self._most_sampled = TUNING.most_sampled_on_path if earlier else TUNING.most_sampled
-        #: Batches of all rows, each with the penalty in whose metric they were measured.
-        self._plans: dict[str, tuple[float, Any]] = dict(earlier._plans) if earlier else {}
+        #: Batches of all rows, each with the L2 weights in whose metric they were measured.
+        self._plans: dict[str, tuple[Floats, Any]] = dict(earlier._plans) if earlier else {}
         self.design, self.settings, self.seed = problem.design, settings, seed
         self.n_classes, self.memo, self.widest = n_classes, Memo(), widest_block()
-        self.is_joint, self.bounds = problem.loss.is_joint, problem.penalty.bounds
-        if self.is_joint:  # the matrices of all classes are held at once
+        self.loss, self.penalty = problem.loss, problem.penalty
+        self.step = float(problem.natural_step.max())
+        if self.loss.is_joint:  # the matrices of all classes are held at once
             self.widest = int(self.widest / max(1, n_classes / TUNING.joint_matrices) ** 0.5)
-        self.penalty, self.step = problem.penalty.curvature, float(problem.natural_step.max())
+        #: Beside a ridge, every block takes in the free columns. The ridge then covers the rest.
+        self._n_free = int(np.count_nonzero(self.penalty.is_free[:-1]))
+        if self._n_free > self.widest or self.penalty.has_kinks or not self.penalty.has_ridge:
+            self._n_free = 0
         #: How many classes or targets one Hessian serves.
         self._sharing = n_classes if problem.loss.constant_curvature else 1
         if settings.precondition == "full":
@@ -51,18 +55,25 @@ class Workspace:
     def plan(self, name: str, build: Callable[[], T]) -> T:
         """Return a phase's batches of all rows. Those of a slightly stronger penalty will do."""
 
-        def find() -> T:
-            penalty, plan = self._plans.get(name, (-1.0, None))
-            is_near = penalty <= TUNING.replan_step * self.penalty
-            if penalty < self.penalty or not (is_near or self.settings.precondition == "none"):
-                self._plans[name] = self.penalty, (plan := build())
+        def find() -> Any:
+            l2, (earlier, plan) = self.penalty.l2, self._plans.get(name, (-1.0, None))
+            is_near = (earlier <= TUNING.replan_step * l2).all()
+            if (earlier < l2).any() or not (is_near or self.settings.precondition == "none"):
+                self._plans[name] = l2, (plan := build())
             return plan
 
         return self.memo.get((name, "plan"), find)
 
-    def _block(self, name: str, n_heavy: int, **options: Any) -> Block:
-        return Block(
-            name, self.design, n_heavy, self.penalty, self.step, self.seed, self.memo, **options
+    def _block(self, name: str, n_heavy: int, kind: type[Block] = Block, **options: Any) -> Block:
+        return kind(
+            name=name,
+            design=self.design,
+            n_heavy=n_heavy + self._n_free,
+            penalty=self.penalty,
+            step=self.step,
+            seed=self.seed,
+            memo=self.memo,
+            **options,
         )
 
     @cached_property
@@ -93,28 +104,18 @@ class Workspace:
         )
         size = max(size, TUNING.round_cost / cost * design.n_rows)
         size = size if size < self._most_sampled * design.n_rows else float("inf")
-        return self._block("estimated", design.n_columns, sample_size=size, hasty=True)
+        return self._block("estimated", design.n_columns, sample_size=size, allows_single=True)
 
     @cached_property
     def joint_blocks(self) -> list[Block]:
         """The Hessians of all columns and classes of a joint loss, the exact one last."""
         width, count = self.design.n_columns, self.n_classes
-        if not self.is_joint or self.complete is None or count * width > widest_block():
+        if not self.loss.is_joint or self.complete is None or count * width > widest_block():
             return []
-        sizes = {self.complete.sample_size: "sampled joint", np.inf: "joint"}
+        names = {self.complete.sample_size: "sampled joint", np.inf: "joint"}
         return [
-            JointBlock(
-                name,
-                self.design,
-                width,
-                self.penalty,
-                self.step,
-                self.seed,
-                self.memo,
-                size,
-                count=count,
-            )
-            for size, name in sizes.items()
+            self._block(name, width, kind=JointBlock, sample_size=size, count=count)
+            for size, name in names.items()
         ]
 
     def known_gram(self) -> Floats:
@@ -124,34 +125,21 @@ class Workspace:
                 return block.built.plain
         return self.sketch.gram(None, np.array([self.design.n_rows]), None, False).matrices[0]
 
-    def determined(self, coef: Floats) -> Floats:
-        """Return a start without the directions that no step would ever correct."""
-        if any(self.bounds):  # nor may it break a constraint
-            own, intercepts = coef[:, :-1] * (self.design.squares[:-1] > 0), coef[:, -1]
-            if self.bounds[0] == -np.inf:  # what all classes of a joint loss share has no effect
-                own = np.maximum(own, 0.0)
-                own -= self.is_joint * own.min(axis=0)
-            return np.column_stack([own, intercepts - self.is_joint * intercepts.mean()])
-        coef = coef - coef.mean(axis=0) if self.is_joint else coef
-        if self.penalty:
+    def determined(self, problem: Problem, coef: Floats) -> Floats:
+        """Return a feasible start without the directions that no step would ever correct."""
+        coef = problem.feasible(coef * (self.design.squares > 0))
+        if self.penalty.has_kinks or self.penalty.has_ridge or self.complete is None:
             return coef
-        if self.complete is None:
-            return coef * (self.design.squares > 0)
-        return self.complete.reference.basis.shortest(coef * (self.design.squares > 0))
-
-    def without_drift(self, problem: Problem, point: Point) -> Point:
-        """Return a point of a joint loss whose positive coefficients have not risen together."""
-        is_positive = self.is_joint and self.bounds[0] == -np.inf
-        if is_positive and point.coef[:, :-1].min(axis=0).any():
-            return problem.evaluate(self.determined(point.coef))
-        return point
+        return self.complete.reference.basis.shortest(coef)
 
     @cached_property
     def partial_blocks(self) -> list[Block]:
         """A small block and a middling one, where their columns stand out from the others."""
         sizes = {"small block": small_block(self.design), "middle block": TUNING.middle_block}
         most = min(self.widest, self.design.n_columns // 2)
-        blocks = [self._block(name, size) for name, size in sizes.items() if size <= most]
+        blocks = [
+            self._block(name, size) for name, size in sizes.items() if size + self._n_free <= most
+        ]
         return [block for block in blocks if stands_out(self.design, block.heavy[:-1])]
 
     @cached_property
@@ -161,7 +149,10 @@ class Workspace:
             self.widest, design.n_columns
         ):
             return None
-        n_heavy = min(drowning_columns(design), self.widest, design.n_columns - 1)
+        n_heavy = min(
+            drowning_columns(design, self.penalty),
+            min(self.widest, design.n_columns - 1) - self._n_free,
+        )
         return RowSpan(design.rows.chunk, self._block("beside the span", n_heavy))
 
     @cached_property
@@ -183,10 +174,19 @@ class Workspace:
         )
 
     @property
-    def preconditioners(self) -> list[Preconditioner]:
-        """Those, and the span of the rows."""
-        span = self.row_span if self.settings.precondition == "auto" else None
-        return [*self.blocks] if span is None else [*self.blocks, span]
+    def incomplete_blocks(self) -> list[Block]:
+        """Those of the `blocks` that leave some columns light."""
+        return [block for block in self.blocks if not block.is_complete]
+
+    @property
+    def complete_blocks(self) -> list[Block]:
+        """The others, of which the exact one is the last."""
+        return [block for block in self.blocks if block.is_complete]
+
+    @property
+    def spans(self) -> list[RowSpan]:
+        """The span of the rows, if there is one and the settings allow steps to use it."""
+        return [self.row_span] if self.settings.precondition == "auto" and self.row_span else []
 
     @cached_property
     def complete(self) -> Block | None:
@@ -198,6 +198,7 @@ class Workspace:
         """The paper's metric, on centred columns if there is an intercept."""
         design = self.design
         metric = Metric.euclidean(design.n_columns, design.fit_intercept)
+        metric = metric._replace(light=np.where(self.penalty.is_held[:-1], 0.0, 1.0))
         if design.fit_intercept and design.counts is not None:
             metric = metric._replace(center=design.sums[:-1] / design.mass)
         return metric
@@ -209,11 +210,16 @@ class Workspace:
 
     def prover(self, used: Preconditioner) -> Preconditioner:
         """Return the preconditioner with which to prove the result of steps in another."""
-        if used.is_complete or (self.is_joint and self.penalty) or any(self.bounds):
+        penalty = self.penalty
+        if (
+            used.is_complete
+            or (self.loss.is_joint and used.can_prove and penalty.has_ridge)
+            or penalty.has_kinks
+        ):
             return used
         if self.complete is not None:
             is_cheap = self.complete_within(TUNING.metric_passes * self.design.pass_cost())
             return self.complete if is_cheap or not used.can_prove else used
         # Without a penalty, only the light columns are covered by an assumption.
-        assumes_most = used is self.diagonal and not self.penalty
+        assumes_most = used is self.diagonal and not penalty.has_ridge
         return self.partial_blocks[0] if assumes_most and self.partial_blocks else used

@@ -48,7 +48,8 @@ def audit(problem: Problem, point: Point, tol: float) -> Audited:
         is_spoiled = audited.point.objective > (1 + share) * point.objective
         if is_spoiled.any():
             growth = 1 + is_spoiled * np.minimum(rounding, share)
-            larger = _precisely(problem, point._replace(coef=growth[:, None] * point.coef))
+            coef = problem.penalty.clipped(growth[:, None] * point.coef)
+            larger = _precisely(problem, point._replace(coef=coef))
             return min(audited, larger, key=lambda each: each.point.objective.sum())
     return audited
 
@@ -88,9 +89,16 @@ def _written(problem: Problem, coef: Floats) -> Floats:
     centre = Table.of(np.append(-design.shift, 1.0)[None])
     high, low, _ = accurate.products(centre, design.shift, coef, offsets)
     sizes = np.sqrt(design.squares / design.mass)
-    for k, j in enumerate(np.abs(coef[:, :-1] * design.shift).argmax(axis=1)):
-        moves = np.arange(-_NEIGHBOURS, _NEIGHBOURS) * np.spacing(coef[k, j]) * (coef[k, j] != 0)
-        moves = (coef[k, j] + moves) - coef[k, j]
+    penalty = problem.penalty
+    below, above = penalty.slopes(coef)
+    is_movable = below == above  # a coefficient at a kink stays there
+    for k, j in enumerate(np.abs((is_movable * coef)[:, :-1] * design.shift).argmax(axis=1)):
+        moves = (
+            np.arange(-_NEIGHBOURS, _NEIGHBOURS)
+            * np.spacing(coef[k, j])
+            * (is_movable[k, j] and coef[k, j] != 0)
+        )
+        moves = np.clip(coef[k, j] + moves, penalty.lower[j], penalty.upper[j]) - coef[k, j]
         rests = low[k] - moves * design.shift[j]
         intercepts = high[k] + rests
         best = np.argmin(np.abs(intercepts - high[k] - rests) + np.abs(moves) * sizes[j])

@@ -12,7 +12,7 @@ is added instead. docs/method.md has the derivation.
 import numpy as np
 
 from .._linalg.inverse import Inverse
-from .._losses import base as losses
+from .._losses import loops
 from .._losses.base import Loss
 from .._preconditioners.base import Curvature, Preconditioner
 from .._preconditioners.block import BlockInverse
@@ -39,20 +39,24 @@ def bound_gap(
 
     What iterates does so for about so many ``passes`` at most.
     """
-    if problem.loss.is_joint or problem.is_selective:
+    if problem.loss.is_joint or problem.penalty.has_kinks:
         return feasible_bound(problem, preconditioner, point, allowed, passes)
     unseen = preconditioner.unseen(point.coef)
     bound = unseen + _bound(
         problem, preconditioner, point, np.maximum(allowed - unseen, allowed / 2)
     )
     bound = with_leak(bound, point, preconditioner.basis)
-    if (
-        problem.loss.is_piecewise
-        or (problem.is_penalised and not preconditioner.is_complete)
-        or (bound <= allowed).all()
-    ):
+    if (bound <= allowed).all() or not _may_gain_by_repairs(problem, preconditioner):
         return bound
     return np.fmin(bound, feasible_bound(problem, preconditioner, point, allowed, passes))
+
+
+def _may_gain_by_repairs(problem: Problem, preconditioner: Preconditioner) -> bool:
+    """Whether `feasible_bound` can succeed where moving the dual values once has failed."""
+    loss, is_coercive = problem.loss, problem.penalty.is_coercive
+    if loss.is_piecewise:  # nothing bounds the distance to the optimum of a free margin
+        return loss.is_margin and not is_coercive
+    return preconditioner.is_complete or not is_coercive
 
 
 def bound_by_step(problem: Problem, inverse: BlockInverse, point: Point, allowed: Floats) -> Floats:
@@ -78,7 +82,7 @@ def _bound(
         if preconditioner.is_complete
         else np.inf + allowed
     )
-    most = losses.steadiness(problem.loss) / np.full(problem.count, problem.loss.smoothing)
+    most = problem.loss.steadiness / np.full(problem.count, problem.loss.smoothing)
     detour = np.zeros(problem.count)
     for attempt in range(TUNING.proof_attempts):
         known = point.fenchel_gap + detour
@@ -174,5 +178,5 @@ def _surplus(
     _: Chunk, target: Floats, values: RowValues, mobilities: Floats, *, loss: Loss
 ) -> tuple[Floats, Floats]:
     totals = np.empty(len(target))
-    losses.surplus_energy(loss, target, *values, mobilities, totals)
+    loops.surplus_energy(loss, target, *values, mobilities, totals)
     return totals, mobilities.sum(axis=1)

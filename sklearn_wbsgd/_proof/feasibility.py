@@ -17,8 +17,9 @@ import numpy as np
 
 from .._linalg.cholesky import factorise
 from .._linalg.conjugate_gradients import conjugate_gradients
+from .._linalg.inverse import Inverse
 from .._losses.base import Loss
-from .._penalties import kink
+from .._penalties import conjugate
 from .._preconditioners.base import Curvature, Preconditioner
 from .._preconditioners.basis import Basis
 from .._preconditioners.columns import widest_block
@@ -49,19 +50,40 @@ def feasible_bound(
     """
     best = duality_gap(problem, point, allowed, preconditioner.basis)
     steps, last = np.zeros(point.coef.shape), np.inf
-    chosen = np.full(steps.shape, not problem.is_selective)
+    chosen, penalty = np.zeros(steps.shape, bool), problem.penalty
     for attempt in range(TUNING.repairs):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
             break
-        if problem.is_selective:
-            chosen = chosen | (column_set.pressures(problem, point) > 0)
-        # Rows that some direction separates need dual values of exactly zero.
-        drops = attempt >= TUNING.plain_repairs and not problem.is_penalised
-        least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
-        limits = allowed, least, int(min(TUNING.first_iterations, passes))
-        point, steps, energy, iterations = _repaired(
-            problem, preconditioner, point, (steps, chosen), limits
+        curvature, most = (
+            _mobilities(problem, point, allowed),
+            int(min(TUNING.first_iterations, passes)),
         )
+        if penalty.has_kinks:
+            chosen |= column_set.pressures(problem, point) > 0
+        else:  # a ridge may be able to pay for all other columns, so the free ones go first
+            is_first = attempt == 0 and penalty.has_ridge and not penalty.is_coercive
+            chosen[:] = penalty.is_free & (is_first and curvature.chances is not None)
+        inverse: Inverse
+        if penalty.has_kinks or chosen.any():
+            inverse = restricted = _restricted(problem, curvature, chosen)
+            most *= not restricted.factors  # iterations would chase the noise of collinear columns
+        else:
+            inverse = inverse_of(problem, preconditioner, curvature)
+        residual = penalty.violations(point.coef, point.dual_residual - penalty.gradient(steps))
+        step, iterations, _ = conjugate_gradients(
+            partial(hessian_times, problem, curvature),
+            inverse,
+            residual,
+            aim=np.zeros(problem.count),
+            forcing=TUNING.repair_forcing,
+            most=most,
+            dots=problem.dots,
+        )
+        # Rows that some direction separates need dual values of exactly zero.
+        drops = attempt >= TUNING.plain_repairs and problem.may_diverge
+        least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
+        point, steps = _repaired(problem, point, curvature, step, least), steps + step
+        energy = float(np.abs(problem.dots(residual, step)).max())
         passes -= iterations + _REPAIR_PASSES
         bound = duality_gap(problem, point, allowed, preconditioner.basis)
         # Once a small bound stops changing it is the gap itself, which no repair can lower.
@@ -82,12 +104,12 @@ def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | 
     margin = (TUNING.noise_margin + TUNING.summing_error * design.n_rows) * EPS
     sums = design.rows.total(_sums, point.values, is_joint=is_joint)
     if (np.abs(point.dual_residual[:, -1]) > margin * np.abs(sums).sum(axis=1)).any():
-        if not problem.is_penalised:  # balancing would spoil the other columns
+        if not problem.penalty.is_coercive:  # balancing would spoil the other columns
             return np.full(problem.count, np.inf)
         point = _shrunk(problem, point, _balancing(sums, is_joint))
     strict = np.full(problem.count, np.inf)
-    if problem.is_penalised:
-        strict = np.fmin(strict, _best_shrunk(problem, point, 0.0, allowed)[0])
+    if problem.penalty.is_coercive:
+        strict = np.fmin(strict, _best_shrunk(problem, point, None, allowed)[0])
         if (strict <= allowed).all():
             return strict
     # A residual of zero is no more exact than any other. Only a margin has rows that are clear.
@@ -101,32 +123,38 @@ def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | 
 
 
 def _best_shrunk(
-    problem: Problem, point: Point, noise: Floats | float, allowed: Floats
+    problem: Problem, point: Point, noise: Floats | None, allowed: Floats
 ) -> tuple[Floats, Floats]:
     """Return the bound with or without shrinking, and the image that gave it."""
-    image, penalty = _image(problem, point), problem.penalty
-    bound = _priced(problem, point.coef, image, point.fenchel_gap, noise)
-    if not penalty.bounds[1] or (bound <= allowed).all():
+    image = point.dual_residual + problem.penalty.gradient(point.coef)
+    image[:, -1] = 0.0  # it has been balanced
+    bound = point.fenchel_gap + _priced(problem, point.coef, image, noise)
+    if (bound <= allowed).all() or not problem.penalty.has_l1:
         return bound, image
-    factor = kink.shrinkage(penalty, image, noise, problem.loss.is_joint) * (1 - 2 * EPS)
-    shrunk = _priced(problem, point.coef, factor * image, problem.fenchel_gap(point, factor), noise)
+    factor = column_set.shrinkage(problem, image, 0.0 if noise is None else noise)
+    shrunk = problem.fenchel_gap(point, factor) + _priced(
+        problem, point.coef, factor * image, noise
+    )
     return np.fmin(bound, shrunk), np.where((bound < shrunk)[:, None], image, factor * image)
 
 
 def _magnitudes(chunk: Chunk, values: RowValues, *, least: Floats) -> Floats:
     """Return the sum of the sizes of the terms in each entry of the image."""
-    return chunk.table.sizes(np.maximum(np.abs(values.dual), least) * chunk.weight)
+    sizes = chunk.table.sizes(np.maximum(np.abs(values.dual), least) * chunk.weight)
+    return np.pad(sizes, [(0, 0), (0, 1)])
 
 
-def _image(problem: Problem, point: Point) -> Floats:
-    return (point.dual_residual + problem.penalty.gradient(point.coef))[:, :-1]
-
-
-def _priced(
-    problem: Problem, coef: Floats, image: Floats, gap: Floats, noise: Floats | float
-) -> Floats:
-    """Return the bound of the formula above, given the rows' gap. The intercept must balance."""
-    return gap + problem.shared(kink.fenchel_gap(problem.penalty, coef[:, :-1], image, noise))
+def _priced(problem: Problem, coef: Floats, image: Floats, noise: Floats | None) -> Floats:
+    """Return the penalty's part of the formula above, for some image within the noise of this."""
+    penalty = problem.penalty
+    if noise is None:
+        return problem.shared(conjugate.fenchel_gap(penalty, coef, image))
+    forgiven = conjugate.forgivable(penalty, coef, image, noise)
+    # What is forgiven in full must end on the L1 weight itself, not a rounding error beyond it.
+    is_whole = (forgiven != 0) & (np.abs(forgiven) < noise)
+    image = np.where(is_whole, np.sign(image) * penalty.l1, image - forgiven)
+    hidden = np.abs(forgiven * coef).sum(axis=1)
+    return problem.shared(conjugate.fenchel_gap(penalty, coef, image) + hidden)
 
 
 def _groups(dual: Floats, is_joint: bool) -> np.ndarray:
@@ -168,49 +196,30 @@ def _scaled(_: Chunk, values: RowValues, *, factors: Floats, is_joint: bool) -> 
     return values.dual * np.take_along_axis(factors, _groups(values.dual, is_joint), axis=1)
 
 
-def _repaired(
-    problem: Problem,
-    preconditioner: Preconditioner,
-    point: Point,
-    so_far: tuple[Floats, Flags],
-    limits: tuple[Floats, Floats, int],
-) -> tuple[Point, Floats, float, float]:
-    """Move the dual values as Newton's step would, for the chosen coefficients only.
+def _mobilities(problem: Problem, point: Point, allowed: Floats) -> Curvature:
+    """Return how readily each dual value follows a change of its row's score."""
+    loss, zeros = problem.loss, np.zeros(problem.count)
+    if problem.has_breaks:  # they must keep clear of those
+        rows = problem.mobilities(point, most=(1 + zeros) / loss.smoothing, spare=allowed)
+        return Curvature(rows, point.n_curved, floor=zeros)
+    return curvature_at(problem, point, damping=zeros)
 
-    Return also the steps so far, and this one's energy and iterations. ``limits`` are the allowed
-    gap, the least probability that is kept, and the most iterations.
-    """
-    design, penalty, loss = problem.design, problem.penalty, problem.loss
-    (earlier, chosen), (allowed, least, most) = so_far, limits
-    if loss.is_piecewise and not loss.constant_curvature:
-        rows = problem.mobilities(point, np.full(problem.count, 1.0) / loss.smoothing, allowed)
-        curvature = Curvature(rows, point.n_curved, np.zeros(problem.count))
-    else:
-        damping = np.full(problem.count, TUNING.repair_damping * (not problem.is_penalised))
-        curvature = curvature_at(problem, point, damping)
-    residual = point.dual_residual - penalty.gradient(earlier)
-    residual[:, :-1] = kink.violations(penalty.bounds, point.coef[:, :-1], residual[:, :-1])
-    if problem.is_selective:
-        inverse: Any = _restricted(problem, curvature, chosen)
-        most *= not inverse.factors  # iterations would chase the noise of collinear columns
-    else:
-        inverse = inverse_of(problem, preconditioner, curvature)
-    product = partial(hessian_times, problem, curvature)
-    solution = conjugate_gradients(
-        product,
-        inverse,
-        residual,
-        np.zeros(problem.count),
-        TUNING.repair_forcing,
-        most,
-        dots=problem.dots,
+
+def _repaired(
+    problem: Problem, point: Point, curvature: Curvature, step: Floats, least: Floats
+) -> Point:
+    """Return the point with the dual values that a step would give it, to first order."""
+    duals = problem.design.rows.keep(
+        _nudged,
+        problem.targets,
+        point.values,
+        curvature.rows,
+        loss=problem.loss,
+        step=step,
+        uniform=curvature.floor,
+        least=least,
     )
-    step = solution.step
-    duals = design.rows.keep(
-        _nudged, problem.targets, point.values, curvature.rows, loss=loss, step=step, least=least
-    )
-    energy = float(np.abs(problem.dots(residual, step)).max())
-    return problem.revisited(point, duals, np.inf), earlier + step, energy, solution.iterations
+    return problem.revisited(point, anchor=duals, width=np.inf)
 
 
 def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
@@ -221,7 +230,7 @@ def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restri
         return Restricted(chosen, [], design.squares + 1e-300)
     if len(union) == len(chosen) and needs_root(design, chosen):
         penalty = problem.penalty
-        upper = root(design, curvature, chosen, penalty.curvature, damping=damping_of(penalty))
+        upper = root(design, curvature, chosen, penalty, damping=damping_of(penalty))
         return Restricted(chosen, [as_factor(upper)])
     matrix = hessian(design, curvature, union, problem.penalty)
     parts = [matrix] if is_joint else (matrix[own][:, own] for own in chosen[:, union[0]])
@@ -236,12 +245,8 @@ def _nudged(
     *,
     loss: Loss,
     step: Floats,
+    uniform: Floats,
     least: Floats,
 ) -> Floats:
-    change = chunk.table.times(step)
-    if not loss.is_piecewise:
-        return loss.nudged(target, values.dual, change, least)
-    change *= loss.constant_curvature if rows is None else rows / np.maximum(chunk.weight, 1e-300)
-    ranges = [loss.pieces(line) for line in target]
-    lower, upper = (np.array([each[side].sum(axis=0) for each in ranges]) for side in range(2))
-    return np.clip(values.dual - change, lower, upper)
+    curvature = uniform[:, None] if rows is None else rows / np.maximum(chunk.weight, 1e-300)
+    return loss.nudged(target, values.dual, chunk.table.times(step), curvature, least)

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from .._losses.base import Loss
 from .._problem.problem import Point, Problem, RowValues
 from .._rows.base import Chunk
 from .._rows.bulk import bulk_of
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
-from .audit import Audited
+from .audit import Audited, audit
 from .rounding import cost_of, product_error, residual_error, writing_error
 
 #: The fields that have one entry for each class or target.
@@ -38,10 +39,22 @@ class Incumbent:
 
     @classmethod
     def at_origin(cls, problem: Problem, tol: float, resolution: float) -> "Incumbent":
-        """Start from the model without coefficients. No loss is negative."""
-        coef, zeros = np.zeros((problem.count, problem.design.n_columns + 1)), 0 * problem.size
-        model, objective = problem.to_user(coef), problem.origin_objective
-        return cls(problem, tol, resolution, coef, model, objective, zeros, zeros > 0, zeros)
+        """Start from the model of the least penalty. No loss is negative."""
+        coef, zeros = problem.origin_coef, np.zeros(problem.count)
+        start = cls(
+            problem,
+            tol,
+            resolution,
+            coef=coef,
+            model=problem.to_user(coef),
+            objective=problem.origin_objective,
+            error=zeros,
+            is_exact=zeros > 0,
+            lower=zeros,
+        )
+        if not coef.any():
+            return start
+        return start.offered(audit(problem, problem.evaluate(coef), tol), always=True)
 
     def take(self, problem: Problem, chosen: Indices) -> "Incumbent":
         """Return the incumbent of some classes, whose problem is given."""
@@ -98,7 +111,7 @@ class Incumbent:
             _misfit,
             problem.targets,
             point.values,
-            tube=problem.loss.tube,
+            loss=problem.loss,
             share=max(TUNING.exact_fit, self.resolution),
             least=np.minimum(writing_error(problem, self.coef), self._exact_residual),
         )
@@ -152,10 +165,10 @@ class Incumbent:
 
 
 def _misfit(
-    chunk: Chunk, target: Floats, values: RowValues, *, tube: float, share: float, least: Floats
+    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, share: float, least: Floats
 ) -> Floats:
     """Total each row's residual, over the most that counts as zero there."""
     target, residual = target[:, chunk.index], values.residual[:, chunk.index]
     typical = np.minimum(bulk_of(target.T).width, np.abs(target).max(axis=1))
     most = share * (np.abs(target) + typical[:, None]) + least[:, None] + 1e-300
-    return (np.maximum(np.abs(residual) - tube, 0.0) / most).sum(axis=1)
+    return (loss.misfit(residual) / most).sum(axis=1)

@@ -6,9 +6,10 @@ distance, a slope that is no larger than a rounding error adds up.
 
 import numpy as np
 
-from .._penalties import kink
+from .._penalties import conjugate
 from .._preconditioners.basis import Basis, find_basis
 from .._preconditioners.columns import widest_block
+from .._preconditioners.hessian import gram_matrices
 from .._problem.problem import Point, Problem, RowValues
 from .._rows import gram as grams
 from .._rows.base import Chunk
@@ -29,11 +30,11 @@ def with_forgiven(
     That costs its square as a share of the objective, or the share itself where a loss can be
     straight. ``basis`` is that of all columns, if one is known.
     """
-    design, chosen = problem.design, np.arange(problem.design.n_columns)
-    if problem.is_selective:  # a coefficient that is firmly held at zero takes no part
-        lower, upper = problem.penalty.bounds
-        is_held = (point.coef[:, :-1] == 0) & (lower + noise < image) & (image < upper - noise)
-        chosen, basis = np.flatnonzero(~is_held.all(axis=0)), None
+    design, penalty, chosen = problem.design, problem.penalty, np.arange(problem.design.n_columns)
+    if penalty.has_kinks:  # a coefficient that a kink holds firmly takes no part
+        (below, above), residual = penalty.slopes(point.coef), image - penalty.gradient(point.coef)
+        is_firm = (below + noise < residual) & (residual < above - noise)
+        chosen, basis = np.flatnonzero(~is_firm[:, :-1].all(axis=0)), None
     if basis is None:
         if not 0 < len(chosen) <= widest_block():  # docs/guide.md states what is then assumed
             return bound
@@ -42,7 +43,7 @@ def with_forgiven(
         return np.full(problem.count, np.inf)
     if not len(basis.extra):
         return bound
-    forgiven = np.clip(kink.excess(problem.penalty, image, 0.0), -noise, noise)
+    forgiven = conjugate.forgivable(penalty, point.coef, image, noise)
     slopes = np.hstack([forgiven[:, chosen], point.dual_residual[:, -1:]]) @ basis.extra.T
     size = problem.shared(design.rows.total(_squares, point.values)) + 1e-300
     bound = _widened(bound, point, np.sqrt(problem.dots(slopes, slopes) / size) + basis.leak)
@@ -61,26 +62,23 @@ def _widened(bound: Floats, point: Point, share: Floats | float) -> Floats:
 def _basis_of(problem: Problem, chosen: Indices) -> Basis:
     """Return the basis of some columns and the intercept."""
     design, used = problem.design, np.append(chosen, problem.design.n_columns)
-    ridge = problem.penalty.curvature / float(problem.natural_step.max())
+    ridge = problem.penalty.l2[used] / float(problem.natural_step.max())
 
     def products(vectors: Floats) -> tuple[Floats, Floats]:
         return design.rows.total(_products, chosen=chosen, vectors=vectors)
 
     def find() -> Basis:
         if design.gram is None:
-            gram = design.rows.total(_gram, chosen=chosen)
+            gram = gram_matrices(design, None, rates=[1.0], seed=[], columns=[chosen])[0]
         else:
             gram = design.gram[np.ix_(used, used)]
-        live = np.flatnonzero(np.append(design.squares[chosen] > 0, design.fit_intercept))
+        live = np.flatnonzero(((design.squares > 0) & ~problem.penalty.is_held)[used])
         return find_basis(
             gram, products, live, ridge, design.magnitudes[used], design.swamping[chosen]
         )
 
-    return design.memo.get(("basis", ridge), find) if len(chosen) == design.n_columns else find()
-
-
-def _gram(chunk: Chunk, *, chosen: Indices) -> Floats:
-    return grams.of_columns(chunk.table, chunk.weight, chosen, None)
+    key = "basis", ridge.tobytes(), problem.penalty.is_held.tobytes()
+    return design.memo.get(key, find) if len(chosen) == design.n_columns else find()
 
 
 def _products(chunk: Chunk, *, chosen: Indices, vectors: Floats) -> tuple[Floats, Floats]:

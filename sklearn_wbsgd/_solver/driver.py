@@ -75,7 +75,7 @@ class Driver:
             fit.follow(earlier)
             return fit
         if self._starts is not None:
-            start = self.workspace.determined(problem.from_user(self._starts[numbers]))
+            start = self.workspace.determined(problem, problem.from_user(self._starts[numbers]))
         # Where all labels are alike, the intercept fits them exactly.
         alike = (
             problem.loss.is_margin

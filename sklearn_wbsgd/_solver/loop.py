@@ -41,7 +41,8 @@ class Fit:
         self.problem, self.workspace, self.numbers = problem, workspace, numbers
         self.settings, design = workspace.settings, problem.design
         self._solve = solve
-        self.histories = [History(phase, phase) for phase in policy.candidates(workspace, problem)]
+        self.histories = policy.candidates(workspace, problem)
+        self._is_budgeted = any(history.fresh.is_budgeted for history in self.histories)
         #: The best point so far, an estimate of its gap, and what could prove that.
         self.point, self.estimate = problem.origin(), problem.origin_objective
         self.preconditioner: Preconditioner = workspace.diagonal
@@ -52,7 +53,9 @@ class Fit:
         self.polishes = design.n_rows * design.n_columns <= TUNING.polished_values
         self.polishes &= not self.settings.asks_for_batches
 
-        unreachable = workspace.complete is None and not problem.is_penalised
+        unreachable = workspace.complete is None and not (
+            problem.penalty.is_coercive or problem.penalty.has_ridge
+        )
         resolution = unreachable * min(self.settings.tol, TUNING.coarsest_exact_fit)
         self.incumbent = Incumbent.at_origin(problem, self.settings.tol, resolution)
         self._is_following = False
@@ -70,7 +73,7 @@ class Fit:
 
     def leads_to(self, problem: Problem) -> bool:
         """Whether its last point is a sound start under another penalty."""
-        is_alike = problem.loss == self.problem.loss and problem.is_penalised
+        is_alike = problem.loss == self.problem.loss and problem.penalty.has_weights
         return is_alike and self.point.values is not None
 
     def follow(self, earlier: "Fit") -> None:
@@ -92,7 +95,7 @@ class Fit:
             ]
 
     def _start_at(self, point: Point) -> None:
-        given = self.settings.solver == "sgd"
+        given = self._is_budgeted
         self.incumbent = self.incumbent.offered(self._audited(point), always=given)
         if given or point.objective.sum() < self.point.objective.sum():
             self.point, self.estimate = point, TUNING.warm_gap * point.objective
@@ -101,8 +104,8 @@ class Fit:
     def _audited(self, point: Point) -> Audited:
         return audit(self.problem, point, self.settings.tol)
 
-    def state(self, caution: float = 1.0) -> State:
-        aim = caution * self.incumbent.allowed
+    def state(self, aim_share: float = 1.0) -> State:
+        aim = aim_share * self.incumbent.allowed
         if self.polishes:
             aim = np.minimum(aim, TUNING.polish * self.incumbent.noise)
         left = self.settings.max_iter - self.passes
@@ -133,7 +136,7 @@ class Fit:
         """Run one round of a phase, keep what is better, and try a proof if one is in sight."""
         history = self.histories[place]
         assert history.phase is not None
-        state = self.state(history.caution)
+        state = self.state(history.aim_share)
         promise = history.promise or history.phase.price(state)
         result = history.phase.run(state)
         result = result._replace(estimate=np.maximum(result.estimate, 0.0))  # despite rounding
@@ -141,15 +144,15 @@ class Fit:
         self.n_rounds += 1
         if result.passes:
             audited = self._audited(result.point)
-            self._keep(result, audited, history.caution)
-            if (self.incumbent.objective < self.problem.separated).all():
+            self._keep(result, audited, history.aim_share)
+            if self.problem.is_separated(self.point):
                 self.status = Status.SEPARABLE
                 return
             history = self._prove(result, audited, history, state.aim)
             if self.incumbent.is_proved.all():
                 self.histories[place] = history
                 return
-            setback, cost = self.histories[place].caution / history.caution, result.cost
+            setback, cost = self.histories[place].aim_share / history.aim_share, result.cost
             gain, lowest = self._gain_since(state, history.lowest)
             gain -= math.log10(setback)
             if setback > 1:  # the estimate was too hopeful
@@ -160,9 +163,7 @@ class Fit:
             history = self._unless_stalled(history, state)
         self.histories[place] = history
 
-        if self.settings.max_iter - self.passes < 1 and not (
-            self.settings.solver == "sgd" and history.phase
-        ):
+        if self.settings.max_iter - self.passes < 1 and not (self._is_budgeted and history.phase):
             self.give_up(Status.MAX_ITER)
         elif self.idle_rounds >= TUNING.patience and self.settings.tol > 0:
             self._start_over()
@@ -173,17 +174,18 @@ class Fit:
         descends = (descent > _LEAST_PROGRESS * self.incumbent.allowed + self.incumbent.noise).any()
         if descends or history.rounds[-1][1] > _LEAST_PROGRESS:
             return history._replace(stalled=0)
-        runs_on = self.settings.solver == "sgd" or not self.settings.tol
+        runs_on = self._is_budgeted or not self.settings.tol
         if runs_on or history.stalled < _MOST_STALLED:
             return history._replace(stalled=history.stalled + 1)
         return history._replace(phase=None)
 
     def _start_over(self) -> None:
         """Rounding has stopped the fit. The exact Hessian may yet reach a point with less of it."""
-        name = f", {self.workspace.full.name}" if self.workspace.full else None
-        exact = [t.fresh for t in self.histories if name and t.fresh.name.endswith(name)]
-        others_ran = any(t.rounds and t.fresh not in exact for t in self.histories)
-        self.histories = [History(phase, phase) for phase in exact]
+        exact = [each for each in self.histories if each.fresh.is_last_resort(self.workspace)]
+        others_ran = sum(bool(each.rounds) for each in self.histories) > sum(
+            bool(each.rounds) for each in exact
+        )
+        self.histories = [each.restarted() for each in exact]
         if not (exact and others_ran) or self.settings.asks_for_batches:
             self.give_up(Status.PRECISION)
         else:
@@ -203,10 +205,10 @@ class Fit:
         left = min(self.estimate[k], max(gap - descent[k], gap / 2) if descent[k] <= gap else gap)
         return math.log10(gap / left) if 0 < left < gap else 0.0, lowest
 
-    def _keep(self, result: Result, audited: Audited, caution: float) -> None:
-        point, always = result.point, self.settings.solver == "sgd"
+    def _keep(self, result: Result, audited: Audited, aim_share: float) -> None:
+        point, always = result.point, self._is_budgeted
         self.incumbent = self.incumbent.offered(audited, always)
-        estimate = np.fmin(result.estimate / caution, self.incumbent.gap)
+        estimate = np.fmin(result.estimate / aim_share, self.incumbent.gap)
         if (
             always
             or point.objective.sum() <= self.point.objective.sum() + self.incumbent.noise.sum()
@@ -214,7 +216,7 @@ class Fit:
             self.point, self.estimate = point, estimate
             self.preconditioner = result.preconditioner
         else:
-            estimate = result.estimate / caution - (point.objective - self.point.objective)
+            estimate = result.estimate / aim_share - (point.objective - self.point.objective)
             self.estimate = np.where(estimate > 0, np.fmin(estimate, self.estimate), self.estimate)
         self.passes += result.passes
         self.steps = self.steps + result.steps
@@ -223,11 +225,11 @@ class Fit:
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
 
     def _prove(self, result: Result, audited: Audited, history: History, aim: Floats) -> History:
-        """Try a proof if half of the classes are ready. A failure makes the phase more cautious."""
+        """Try a proof if half of the classes are ready. A failure lowers the phase's aim."""
         incumbent, point = self.incumbent, audited.point
         allowed = incumbent.allowed + (point.objective - incumbent.objective)
         allowed -= audited.error + incumbent.error
-        aim = aim if self.polishes else history.caution * allowed
+        aim = aim if self.polishes else history.aim_share * allowed
         if history.phase is None or self.idle_rounds:  # it will come no nearer
             aim = np.maximum(aim, allowed)
         ready = result.estimate <= aim
@@ -235,7 +237,7 @@ class Fit:
             return history
         self.preconditioner = self.workspace.prover(result.preconditioner)
         bound = np.full(len(allowed), np.inf)
-        if result.inverse is not None and self.problem.is_penalised:
+        if result.inverse is not None and self.problem.penalty.has_ridge:
             bound = bound_by_step(self.problem, result.inverse, point, allowed)
         # After a near miss, another step costs less than another kind of proof.
         can_go_on = history.phase is not None and not self.idle_rounds
@@ -246,23 +248,23 @@ class Fit:
         if not failed.any():
             return history
         reached = float(np.max((result.estimate / allowed)[failed]))
-        steepest = max(TUNING.first_caution * history.caution, TUNING.steepest_caution)
+        steepest = max(TUNING.first_caution * history.aim_share, TUNING.steepest_caution)
         cut = float(np.fmax(np.fmin(np.min((allowed / bound)[failed]), 1.0) / 2, steepest))
-        return history._replace(caution=max(min(history.caution, reached) * cut, 1e-30))
+        return history._replace(aim_share=max(min(history.aim_share, reached) * cut, 1e-30))
 
     def _bound(self, point: Point, allowed: Floats, chosen: Indices) -> Floats:
         """Return bounds on the gaps, of some classes only if each needs a matrix of its own."""
         problem, out = self.problem, np.full(len(allowed), np.inf)
-        shares_matrix = problem.loss.constant_curvature and not problem.is_selective
+        shares_matrix = problem.loss.constant_curvature and not problem.penalty.has_kinks
         if shares_matrix or len(chosen) == problem.count:
             chosen = np.arange(problem.count)
         else:
             problem, point = problem.take(chosen), problem.take_point(point, chosen)
         bound = bound_gap(problem, self.preconditioner, point, allowed[chosen])
         has_factor = self.preconditioner.is_complete and not (
-            problem.loss.is_joint or problem.is_selective
+            problem.loss.is_joint or problem.penalty.has_kinks
         )
-        if has_factor and self.workspace.penalty and (bound > point.objective).any():
+        if has_factor and problem.penalty.has_ridge and (bound > point.objective).any():
             # The factor may be too ill-conditioned to trust. The penalty alone needs none.
             plain = bound_gap(problem, self.workspace.diagonal, point, allowed[chosen])
             bound = np.fmin(bound, plain)
@@ -284,9 +286,9 @@ class Fit:
             self.preconditioner,
             np.inf,
         )
-        if self.settings.solver == "sgd":  # it is on a budget, so proofs may cost what steps have
+        if self._is_budgeted:
             passes = self.passes + TUNING.round_cost / self.problem.design.pass_cost()
-        if self.settings.solver != "sgd" or not preconditioner.can_prove:
+        if not self._is_budgeted or not preconditioner.can_prove:
             preconditioner = self.workspace.prover(preconditioner)
         for _ in range(TUNING.last_proofs):
             allowed = np.minimum(
@@ -300,7 +302,7 @@ class Fit:
 
     def take(self, chosen: Indices) -> "Fit":
         """Return the fit of some classes. Its phases keep their history."""
-        part, share = copy.copy(self), len(chosen) / len(self.numbers)
+        part = copy.copy(self)
         part.problem, part.point = (
             self.problem.take(chosen),
             self.problem.take_point(self.point, chosen),
@@ -311,7 +313,7 @@ class Fit:
             None if self._first_objective is None else self._first_objective[chosen]
         )
         part.incumbent = self.incumbent.take(part.problem, chosen)
-        part.histories = [history.take(self.problem, chosen, share) for history in self.histories]
+        part.histories = [history.take(self.problem, chosen) for history in self.histories]
         return part
 
     def report(self) -> list[Round]:

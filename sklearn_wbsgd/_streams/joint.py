@@ -7,8 +7,9 @@ K classes, which makes up for that exactly when the classes are alike.
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._losses import base as losses
-from .._losses.base import NO_ANCHOR, Losses
+from .._losses import loops
+from .._losses.base import Losses
+from .._losses.loops import NO_ANCHOR
 from .._losses.softmax import curved, probabilities
 from .._problem.problem import over_rows
 from .._rows.design import check_squares
@@ -68,7 +69,7 @@ class _Chunk:
         )
         total, pull = (
             over_rows(
-                losses.survey,
+                loops.survey,
                 loss,
                 target,
                 weight,

@@ -121,7 +121,7 @@ def summarise(fit: Fit) -> list[tuple[Summary, float]]:
     if full:
         every = workspace.sketch.gram(weights, counts, None, False).matrices
     else:
-        every = rows.total(moments_of, weights)
+        every = list(rows.total(moments_of, weights))
     return [(_for_user(design, own, full), width) for own, width in zip(every, widths, strict=True)]
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .._losses.base import NO_ANCHOR, Losses, survey
-from .._penalties.l2 import L2
+from .._losses.base import Losses
+from .._losses.loops import NO_ANCHOR, survey
+from .._penalties.columns import ColumnRules
 from .._problem.problem import Problem, over_rows
 from .._rows.design import check_squares, prepare
 from .._rows.gram import gram
@@ -157,7 +158,8 @@ def _solve(
     (loss, target, weight), rows = losses, space.rows() if rows is None else rows
     signs = np.sign(target) if loss.is_margin else np.ones(len(target))
     design = prepare(sparse.diags(signs) @ rows, weight, (signs * before)[None], False)
-    problem = Problem.of(design, np.asarray, loss.unmirrored(), L2(1.0))
+    ridge = ColumnRules.plain(design.n_columns).penalty(1.0, fit_intercept=False)
+    problem = Problem.of(design, np.asarray, loss.unmirrored(), ridge)
     (last,) = solve(problem, settings, request.seed)
     v = last.coef[:-1]
     return (

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn_wbsgd._penalties.l2 import L2
 
 from sklearn_wbsgd._batching.planning import Columns, plan
 from sklearn_wbsgd._batching.sampling import systematic_draws
 from sklearn_wbsgd._losses.base import Losses
 from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._phases.batches.primal_dual_steps import Stepping, run_steps
 from sklearn_wbsgd._phases.batches.sgd import Running
 from sklearn_wbsgd._preconditioners.base import Curvature

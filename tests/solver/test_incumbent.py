@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn_wbsgd._penalties.l2 import L2
 
 from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._proof.audit import audit
 from sklearn_wbsgd._proof.incumbent import Incumbent

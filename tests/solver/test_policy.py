@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
+from sklearn_wbsgd._penalties.l2 import L2
 
 from sklearn_wbsgd._batching import lipschitz
 from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._penalties.l2 import L2
 from sklearn_wbsgd._phases import subsample
 from sklearn_wbsgd._phases.base import Result
 from sklearn_wbsgd._problem.problem import Problem

@@ -12,7 +12,7 @@ from ..training import Objective, Training
 
 
 def _penalty_of(training: Training, objective: Objective, coef: Floats) -> float:
-    return float(training.penalty(objective).value(coef[None])[0])
+    return float(training.penalty(objective).value(training.design.from_user(coef[None]))[0])
 
 
 def rank_flat_hinges(
@@ -43,7 +43,7 @@ def rank_flat_hinges(
         gain = training.value(squared, number, training.flattened(fit.coef)) - fit.objective
         penalised[number] = _penalty_of(training, squared, fit.coef) >= gain / 2 > 0
     # The paper's method is returned as it is, and so are the zeros of an L1 penalty.
-    if training.settings.solver == "sgd" or training.l1_ratio:
+    if training.settings.solver == "sgd" or training.columns.l1_ratio:
         return rounds, penalised
 
     rounds, starts = list(rounds), np.array([each.coef for each in rounds])

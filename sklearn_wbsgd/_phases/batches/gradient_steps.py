@@ -11,8 +11,9 @@ import numpy as np
 
 from ..._batching.metric import Metric, solve
 from ..._batching.partition import Partition
-from ..._losses.base import NO_ANCHOR, Losses, slopes
-from ..._penalties.kink import shrunk
+from ..._losses.base import Losses
+from ..._losses.loops import NO_ANCHOR, slopes
+from ..._penalties.penalty import proximal
 from ..._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at, scaled_axpy, touch
 from ..._rows.table import Table, add_up
 from ..._runtime.compile import borrowed, kernel
@@ -46,10 +47,12 @@ class Correction(NamedTuple):
     #: Earlier slopes, which are taken from the present ones, and their image, which is added.
     anchor: Floats = NO_ANCHOR
     image: Floats = NO_ANCHOR
-    #: The width that smooths the loss, and the penalty's bounds. Those need a diagonal metric.
+    #: The width that smooths the loss.
     width: float = 0.0
-    lower: float = 0.0
-    upper: float = 0.0
+    #: The penalty's L1 weights and bounds, if it has kinks. Those need a diagonal metric.
+    l1: Floats = np.empty(0)
+    lower: Floats = np.empty(0)
+    upper: Floats = np.empty(0)
 
 
 class Delay(NamedTuple):
@@ -73,8 +76,8 @@ class Method(NamedTuple):
 
     rows: Storage
     losses: Losses
-    #: The penalty's curvature Λ.
-    penalty: float
+    #: The penalty's L2 weights, which are the diagonal of Λ.
+    ridge: Floats
     metric: Metric
     partition: Partition
     rule: Rule
@@ -180,14 +183,14 @@ def _take_steps(
 ) -> float:
     """Read a ``piece`` of each drawn batch, move if asked to, and return the energy to add."""
     method, iterate, work = borrowed((method, iterate, work))
-    rows, (loss, target, weight), penalty, metric, (order, bounds), rule, correction, delay = method
+    rows, (loss, target, weight), ridge, metric, (order, bounds), rule, correction, delay = method
     (probabilities, shares, norms, constant, harmonic, radius), delayed = rule, delay.scores
-    anchor, image, smoothing, lower, upper = correction
+    anchor, image, smoothing, l1, lower, upper = correction
     light, center = metric.light, metric.center
     (coef, origin, total, energy, tally), (force, factors, scores, move, scratch) = iterate, work
     count, width = coef.shape
     # Coefficients grow while the penalty waits. It and the average take them midway through a move.
-    lag = 0.5 if len(delayed) and penalty else 0.0
+    lag = 0.5 if len(delayed) and ridge[0] else 0.0
 
     def drawn(number: int) -> int:
         return draws[min(number, len(draws) - 1)]
@@ -235,15 +238,15 @@ def _take_steps(
     def move_columns(c: int, step: float, share: float, n_steps: int) -> None:
         """End ``n_steps`` steps of one class: apply their force, and a share of the penalty's."""
         for j in range(width - 1):
-            midway = 1.0 + lag * share * penalty * light[j] if lag else 1.0
-            force[c, j] -= share * penalty * coef[c, j] / midway
+            midway = 1.0 + lag * share * ridge[j] * light[j] if lag else 1.0
+            force[c, j] -= share * ridge[j] * coef[c, j] / midway
         for j in range(width if len(image) else 0):
             force[c, j] += share * image[c, j]
         solve(metric, force[c], move, scratch)
-        for j in range(len(light) if lower < upper else 0):
+        for j in range(len(light) if len(l1) else 0):
             reach, new = step * light[j], coef[c, j] + move[j]
             if reach > 0.0:
-                coef[c, j], move[j] = shrunk(new, reach * lower, reach * upper), 0.0
+                coef[c, j], move[j] = proximal(new, reach * l1[j], lower[j], upper[j]), 0.0
                 move[-1] += center[j] * (new - coef[c, j])
         for j in range(width):
             coef[c, j] += move[j]

@@ -12,16 +12,18 @@ import numpy as np
 
 from ..._batching.metric import Metric, dual_norm, metric_cost
 from ..._batching.planning import Batches, Columns, plan
-from ..._losses.base import Loss, Losses, travel
+from ..._losses.base import Loss, Losses
+from ..._losses.loops import travel
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.block import Block
 from ..._problem.problem import Point, Problem, RowValues
+from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk
 from ..._rows.table import Table
 from ..._settings import Settings
 from ..._tuning import TUNING
 from ..._types import Floats, Indices
-from ..base import Result, State
+from ..base import Phase, Result, State
 from ..row_set import blame, nearest, rank_rows
 from .primal_dual_steps import Ascent, Stepping, run_steps
 
@@ -54,13 +56,40 @@ class _Iterate:
     #: After a setback, the fewest rows to take, and clearances of 0 for the rows to blame.
     fewest_rows: float = 0.0
     blamed: PerChunk = None
-    caution: float = 1.0
+    divisor: float = 1.0
     #: The share of the Fenchel-Young gap that lies in rows outside the working set.
     left_out: float = 0.0
 
 
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    """Offer batches where Newton's method is slow, which is on a kink, or where they are wanted."""
+    is_wanted = workspace.settings.asks_for_batches or problem.has_kink
+    if problem.loss.is_joint or problem.penalty.has_kinks or not is_wanted:
+        return []
+    blocks, complete = workspace.incomplete_blocks, workspace.complete_blocks
+    if complete and not workspace.settings.asks_for_batches:
+        blocks = [block for block in blocks if block.can_prove]
+    return [WeightedBatches(block) for block in blocks[:2][-1:] + complete[:1]]
+
+
+def phases_with_ascent(workspace: Workspace, problem: Problem) -> list[Phase]:
+    """Ascent needs a ridge. It pays where many dual values settle at the ends of their range."""
+    settings, loss, penalty = workspace.settings, problem.loss, problem.penalty
+    if (
+        loss.is_joint
+        or penalty.has_kinks
+        or not penalty.has_ridge
+        or settings.precondition != "auto"
+    ):
+        return []
+    if not (problem.has_breaks or settings.asks_for_batches):
+        return []
+    blocks = [block for block in workspace.incomplete_blocks if block.is_ridged]
+    return [WeightedBatches(block, ascends=True) for block in blocks[1:] or blocks]
+
+
 @dataclass(frozen=True)
-class WeightedBatches:
+class WeightedBatches(Phase):
     block: Block
     #: Whether the light columns move by dual coordinate ascent, rather than in the metric.
     ascends: bool = False
@@ -126,8 +155,10 @@ class WeightedBatches:
         most = min(state.passes_left, TUNING.most_passes) * design.n_rows / working.n_rows
         passes = min(passes, most)
 
-        settings, penalty = state.workspace.settings, problem.penalty.curvature
-        relative = penalty if settings.precondition == "none" else working.step * (penalty > 0)
+        settings, penalty = state.workspace.settings, problem.penalty
+        relative = working.step * penalty.has_ridge
+        if settings.precondition == "none":
+            relative = float(penalty.l2.max())
         start = iterate.resume, (before.dual_residual + problem.penalty.gradient(before.coef))[0]
         duals, ((coef, resume), steps, visited) = design.rows.update(
             _step,
@@ -138,12 +169,12 @@ class WeightedBatches:
             working.batches,
             stepping=Stepping(
                 metric=working.metric,
-                penalty=penalty,
+                ridge=penalty.l2,
                 relative_penalty=relative,
                 step=iterate.step,
                 sampling=settings.sampling,
                 passes=passes,
-                caution=iterate.caution,
+                divisor=iterate.divisor,
             ),
             loss=problem.loss,
             mass=design.mass,
@@ -171,7 +202,7 @@ class WeightedBatches:
         return block.memo.get(
             self.name,
             lambda: design.rows.keep(
-                _ascent, heavy=block.heavy, penalty=problem.penalty.curvature, mass=design.mass
+                _ascent, heavy=block.heavy, compliance=problem.penalty.compliance, mass=design.mass
             ),
         )
 
@@ -214,7 +245,7 @@ class WeightedBatches:
             step = max(step, min(lag, TUNING.longest_lag_step) * natural)
         iterate = replace(iterate, step=step, fewest_rows=TUNING.forgetting * iterate.fewest_rows)
         share = 1.0 if size > TUNING.worth_compacting * design.n_rows else size / design.n_rows
-        drift = max(working.step / step, step / working.step) * bool(problem.penalty.curvature)
+        drift = max(working.step / step, step / working.step) * problem.penalty.has_ridge
         alike = 1 / TUNING.replan_size < share * design.n_rows / working.n_rows < TUNING.replan_size
         if (
             alike
@@ -239,7 +270,7 @@ class WeightedBatches:
         """With ascent, w follows from the dual values, and those may be far from right."""
         if not self.ascends:
             return True
-        jump = point.dual_residual[0] / problem.penalty.curvature
+        jump = point.dual_residual[0] * problem.penalty.compliance
         jump[self.block.heavy] = 0.0
         return bool(jump @ jump <= point.coef[0] @ point.coef[0])
 
@@ -247,7 +278,7 @@ class WeightedBatches:
         """Shrink the dual values to fit w, as those of a stronger penalty need, or start afresh."""
         wanted = problem.penalty.gradient(point.coef)[0]
         image = point.dual_residual[0] + wanted
-        image[self.block.heavy] = 0.0
+        image[self.block.heavy] = image[problem.penalty.is_held] = 0.0
         rows, factor = problem.design.rows, float(np.clip(image @ wanted / (image @ image), 0, 1))
         duals = rows.defer(_scaled, point.values, factor=factor)
         point = problem.revisited(point, duals, np.inf)
@@ -312,20 +343,20 @@ class WeightedBatches:
                 iterate, fewest_rows=TUNING.setback * working.n_rows, blamed=blamed, left_out=1.0
             )
         if not objective <= TUNING.diverged * max(problem.origin_objective[0], before.objective[0]):
-            return replace(iterate, caution=TUNING.retreat * iterate.caution)
+            return replace(iterate, divisor=TUNING.retreat * iterate.divisor)
 
-        move = (point.coef - before.coef)[0, :-1]
-        penalised = problem.penalty.curvature / working.step * (move @ move)
+        move = (point.coef - before.coef)[0]
+        penalised = move @ problem.penalty.gradient(move) / working.step
         residual = point.dual_residual[0, self.block.heavy if self.ascends else slice(None)]
         imbalance = dual_norm(working.metric, residual) * np.sqrt(moved + penalised)
         estimate = gap + TUNING.imbalance_share * float(imbalance)
         light = 0.0
-        if problem.penalty.curvature and not self.block.is_complete:
+        if problem.penalty.has_ridge and not self.block.is_complete:
             rest = point.dual_residual[0].copy()
             if not self.ascends:
                 rest[:-1] -= working.metric.center * rest[-1]
             rest[self.block.heavy] = 0.0
-            light = float(rest @ rest) / (2 * problem.penalty.curvature)
+            light = float(rest**2 @ problem.penalty.compliance) / 2
         estimate += light
         best, step = min(iterate.best, (estimate, iterate.step)), iterate.step
         if dual_travel > 0 and moved + penalised > 0 and not self.ascends:
@@ -350,8 +381,8 @@ def _columns(chunk: Chunk, heavy: Table | None, ascends: bool) -> Columns:
     return Columns(chunk.table, heavy if ascends else chunk.table, heavy)
 
 
-def _ascent(chunk: Chunk, *, heavy: Indices, penalty: float, mass: float) -> Ascent:
-    gain = np.full(chunk.table.n_columns + 1, 1 / penalty)
+def _ascent(chunk: Chunk, *, heavy: Indices, compliance: Floats, mass: float) -> Ascent:
+    gain = compliance.copy()
     gain[heavy] = 0.0
     norms = chunk.table.squared_norms(np.arange(chunk.table.n_rows), gain)
     return Ascent(heavy, gain, magnified(chunk, mass)[0] * norms)

@@ -35,7 +35,7 @@ class Ascent(NamedTuple):
 
     #: The other coordinates.
     heavy: Indices
-    #: 1/λ for a light coordinate, 0 for a heavy one.
+    #: 1/λ for a light coordinate, and 0 for one that is heavy or held.
     gain: Floats
     #: How far each row's residual falls through them as its dual value rises by one.
     load: Floats
@@ -45,15 +45,15 @@ class Stepping(NamedTuple):
     """How to take a run of steps."""
 
     metric: Metric
-    #: The penalty's curvature, and at most how many times the metric it is.
-    penalty: float
+    #: The penalty's L2 weights, and at most how many times the metric they are.
+    ridge: Floats
     relative_penalty: float
     #: The dual step of a typical batch.
     step: float
     sampling: str
     passes: float
-    #: What multiplies the constants of the batches.
-    caution: float = 1.0
+    #: What divides the steps, after some have diverged.
+    divisor: float = 1.0
 
 
 class Schedule(NamedTuple):
@@ -62,7 +62,8 @@ class Schedule(NamedTuple):
     partition: Partition
     constants: Floats
     probabilities: Floats
-    penalty: float
+    #: The L2 weights of the coordinates that move in the metric.
+    ridge: Floats
     balance: float
     stiffness: float
     overshoot: float
@@ -118,7 +119,7 @@ def run_steps(
     """Make some passes from the coefficients, dual values and dual image in ``start``."""
     # A batch of empty rows must not get an infinite step.
     least = TUNING.least_constant * batches.constants.mean() or 1.0
-    batches = batches._replace(constants=np.maximum(batches.constants, least) * stepping.caution)
+    batches = batches._replace(constants=np.maximum(batches.constants, least) * stepping.divisor)
     probabilities = _probabilities(batches, ascent, stepping)
     draws = systematic_draws(probabilities, int(np.ceil(stepping.passes)), rng)
     visited = np.cumsum(batches.partition.sizes[draws])
@@ -131,7 +132,7 @@ def run_steps(
         partition=batches.partition,
         constants=batches.constants,
         probabilities=probabilities,
-        penalty=stepping.penalty,
+        ridge=stepping.ridge if ascent is None else stepping.ridge[ascent.heavy],
         balance=balance,
         stiffness=balance + stepping.relative_penalty,
         overshoot=TUNING.overshoot,
@@ -140,8 +141,8 @@ def run_steps(
     metric, (coef, dual, image) = stepping.metric, (array.copy() for array in start)
     own = coef
     if ascent is not None:
-        own, coef, image = coef[ascent.heavy], ascent.gain * image, image[ascent.heavy]
-        coef[ascent.heavy] = own
+        coef = np.where(ascent.gain > 0, ascent.gain * image, coef)
+        own, image = coef[ascent.heavy], image[ascent.heavy]
     iterate = Iterate(coef, dual, own, image, np.zeros(len(own)))
     work = np.zeros((3, len(own))), np.empty((2, len(metric.heavy))), np.zeros(4)
     data = columns.whole.rows, columns.covered.rows, losses, metric, ascent, schedule
@@ -189,7 +190,7 @@ def take_steps(
     and Δw in M. That ratio is all that stability asks of L, so when it is too large L
     is raised, and δ/p is shortened to match before it is applied.
     """
-    (order, bounds), constants, probabilities, penalty, balance, stiffness, overshoot = schedule
+    (order, bounds), constants, probabilities, ridge, balance, stiffness, overshoot = schedule
     coef, dual, own, image, own_sum = iterate
     loss, target, weight = losses
     columns, scratch, four = work
@@ -231,8 +232,7 @@ def take_steps(
         boost = 1.0 + 1.0 / probabilities[batch]
         for attempt in range(3):
             for j in range(len(own)):
-                force[j] = image[j] + boost * delta[j] - penalty * own[j]
-            force[-1] = image[-1] + boost * delta[-1]
+                force[j] = image[j] + boost * delta[j] - ridge[j] * own[j]
             energy = solve(metric, force, move, scratch)
             overlap = 0.0
             for j in range(len(own)):

@@ -10,12 +10,12 @@ from ..._batching.sampling import EvenDraws, IndependentDraws
 from ..._losses.base import Losses
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.block import Block
-from ..._problem.problem import Point
+from ..._problem.problem import Point, Problem
 from ..._problem.workspace import Workspace
 from ..._runtime.threads import split
 from ..._tuning import TUNING
 from ..._types import Floats
-from ..base import Result, State
+from ..base import Phase, Result, State
 from .gradient_steps import Iterate, Method, run_steps
 from .sgd_plan import make_plan
 from .sgd_rules import first_energy, make_rule, widened
@@ -30,15 +30,20 @@ _MOST_DRAWS = 2**20
 _PAST_RECOVERY = 1e100
 
 
-class Sgd:
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    return [Sgd(workspace)]
+
+
+class Sgd(Phase):
     """The phase before its first round. It is the only one of a fit with ``solver="sgd"``."""
 
-    name, draws_batches = "sgd", True
+    name = "sgd"
+    draws_batches = is_budgeted = True
 
     def __init__(self, workspace: Workspace) -> None:
         """Plan now, while all threads are free. In a round, each has a class of its own."""
         self.plan = workspace.memo.get(self.name, lambda: make_plan(workspace))
-        self.shares_passes = workspace.is_joint
+        self.shares_passes = workspace.loss.is_joint
 
     def price(self, state: State) -> float:
         return 1.0
@@ -90,13 +95,13 @@ class Running(Sgd):
             checks.append(last if is_near_the_end else checks[-1] + more)
         return checks
 
-    def take(self, count: int) -> Floats:
+    def take_steps(self, count: int) -> Floats:
         """Take ``count`` steps and return the sum of their iterates."""
         problem, (chunk, metric, _, batches, delay) = self.problem, self.plan
         method = Method(
             rows=chunk.table.rows,
             losses=Losses(problem.loss, problem.targets, chunk.weight),
-            penalty=problem.penalty.curvature,
+            ridge=problem.penalty.l2,
             metric=metric,
             partition=batches.partition,
             rule=self.rule,
@@ -119,7 +124,7 @@ class Running(Sgd):
         self._tally[:], passes = 0.0, (check - self.steps) / self._pass_steps
         for mark in sorted(mark for mark in marks if self.steps < mark <= check):
             first = self.steps
-            self._sums[first] = self.take(mark - first)
+            self._sums[first] = self.take_steps(mark - first)
         first = self._average_from(check)
         self._sums = {start: total for start, total in self._sums.items() if start >= first}
         mean = np.add.reduce(list(self._sums.values())) / (check - first)

@@ -60,16 +60,17 @@ def make_plan(workspace: Workspace) -> Plan:
 def _metric(workspace: Workspace) -> tuple[Metric, float, Table | None]:
     """Return the metric, the penalty's curvature in it, and its heavy columns unless all are."""
     settings, block = workspace.settings, workspace.diagonal
+    ridge = float(workspace.penalty.l2[0])  # this solver penalises all columns alike
     if settings.sgd_precondition == "none":
-        return workspace.euclidean, workspace.penalty, block.tables
+        return workspace.euclidean, ridge, block.tables
     if settings.sgd_precondition == "full":
         block = workspace.complete or block
     uniform = Curvature.uniform(workspace.design.n_rows, block.step)
     metric = block.build(uniform).metric(block.step)
     if block.is_complete or settings.step_size != "auto":
-        return metric, block.step * (workspace.penalty > 0), block.tables
-    light = metric.light / (1 + _EXTRA_RIDGE * workspace.penalty / block.step * metric.light)
-    return metric._replace(light=light), workspace.penalty * light.max(), block.tables
+        return metric, block.step * (ridge > 0), block.tables
+    light = metric.light / (1 + _EXTRA_RIDGE * ridge / block.step * metric.light)
+    return metric._replace(light=light), ridge * light.max(), block.tables
 
 
 def _delay(table: Table, metric: Metric, penalty: float, batches: Batches) -> Delay:

@@ -23,9 +23,11 @@ from .sgd_plan import Plan
 
 #: The paper's analysis holds for any constant step below this many times its γ.
 _LONGEST_CONSTANT = 2.0
-#: The log loss has its greatest curvature at one point only, so its constant step is this many
-#: times longer again. So is its first radius, by the second, since its scores go well beyond ±1.
-_LOG_LOSS_STEP, _LOG_LOSS_RADIUS = 2.0, 3.0
+#: A loss with tails has its greatest curvature at one point only. So its constant step is this
+#: many times longer again.
+_TAIL_STEP = 2.0
+#: Its scores go well beyond ±1, so its first radius is this many times wider.
+_TAIL_RADIUS = 3.0
 
 
 def make_rule(problem: Problem, settings: Settings, plan: Plan, norms: Floats) -> Rule:
@@ -35,7 +37,7 @@ def make_rule(problem: Problem, settings: Settings, plan: Plan, norms: Floats) -
     is_defined = min(rule.constant, rule.harmonic) < np.inf
     if is_defined and settings.step_size != "auto":
         return rule
-    longer, wider = (1.0, 1.0) if problem.loss.is_piecewise else (_LOG_LOSS_STEP, _LOG_LOSS_RADIUS)
+    longer, wider = (_TAIL_STEP, _TAIL_RADIUS) if problem.loss.has_tails else (1.0, 1.0)
     overshoot = 1 / plan.penalty if plan.penalty else np.inf  # the penalty would flip a sign
     curvature = _mean_penalty(problem, plan)
     return rule._replace(
@@ -79,7 +81,7 @@ def _mean_penalty(problem: Problem, plan: Plan) -> float:
     squares = light * problem.design.norms[: len(light)] ** 2
     if not squares.any():
         return 0.0
-    return problem.penalty.curvature * float(proportional(squares) @ light)
+    return float(proportional(squares) @ (light * problem.penalty.l2[:-1]))
 
 
 def _first_radius(problem: Problem, plan: Plan) -> float:

@@ -12,34 +12,41 @@ from ..._batching.metric import Metric
 from ..._batching.planning import Batches
 from ..._batching.sampling import IndependentDraws, smooth_rule
 from ..._losses.base import Loss, Losses
-from ..._penalties.base import Penalty
+from ..._penalties.penalty import Penalty
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.block import Block
 from ..._problem.problem import Problem, RowValues
+from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk
 from ..._tuning import TUNING
 from ..._types import Floats
-from ..base import Result, State
-from ..newton.method import starting_width
+from ..base import Phase, Result, State
+from ..newton.smoothing import starting_width
 from .gradient_steps import Correction, Iterate, Method, Rule, run_steps
 from .primal_dual import magnified, plan_chunk
 
 
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    if not workspace.settings.asks_for_batches:
+        return []
+    is_joint = problem.loss.is_joint
+    if problem.penalty.has_kinks:
+        return [VarianceReducedBatches(workspace.diagonal, shares_passes=is_joint)]
+    block = (workspace.complete_blocks or workspace.incomplete_blocks)[0]
+    return [VarianceReducedBatches(block)] if is_joint else []
+
+
 @dataclass(frozen=True)
-class ProximalBatches:
+class VarianceReducedBatches(Phase):
     block: Block
-    is_joint: bool
+    shares_passes: bool = True
     #: What divides the steps, after some have gone uphill.
-    caution: float = 1.0
+    divisor: float = 1.0
     draws_batches = True
 
     @property
     def name(self) -> str:
-        return f"proximal batches, {self.block.name}"
-
-    @property
-    def shares_passes(self) -> bool:
-        return self.is_joint
+        return f"variance-reduced batches, {self.block.name}"
 
     def _pass_cost(self, problem: Problem) -> float:
         row = TUNING.stepping * problem.design.row_cost + TUNING.step_arithmetic
@@ -55,9 +62,17 @@ class ProximalBatches:
         if workspace.settings.precondition != "none":
             curvature = Curvature.uniform(design.n_rows, block.step)
             metric = block.build(curvature).metric(block.step)
-        order = {"metric": metric, "cut": np.inf, "ascends": False, "mass": design.mass}
-        order |= {"settings": workspace.settings, "seed": [workspace.seed]}
-        batches, (_, sizes) = design.rows.update(plan_chunk, block.tables, None, **order)
+        batches, (_, sizes) = design.rows.update(
+            plan_chunk,
+            block.tables,
+            None,
+            metric=metric,
+            cut=np.inf,
+            ascends=False,
+            settings=workspace.settings,
+            mass=design.mass,
+            seed=[workspace.seed],
+        )
         return metric, batches, max(sizes)
 
     def run(self, state: State) -> Result:
@@ -76,18 +91,23 @@ class ProximalBatches:
             loss=problem.loss,
             penalty=penalty,
             metric=metric,
-            start=(start.coef, image, float(width[0])),
-            lengths=(penalty.curvature if is_plain else self.block.step, self.caution, passes),
-            draws=(workspace.settings.sampling, state.seed),
+            origin=start.coef,
+            image=image,
+            width=float(width[0]),
+            relative_penalty=penalty.l2.max() if is_plain else self.block.step,
+            divisor=self.divisor,
+            passes=passes,
+            sampling=workspace.settings.sampling,
+            seed=state.seed,
             mass=design.mass,
         )
-        point = state.workspace.without_drift(problem, problem.evaluate(coef, None, None, width))
+        point = problem.evaluate(problem.feasible(coef), width=width)
         descent = start.objective - point.objective
         estimate = point.fenchel_gap + TUNING.reduced_passes * np.abs(descent)
         successor = self
         if not descent.sum() > -point.fenchel_gap.sum():
             point, estimate = state.point, state.estimate
-            successor = replace(self, caution=TUNING.retreat * self.caution)
+            successor = replace(self, divisor=TUNING.retreat * self.divisor)
         cost = TUNING.round_cost + passes * self._pass_cost(problem) + steps * metric.cost
         cost += 3 * design.pass_cost(problem.count)
         return Result(
@@ -111,26 +131,32 @@ def _steps(
     loss: Loss,
     penalty: Penalty,
     metric: Metric,
-    start: tuple[Floats, Floats, float],
-    lengths: tuple[float, float, float],
-    draws: tuple[str, list[int]],
+    origin: Floats,
+    image: Floats,
+    width: float,
+    relative_penalty: float,
+    divisor: float,
+    passes: float,
+    sampling: str,
+    seed: list[int],
     mass: float,
 ) -> tuple[Floats, int]:
     """Each chunk steps as if it stood for all rows, and their models are averaged."""
-    (origin, image, width), (relative_penalty, caution, passes) = start, lengths
-    (weight, share), partition, (sampling, seed) = magnified(chunk, mass), batches.partition, draws
+    (weight, share), partition = magnified(chunk, mass), batches.partition
     smoothing, sizes = loss.smoothing + width, partition.sizes
     constants = batches.constants + smoothing * relative_penalty * sizes / sizes.sum()
     chances, step = smooth_rule(sizes, constants, sampling)
-    rule = Rule(chances, chances, constants, TUNING.reduced_step * smoothing * step / caution)
+    rule = Rule(chances, chances, constants, TUNING.reduced_step * smoothing * step / divisor)
     rng = np.random.default_rng([*seed, chunk.number])
     drawn = IndependentDraws(chances, rng).take(max(1, int(passes * len(sizes))))
-    correction = Correction(values.dual, image, width, *penalty.bounds)
+    correction = Correction(anchor=values.dual, image=image, width=width)
+    if penalty.has_kinks:
+        correction = correction._replace(l1=penalty.l1, lower=penalty.lower, upper=penalty.upper)
     losses = Losses(loss, target, weight)
     method = Method(
         rows=chunk.table.rows,
         losses=losses,
-        penalty=penalty.curvature,
+        ridge=penalty.l2,
         metric=metric,
         partition=partition,
         rule=rule,

@@ -18,7 +18,7 @@ from ..._rows.design import Design, working_memory
 from ..._rows.gram import row_costs
 from ..._tuning import TUNING
 from ..._types import Floats, Indices, Matrix
-from ..base import Result, State
+from ..base import Phase, Result, State
 from ..row_set import blame, nearest, rank_rows
 from .method import InteriorPoint
 
@@ -45,8 +45,14 @@ class _Reduced(NamedTuple):
     heaviest: float
 
 
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    if problem.penalty.has_kinks or not problem.has_breaks or workspace.complete is None:
+        return []
+    return [KinkRows(workspace.complete)]
+
+
 @dataclass(frozen=True)
-class KinkRows:
+class KinkRows(Phase):
     #: What proves the result.
     preconditioner: Preconditioner
     #: How many times as many rows as expected were unsettled when they were last counted.
@@ -55,7 +61,9 @@ class KinkRows:
     fewest: float = 0.0
     blamed: PerChunk = None
     name = "rows at the kink"
-    shares_passes = draws_batches = False
+    shares_passes = False
+    #: Each attempt either ends the fit or gains nothing.
+    has_pace = False
 
     def _least(self, design: Design) -> float:
         """Return how many rows to take however near the optimum is."""

@@ -14,14 +14,15 @@ import numpy as np
 
 from ..._linalg.conjugate_gradients import conjugate_gradients
 from ..._linalg.inverse import Inverse
-from ..._losses import base as losses
+from ..._losses import loops
 from ..._losses.base import Loss
 from ..._preconditioners.base import Curvature, Preconditioner, normal_product
 from ..._problem.problem import Problem, RowValues, over_rows
+from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk
 from ..._tuning import TUNING
 from ..._types import Floats
-from ..base import Result, State
+from ..base import Phase, Result, State
 
 _SIDES = np.array([1.0, -1.0])[:, None, None]  # how a change of a changes its two slacks
 
@@ -79,8 +80,15 @@ def barrier_price(state: State, factoring: float) -> float:
     return problem.count * steps * _step_cost(problem, factoring)
 
 
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    if problem.penalty.has_kinks or not problem.has_breaks:
+        return []
+    exact: list[Preconditioner] = [*workspace.complete_blocks[-1:], *workspace.spans]
+    return [InteriorPoint(preconditioner) for preconditioner in exact]
+
+
 @dataclass(frozen=True)
-class InteriorPoint:
+class InteriorPoint(Phase):
     """The method on all rows."""
 
     preconditioner: Preconditioner
@@ -88,11 +96,14 @@ class InteriorPoint:
     #: starts at the best point. Without that, a poor one can hold the steps short for long.
     heaviest: float = np.inf
     last: _Iterate | None = None
-    shares_passes = draws_batches = False
+    shares_passes = False
 
     @property
     def name(self) -> str:
         return f"interior point, {self.preconditioner.name}"
+
+    def is_last_resort(self, workspace: Workspace) -> bool:
+        return self.preconditioner is workspace.full
 
     def price(self, state: State) -> float:
         preconditioner = self.preconditioner
@@ -318,7 +329,7 @@ def _linearise(
     residual, dual = _spread_out(chunk, rows.residual[None]), _duals(chunk, rows, target, loss=loss)
     scratch = np.empty(target.shape)
     value, gap = over_rows(
-        losses.survey,
+        loops.survey,
         loss,
         target,
         chunk.weight,

@@ -1,8 +1,8 @@
-"""The interior-point method under a penalty with a kink, on a working set of columns.
+"""The interior-point method under a penalty with kinks, on a working set of columns.
 
-The kink's term for a coefficient is a pinball loss on one more row, which has one entry and a
-target of zero. Those rows are a chunk of their own. Their dual values show which coefficients
-are zero.
+Each kink becomes one more row, which has a single entry. An L1 weight is an absolute error with a
+target of zero, and a bound is a steep hinge. Those rows make up chunks of their own. Their dual
+values show which coefficients belong at a kink.
 """
 
 from collections.abc import Callable
@@ -13,13 +13,15 @@ import numpy as np
 
 from ..._linalg.cholesky import factorise
 from ..._losses.piecewise import PiecewiseQuadratic
-from ..._penalties.l2 import L2
+from ..._penalties.penalty import Penalty
 from ..._preconditioners import selected
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.columns import widest_block
 from ..._problem import column_set
 from ..._problem.problem import Point, Problem, duals_of
+from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk, Rows, added
+from ..._rows.design import Design
 from ..._tuning import TUNING
 from ..._types import Flags, Floats, Indices
 from ..base import Phase, Result, State
@@ -30,7 +32,7 @@ class _Picking(NamedTuple):
     """The passes of a `Table` whose rows have one entry each, and none for the intercept."""
 
     columns: Indices
-    entry: float
+    entries: Floats
     width: int
 
     @property
@@ -38,11 +40,11 @@ class _Picking(NamedTuple):
         return len(self.columns)
 
     def times(self, vectors: Floats) -> Floats:
-        return self.entry * vectors.take(self.columns, axis=1)
+        return self.entries * vectors.take(self.columns, axis=1)
 
     def transposed_times(self, factors: Floats) -> Floats:
         out = np.zeros((len(factors), self.width))
-        out[:, self.columns] = self.entry * factors
+        out[:, self.columns] = self.entries * factors
         return out
 
     def normal_times(self, vectors: Floats, factors: Floats) -> Floats:
@@ -61,42 +63,70 @@ class _Picking(NamedTuple):
         return between(slice(0, self.n_rows)), self.transposed_times(factors)
 
 
+class _Kinks(NamedTuple):
+    """The rows of one kind of kink."""
+
+    chunk: Chunk
+    picking: _Picking
+    loss: PiecewiseQuadratic
+    #: The value of each row's coefficient at which the kink lies.
+    places: Floats
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        columns: Indices,
+        *,
+        units: Floats,
+        places: Floats,
+        lower: float,
+        upper: float,
+    ) -> "_Kinks":
+        """The rows have the mean weight. A dual value of 1 stands for a slope of ``units``."""
+        weight = np.full(len(columns), design.mass / design.n_rows)
+        picking = _Picking(columns, entries=-units / weight, width=design.n_columns + 1)
+        chunk = Chunk(cast("Any", picking), weight, codes=np.zeros(len(columns)))
+        return cls(chunk, picking, PiecewiseQuadratic(lower, upper, 0.0, 0.0), places)
+
+
 @dataclass(frozen=True)
 class _Joined:
-    """Some rows, and a chunk in this process that has its own loss. Each iterate is a pair."""
+    """Some rows, and the chunks of the kinks. Each state has an entry for those rows, then for each."""
 
     rows: Rows
-    chunk: Chunk
-    loss: PiecewiseQuadratic
+    kinks: list[_Kinks]
 
     @property
     def n_chunks(self) -> int:
-        return self.rows.n_chunks + 1
+        return self.rows.n_chunks + len(self.kinks)
 
     @property
     def latency(self) -> float:
         return self.rows.latency
 
-    def _both(
+    def _on_all(
         self, run: Any, task: Any, states: tuple[PerChunk, ...], shared: dict[str, Any]
     ) -> Any:
-        theirs, own = ([iterate and iterate[k] for iterate in states] for k in range(2))
-        given = shared | {"loss": self.loss} if "loss" in shared else shared
-        return run(task, *theirs, **shared), task(self.chunk, *own, **given)
+        results = [run(task, *(each and each[0] for each in states), **shared)]
+        for k, kinks in enumerate(self.kinks, 1):
+            own = shared | {"loss": kinks.loss} if "loss" in shared else shared
+            results.append(task(kinks.chunk, *(each and each[k] for each in states), **own))
+        return results
 
     def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
-        return self._both(self.rows.keep, task, states, shared)
+        return self._on_all(self.rows.keep, task, states, shared)
 
     def defer(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
-        return self._both(self.rows.defer, task, states, shared)
+        return self._on_all(self.rows.defer, task, states, shared)
 
     def total(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> Any:
-        return added(self._both(self.rows.total, task, states, shared))
+        return added(self._on_all(self.rows.total, task, states, shared))
 
     def update(
         self, task: Callable[..., Any], *states: PerChunk, **shared: Any
     ) -> tuple[PerChunk, Any]:
-        kept, sent = zip(*self._both(self.rows.update, task, states, shared), strict=True)
+        kept, sent = zip(*self._on_all(self.rows.update, task, states, shared), strict=True)
         return kept, added(sent)
 
 
@@ -105,24 +135,24 @@ class _Factoring(NamedTuple):
 
     problem: Problem
     chosen: Flags
-    picking: _Picking
+    kinks: list[_Kinks]
 
     @property
     def solve_cost(self) -> float:
-        return TUNING.triangular_solve * self.picking.n_rows**2 + self.problem.design.pass_cost()
+        return (
+            TUNING.triangular_solve * int(self.chosen.sum()) ** 2 + self.problem.design.pass_cost()
+        )
 
     def build_cost(self, n_active: float) -> float:
         return _factoring(self.problem, self.chosen)
 
     def build(self, curvature: Curvature) -> selected.Restricted:
-        (theirs, own), places = curvature.rows, np.arange(self.picking.n_rows)
-        design, penalty, given = (
-            self.problem.design,
-            self.problem.penalty,
-            curvature._replace(rows=theirs),
-        )
-        matrix = selected.hessian(design, given, self.chosen, penalty)
-        matrix[places, places] += self.picking.entry**2 * own[0]
+        (theirs, *own), columns = curvature.rows, np.flatnonzero(self.chosen)
+        design, penalty = self.problem.design, self.problem.penalty
+        matrix = selected.hessian(design, curvature._replace(rows=theirs), self.chosen, penalty)
+        for kinks, rows in zip(self.kinks, own, strict=True):
+            places = np.searchsorted(columns, kinks.picking.columns)
+            matrix[places, places] += kinks.picking.entries**2 * rows[0]
         return selected.Restricted(self.chosen, [factorise(matrix)])
 
 
@@ -141,13 +171,17 @@ class _Attempt(NamedTuple):
     share: float = 1.0
 
 
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    return [PenaltyRows()] if problem.penalty.has_kinks and problem.loss.is_piecewise else []
+
+
 @dataclass(frozen=True)
-class PenaltyRows:
+class PenaltyRows(Phase):
     last: _Attempt | None = None
     #: The columns of earlier attempts, and those that they showed to be missing.
     needed: Flags | None = None
     name = "interior point, working set"
-    shares_passes = draws_batches = False
+    shares_passes = False
 
     def _chosen(self, state: State) -> Flags:
         if self.last is not None:
@@ -169,7 +203,7 @@ class PenaltyRows:
 
     def run(self, state: State) -> Result:
         problem, attempt = state.problem, self.last or _begin(state, self._chosen(state))
-        start = attempt.problem.origin()._replace(objective=state.point.objective)
+        start = state.point  # the method reads only its objective
         results: list[Result] = []
         inner = state._replace(problem=attempt.problem, point=start)
         while attempt.method is not None:
@@ -205,25 +239,27 @@ class PenaltyRows:
 
 
 def _rounded(state: State, small: Problem, found: Point) -> tuple[Point, bool]:
-    """Return the point with exact zeros, and whether all that seem to be zeros could be made so.
+    """Return the point with coefficients exactly at their kinks, and whether all that seem so are.
 
     They seem so where a dual value is further from its bound than the residual is from zero.
     """
-    problem, rows = state.problem, cast("_Joined", small.design.rows)
-    duals, multipliers = rows.defer(duals_of, found.values)
-    used, design = cast("_Picking", rows.chunk.table).columns, problem.design
-    sizes = found.coef[0, used] * np.sqrt(design.squares[used] / design.mass)
-    slack = np.where(sizes < 0, multipliers[0] - rows.loss.lower, rows.loss.upper - multipliers[0])
-    seeming = np.abs(sizes) * problem.natural_step <= slack
+    problem, design, rows = state.problem, state.problem.design, cast("_Joined", small.design.rows)
+    (duals, *multipliers), coef = rows.defer(duals_of, found.values), found.coef[0]
+    sizes, snapped = np.sqrt(design.squares / design.mass), coef.copy()
+    for kinks, (multiplier,) in zip(rows.kinks, multipliers, strict=True):
+        used = kinks.picking.columns
+        away = (coef[used] - kinks.places) * sizes[used]
+        slack = np.where(away < 0, multiplier - kinks.loss.lower, kinks.loss.upper - multiplier)
+        seems = np.abs(away) * problem.natural_step <= slack
+        snapped[used[seems]] = kinks.places[seems]
     allowed = state.aim / state.point.objective * found.objective * TUNING.inner_share
-    effect = np.abs(sizes) * design.mass * _largest_dual(problem)
-    for zeros in seeming, seeming & (effect * len(sizes) < allowed):
-        coef = found.coef.copy()
-        coef[:, used[zeros]] = 0.0
-        point = problem.evaluate(state.workspace.determined(coef), None, duals, np.inf)
+    effect = np.abs(snapped - coef) * sizes * design.mass * _largest_dual(problem)
+    is_harmless = effect * sum(kinks.picking.n_rows for kinks in rows.kinks) < allowed
+    for trial in snapped, np.where(is_harmless, snapped, coef):
+        point = problem.evaluate(trial[None], anchor=duals, width=np.inf)
         if (point.objective <= found.objective + allowed).all():
             break
-    return point, zeros is seeming
+    return point, trial is snapped
 
 
 def _largest_dual(problem: Problem) -> float:
@@ -233,31 +269,44 @@ def _largest_dual(problem: Problem) -> float:
 
 
 def _begin(state: State, chosen: Flags) -> _Attempt:
-    """The new rows have the mean weight, and dual values of the others' typical size."""
-    problem, design, used = (
-        state.problem,
-        state.problem.design,
-        np.flatnonzero(chosen[0, :-1]),
+    """The other coefficients are held where they are."""
+    problem, penalty, coef = state.problem, state.problem.penalty, state.point.coef[0]
+    kinks = _kinks(problem, chosen[0])
+    smooth = Penalty(
+        l1=np.where(chosen[0], 0.0, penalty.l1),
+        l2=penalty.l2,
+        lower=np.where(chosen[0], -np.inf, coef),
+        upper=np.where(chosen[0], np.inf, coef),
     )
-    # No multiplier of an optimum is beyond ``reach``, so that may stand in for an infinite bound.
-    reach = 2 * (_largest_dual(problem) or 1.0) * (design.mass * design.squares[used].max()) ** 0.5
-    lower, upper = np.clip(problem.penalty.bounds, -reach, reach).tolist()
-    typical = float(problem.natural_step[0] * problem.size[0]) or 1.0
-    unit = upper / typical
-    if lower < -upper:
-        unit = max(
-            unit, float(np.median(design.norms[used])) * (design.mass / design.n_rows) ** 0.5
-        )
-    weight = np.full(len(used), design.mass / design.n_rows)
-    picking = _Picking(used, -unit / weight[0], chosen.size)
-    chunk = Chunk(cast("Any", picking), weight, np.zeros(len(used)))
-    rows = _Joined(design.rows, chunk, PiecewiseQuadratic(lower / unit, upper / unit, 0.0, 0.0))
     joined = replace(
         problem,
-        design=replace(design, rows=cast("Rows", rows)),
-        targets=(problem.targets, np.zeros((1, len(used)))),
-        penalty=L2(problem.penalty.curvature),
+        design=replace(problem.design, rows=cast("Rows", _Joined(problem.design.rows, kinks))),
+        targets=[problem.targets, *((each.picking.entries * each.places)[None] for each in kinks)],
+        penalty=smooth,
     )
-    return _Attempt(
-        chosen, joined, InteriorPoint(cast("Any", _Factoring(problem, chosen, picking)))
-    )
+    return _Attempt(chosen, joined, InteriorPoint(cast("Any", _Factoring(problem, chosen, kinks))))
+
+
+def _kinks(problem: Problem, chosen: Flags) -> list[_Kinks]:
+    """Return the rows of the chosen columns, with dual values of the other rows' typical size."""
+    design, penalty = problem.design, problem.penalty
+    typical = float(problem.natural_step[0] * problem.size[0]) or 1.0
+    # No entry of an optimum's dual image is beyond the reach. So a steeper slope acts as a bound.
+    reach = 2 * (_largest_dual(problem) or 1.0) * np.sqrt(design.mass * design.squares) + 1e-300
+    kinds = []
+    if len(used := np.flatnonzero(chosen & (penalty.l1 > 0))):
+        units = np.minimum(penalty.l1, reach.max())[used] / typical
+        kinds.append(
+            _Kinks.of(design, used, units=units, places=0 * units, lower=-typical, upper=typical)
+        )
+    for side, bounds in (-1.0, penalty.lower), (1.0, penalty.upper):
+        if len(used := np.flatnonzero(chosen & np.isfinite(bounds))):
+            unit = float(np.median(design.norms[used])) * (design.mass / design.n_rows) ** 0.5
+            unit = max(unit, float(penalty.l1[used].max()) / typical) or 1.0
+            pull = penalty.l1 + penalty.l2 * np.abs(penalty.origin)
+            lower, upper = sorted([0.0, side * float((reach + 2 * pull)[used].max()) / unit])
+            units = np.full(len(used), unit)
+            kinds.append(
+                _Kinks.of(design, used, units=units, places=bounds[used], lower=lower, upper=upper)
+            )
+    return kinds

@@ -1,4 +1,4 @@
-"""Minimising a quadratic model plus a penalty's kink, by coordinate descent on columns of X.
+"""Minimising a quadratic model plus a penalty's kinks, by coordinate descent on columns of X.
 
 It needs no matrix, so it suits large supports of sparse columns. Each move of a coefficient takes
 the intercept along, as if its column were centred. Every few sweeps are extrapolated by Anderson's
@@ -10,15 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._losses import softmax
-from ..._penalties import kink
-from ..._penalties.kink import shrunk
+from ..._penalties.penalty import Penalty, proximal
 from ..._rows.primitives import Storage, dot, scaled_axpy, square_dot
 from ..._rows.table import Table
 from ..._runtime.compile import kernel
 from ..._runtime.threads import serial_map
 from ..._tuning import TUNING
 from ..._types import Flags, Floats, Indices
-from ..base import Descent
+from .gram_descent import Descent
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,12 @@ class ColumnModel:
         self,
         coef: Floats,
         residual: Floats,
-        bounds: tuple[float, float],
+        penalty: Penalty,
         forcing: float,
         budget: float,
     ) -> Descent:
         """Shrink the energy of a sweep's moves by ``forcing``, at about the cost of ``budget``."""
-        search, history = _Search(self, coef, residual, bounds), []
+        search, history = _Search(self, coef, residual, penalty), []
         enough, sweeps = 0.0, 0
         while sweeps < max(budget / self.sweep_cost, 1):
             history.append(search.values.ravel().copy())
@@ -67,10 +66,11 @@ class _Search:
     """The chosen columns' coefficients, the intercept last, and how they have moved the scores."""
 
     def __init__(
-        self, model: ColumnModel, coef: Floats, residual: Floats, bounds: tuple[float, float]
+        self, model: ColumnModel, coef: Floats, residual: Floats, penalty: Penalty
     ) -> None:
         used = np.flatnonzero(model.chosen[:, :-1].any(axis=0))
-        self.model, self.bounds, self.places = model, bounds, np.append(used, coef.shape[1] - 1)
+        self.model, self.places = model, np.append(used, coef.shape[1] - 1)
+        self.penalty = penalty.take(self.places)
         self.rows = np.searchsorted(model.numbers, used)
         self.start, self.residual, self.ridge = (
             array.take(self.places, axis=1) for array in (coef, residual, model.ridge)
@@ -112,7 +112,7 @@ class _Search:
             curvature,
             after,
             lines,
-            self.bounds,
+            (self.penalty.l1, self.penalty.lower, self.penalty.upper),
             reach,
             own,
         )
@@ -125,7 +125,7 @@ class _Search:
         return energy + own**2 * self.masses[k]
 
     def extrapolate(self, history: Floats) -> None:
-        """Go towards the limit of some iterates, less any change of sign, as far as helps."""
+        """Go towards the limit of some iterates, but not across a kink, as far as helps."""
         model, values = self.model, self.values
         moves = np.diff(history, axis=0)
         scaled = moves * np.column_stack([self.diagonal, self.masses]).ravel()
@@ -135,7 +135,7 @@ class _Search:
         products = products / size + TUNING.anderson_damping * np.eye(len(moves))
         shares = np.linalg.solve(products, np.ones(len(moves)))
         goal = values + (shares / shares.sum() @ (history[1:] - history[-1])).reshape(values.shape)
-        goal[:, :-1] *= np.sign(goal[:, :-1]) == np.sign(values[:, :-1])
+        goal = np.clip(goal, *self.penalty.nearest_kinks(values))
         step, factors = goal - values, np.zeros((len(values), model.columns.n_rows))
         factors[:, self.rows] = step[:, :-1]
         change = model.columns.transposed_times(factors)[:, :-1] + step[:, -1:]
@@ -158,13 +158,12 @@ class _Search:
         descent = float(np.vdot(residual, step) - np.vdot(bent, self.scores))
         ridge = self.ridge + TUNING.least_spread * np.column_stack([self.diagonal, self.masses])
         bend = float(np.vdot(bent, change) + np.vdot(ridge, step**2))
-        length = kink.best_length(self.bounds, values[:, :-1], step[:, :-1], descent, bend)
+        length = self.penalty.best_length(values, step, descent, bend)
         if 0 < length < np.inf:
-            stops = -values[:, :-1] / step[:, :-1] == length
-            values += length * step
-            values[:, :-1] = np.where(stops, 0.0, values[:, :-1])
-            if self.bounds[0] == -np.inf:
-                np.maximum(values[:, :-1], 0.0, out=values[:, :-1])
+            moved = values + length * step
+            for kink in 0.0, self.penalty.lower, self.penalty.upper:  # those that it ends on
+                np.copyto(moved, kink, where=(kink - values) / step == length)
+            self.values = self.penalty.clipped(moved)
             self.scores += length * change
             if model.chances is not None:
                 self.mean = np.einsum("ki,ki->i", model.chances, self.scores)
@@ -194,18 +193,18 @@ def _sweep(
     curvature: Floats,
     bent: Floats,
     lines: tuple[Floats, Floats, Floats, Floats],
-    bounds: tuple[float, float],
+    kinks: tuple[Floats, Floats, Floats],
     reach: float,
     shift: float,
 ) -> tuple[float, float]:
     """``bent`` is the rows' Hessian times the change of scores, less the intercept's ``shift``."""
-    (residual, sums, diagonal, values), (lower, upper), energy = lines, bounds, 0.0
+    (residual, sums, diagonal, values), (l1, lower, upper), energy = lines, kinks, 0.0
     for j in order:
         slope, length = (
             residual[j] - dot(columns, rows[j], bent) - shift * sums[j],
             1.0 / diagonal[j],
         )
-        new = shrunk(values[j] + length * slope, length * lower, length * upper)
+        new = proximal(values[j] + length * slope, length * l1[j], lower[j], upper[j])
         move = new - values[j]
         if move != 0.0:
             scaled_axpy(columns, rows[j], move, curvature, bent)

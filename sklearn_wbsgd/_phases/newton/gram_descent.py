@@ -1,22 +1,29 @@
-"""Minimising a quadratic model plus a penalty's kink, with the model's matrix at hand.
+"""Minimising a quadratic model plus a penalty's kinks, with the model's matrix at hand.
 
-Coordinate descent finds which coefficients are not zero. Newton steps on those then undo any
-collinearity, and drop each coefficient that would change its sign.
+Coordinate descent finds the *support*, which is the coefficients that are not at a kink. Newton
+steps on those then undo any collinearity, and drop each coefficient that reaches a kink.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._linalg.cholesky import factorise
-from ..._penalties.kink import shrunk, violations
+from ..._penalties.penalty import Penalty, proximal
 from ..._preconditioners.root import as_factor, triangle
 from ..._preconditioners.selected import factor_cost
 from ..._runtime.compile import device, kernel
 from ..._tuning import TUNING
 from ..._types import Flags, Floats
-from ..base import Descent
+
+
+class Descent(NamedTuple):
+    """The minimum of a quadratic model plus the penalty, its cost, and the sweeps over columns."""
+
+    coef: Floats
+    cost: float
+    sweeps: int
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,7 @@ class GramModel:
         self,
         coef: Floats,
         residual: Floats,
-        bounds: tuple[float, float],
+        penalty: Penalty,
         forcing: float,
         budget: float,
     ) -> Descent:
@@ -59,7 +66,9 @@ class GramModel:
         for line, given in zip(after, residual.reshape(after.shape), strict=True):
             start, own = line[places[held]], given[places[free]]
             right = given[places[held]] - center @ own
-            end, spent = _minimise(matrix, root, start, right, bounds, forcing)
+            end, spent = _minimise(
+                matrix, root, start, right, penalty.take(places[held] % width), forcing
+            )
             line[places[held]], cost = end, cost + spent
             line[places[free]] += corner.solve(own[None])[0] - (end - start) @ center
         return Descent(after.reshape(coef.shape), cost + TUNING.matrix_arithmetic * matrix.size, 0)
@@ -80,41 +89,48 @@ def _minimise(
     root: Floats | None,
     start: Floats,
     right: Floats,
-    bounds: tuple[float, float],
+    penalty: Penalty,
     forcing: float,
 ) -> tuple[Floats, float]:
     """Return the coefficients, and what it cost to find them."""
     coef, residual, diagonal, cost = start.copy(), right.copy(), matrix.diagonal(), 0.0
-    enough = forcing * (violations(bounds, coef, residual) ** 2 / diagonal).sum()
-    signs: Any = None
+    enough = forcing * (penalty.violations(coef, residual) ** 2 / diagonal).sum()
+    settled: Floats | None = None
     most_drops = TUNING.most_drops if root is None else len(coef)  # a new root costs far more
     for _ in range(TUNING.support_rounds):
         size = max(int(np.count_nonzero(coef)), len(coef) / 2, 1)
         price = factor_cost(size) + TUNING.support_tasks * TUNING.call_cost
         most = int(min(1 + price / size / (len(coef) + 1), TUNING.most_sweeps))
-        energy, moves = _sweep(matrix, coef, residual, *bounds, enough, most)
+        energy, moves = _sweep(
+            matrix, coef, residual, penalty.l1, penalty.lower, penalty.upper, enough, most
+        )
         cost += moves * len(coef) + TUNING.call_cost
-        if energy <= enough or np.array_equal(signs, np.sign(coef)):
+        if energy <= enough:
             break
-        support = np.flatnonzero(coef)
+        low, high = kinks = np.array(penalty.nearest_kinks(coef))
+        if settled is not None and np.array_equal(settled, kinks):
+            break
+        support = np.flatnonzero(low < high)
         if root is None or not len(support):
             factor = factorise(matrix[support][:, support])
         else:
             factor = as_factor(triangle(root[:, support]))
-        scaled, upper = coef[support] / factor.scale, np.ascontiguousarray(factor.upper)
-        before = scaled.copy()
-        wanted = violations(bounds, coef, residual)[support] * factor.scale
-        drops = _on_support(upper, scaled, wanted, np.empty(len(support)), most_drops)
-        coef[support] = np.where(scaled == before, coef[support], scaled * factor.scale)
+        own, upper = coef[support], np.ascontiguousarray(factor.upper)
+        wanted = penalty.violations(coef, residual)[support] * factor.scale
+        work = np.empty(len(support)), np.ones(len(support), bool)
+        drops = _on_support(
+            upper, factor.scale, own, low[support], high[support], wanted, *work, most_drops
+        )
+        coef[support] = own
         residual = right - (
             matrix @ (coef - start) if root is None else root @ (coef - start) @ root
         )
-        signs = np.sign(coef) if drops < most_drops else None
         cost += price + 3 * drops * upper.size
-        if (violations(bounds, coef, residual) ** 2 / diagonal)[coef == 0].sum() <= enough and (
-            signs is not None
-        ):
-            break
+        settled = np.array(penalty.nearest_kinks(coef)) if drops < most_drops else None
+        if settled is not None:
+            pushes = penalty.violations(coef, residual) ** 2 / diagonal
+            if pushes[settled[0] == settled[1]].sum() <= enough:
+                break
     return coef, cost
 
 
@@ -123,8 +139,9 @@ def _sweep(
     matrix: Floats,
     coef: Floats,
     residual: Floats,
-    lower: float,
-    upper: float,
+    l1: Floats,
+    lower: Floats,
+    upper: Floats,
     enough: float,
     most: int,
 ) -> tuple[float, int]:
@@ -134,7 +151,7 @@ def _sweep(
         energy = 0.0
         for j in range(len(coef)):
             reach = 1.0 / matrix[j, j]
-            new = shrunk(coef[j] + reach * residual[j], reach * lower, reach * upper)
+            new = proximal(coef[j] + reach * residual[j], reach * l1[j], lower[j], upper[j])
             move = new - coef[j]
             if move != 0.0:
                 coef[j] = new
@@ -153,8 +170,18 @@ def _subtract(out: Floats, factor: float, row: Floats) -> None:
 
 
 @kernel
-def _on_support(upper: Floats, coef: Floats, residual: Floats, step: Floats, most: int) -> int:
-    """Follow Newton's step for the matrix UᵀU. Return how many coefficients it took to zero.
+def _on_support(
+    upper: Floats,
+    scale: Floats,
+    coef: Floats,
+    low: Floats,
+    high: Floats,
+    residual: Floats,
+    step: Floats,
+    moves: Flags,
+    most: int,
+) -> int:
+    """Follow Newton's step for a `Factor`. Return how many coefficients it took to a kink.
 
     Each of those leaves the factor by Givens rotations, and the step goes on without it.
     """
@@ -163,27 +190,28 @@ def _on_support(upper: Floats, coef: Floats, residual: Floats, step: Floats, mos
         for j in range(size):
             step[j] = residual[j]
         for j in range(size):
-            step[j] = step[j] / upper[j, j] if coef[j] != 0.0 else 0.0
+            step[j] = step[j] / upper[j, j] if moves[j] else 0.0
             _subtract(step[j + 1 :], step[j], upper[j, j + 1 :])
         length, first = 1.0, -1
         for j in range(size - 1, -1, -1):
-            if coef[j] != 0.0:
+            if moves[j]:
                 row, later, total = upper[j, j + 1 :], step[j + 1 :], 0.0
                 for m in range(len(row)):
                     total += row[m] * later[m]
                 step[j] = (step[j] - total) / upper[j, j]
-                if step[j] / coef[j] * length < -1.0:
-                    length, first = -coef[j] / step[j], j
+                room = (high[j] if step[j] > 0.0 else low[j]) - coef[j]
+                if abs(step[j]) * scale[j] * length > abs(room):
+                    length, first = room / (step[j] * scale[j]), j
         for j in range(size):
-            new = coef[j] + length * step[j]
-            if j != first and (new > 0.0) == (coef[j] > 0.0) and new != 0.0:
+            new = coef[j] + length * step[j] * scale[j]
+            if low[j] < new < high[j]:
                 coef[j] = new
             residual[j] *= 1.0 - length
         if first < 0:
             return drops
-        coef[first] = 0.0
+        coef[first], moves[first] = high[first] if step[first] > 0.0 else low[first], False
         for j in range(first + 1, size):
-            if coef[j] != 0.0:
+            if moves[j]:
                 own, spare = upper[j, j:], upper[first, j:]
                 norm = np.sqrt(own[0] ** 2 + spare[0] ** 2)
                 cosine, sine = own[0] / norm, spare[0] / norm

@@ -16,9 +16,9 @@ from ..._rows.design import Design, working_memory
 from ..._rows.table import Table
 from ..._tuning import TUNING
 from ..._types import Flags, Floats
-from ..base import Descent, State
+from ..base import State
 from .column_descent import ColumnModel
-from .gram_descent import GramModel
+from .gram_descent import Descent, GramModel
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Modelling:
         if (self.wasted > rooting or needs_root(design, chosen)) and size <= widest_block():
             # Only outliers call for this root, so the other columns are damped as usual.
             usual = selected.damping_of(problem.penalty) if self.wasted <= rooting else 0.0
-            upper = root(design, curvature, chosen, problem.penalty.curvature, damping=usual)
+            upper = root(design, curvature, chosen, problem.penalty, damping=usual)
             return replace(
                 record, model=GramModel(chosen, upper.T @ upper, False, upper), outlay=rooting
             )
@@ -158,7 +158,7 @@ def _by_columns(state: State, curvature: Curvature, chosen: Flags, cost: float) 
         numbers = np.flatnonzero(chosen[:, :-1].any(axis=0))
         columns = chunk.table.transposed(numbers)
     ridge = floor[:, None] * (rows is not None) * design.bulk_squares + np.zeros(chosen.shape)
-    ridge[:, :-1] += problem.penalty.curvature
+    ridge += problem.penalty.l2
     rows = floor[:, None] * chunk.weight if rows is None else rows
     if chances is not None:
         rows = np.maximum(rows, TUNING.least_damping * chunk.weight * chances)

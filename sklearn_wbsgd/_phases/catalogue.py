@@ -1,0 +1,36 @@
+"""The phases of each solver.
+
+A *family* is one method with each of its preconditioners, from the weakest to the strongest. It is
+given by a function that returns those of its phases that apply to a problem.
+"""
+
+from collections.abc import Callable
+
+from .._problem.problem import Problem
+from .._problem.workspace import Workspace
+from . import subsample
+from .base import Phase
+from .batches import primal_dual, sgd, variance_reduced
+from .interior import kink_rows, penalty_rows
+from .interior import method as interior_point
+from .newton import compiled, lbfgs, linear_solve, proximal
+
+Family = Callable[[Workspace, Problem], list[Phase]]
+
+#: The policy looks at the last first, and takes one of negligible cost without looking further.
+FAMILIES: dict[str, list[Family]] = {
+    "sgd": [sgd.phases],
+    "primal_dual": [
+        variance_reduced.phases,
+        primal_dual.phases,
+        primal_dual.phases_with_ascent,
+        linear_solve.phases,
+        lbfgs.phases,
+        proximal.phases,
+        interior_point.phases,
+        penalty_rows.phases,
+        kink_rows.phases,
+        compiled.phases,
+        subsample.phases,
+    ],
+}

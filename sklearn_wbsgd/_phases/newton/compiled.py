@@ -1,0 +1,276 @@
+"""Newton's method in one compiled call, for tables so small that Python would be most of a step.
+
+It has the same loops over the rows, the same line search and the same smoothing as `method`. Its
+direction always comes from a Cholesky factor, with the least damping. It knows nothing else of
+collinearity, so another phase takes over if the proof fails.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.cholesky import solve_in_place
+from ..._losses import loops
+from ..._losses.base import Losses
+from ..._preconditioners.base import Preconditioner
+from ..._problem.problem import Problem
+from ..._problem.workspace import Workspace
+from ..._rows.base import Chunk
+from ..._rows.primitives import Storage, add_outer, axpy, dot
+from ..._runtime.compile import borrowed, device, kernel
+from ..._tuning import TUNING
+from ..._types import EPS, Flags, Floats
+from ..base import Phase, Result, State
+from .direction import USUAL_STEPS
+from .line_search import MOST_TRIALS, advance, begin, follows_tails
+from .smoothing import least_width, narrower, starting_width
+
+#: What the loss's arithmetic on one row costs in a step.
+_ROW_ARITHMETIC = 60
+#: The expected steps on a loss with a kink.
+_KINKED_STEPS = 50
+#: It gives up after this many times the expected steps.
+_PATIENCE = 8
+#: This share of the Hessian's diagonal is added to it.
+_DAMPING = 1e-13
+#: It has only one try, so it seeks this share of the aim.
+_AIM_SHARE = 0.05
+
+
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    if problem.penalty.has_kinks or problem.design.rows.latency or not workspace.complete_blocks:
+        return []
+    blocks = workspace.joint_blocks if problem.loss.is_joint else workspace.complete_blocks
+    return [CompiledNewton(block) for block in blocks[-1:]]
+
+
+class _Request(NamedTuple):
+    """What the kernel needs to know of the problem, beside its rows."""
+
+    #: For each coordinate, its L2 weight and whether it is held.
+    ridge: Floats
+    is_held: Flags
+    #: What is added to the Hessian's diagonal, for each unit of a row's curvature.
+    floor: Floats
+    most_steps: int
+    #: The total objective below which there is no optimum to seek.
+    separating: float
+    follows_tails: bool
+    least_width: float
+    #: The gap to seek, as a share of the objective.
+    aim: float
+
+
+class _Work(NamedTuple):
+    """The kernel's arrays, of which most have a row for each of the classes that it couples."""
+
+    #: The residuals, their change along a step, the dual values, and those times the weights.
+    lines: Floats
+    #: The dual residual, and the step.
+    columns: Floats
+    gram: Floats
+    hessian: Floats
+    #: The width and the length, and what the loops over the rows add up.
+    numbers: Floats
+    totals: Floats
+
+    @classmethod
+    def of(cls, count: int, n_rows: int, size: int) -> "_Work":
+        return cls(
+            lines=np.empty((4, count, n_rows)),
+            columns=np.empty((2, count, size)),
+            gram=np.empty((size, size)),
+            hessian=np.empty((count * size, count * size)),
+            numbers=np.empty((2, count)),
+            totals=np.empty((loops.MOST_TOTALS, count)),
+        )
+
+
+@dataclass(frozen=True)
+class CompiledNewton(Phase):
+    #: What proves the result.
+    preconditioner: Preconditioner
+    name = "compiled newton"
+
+    def price(self, state: State) -> float:
+        steps = _expected_steps(state.problem)
+        cost = state.problem.count * steps * _step_cost(state.problem)
+        is_possible = state.passes_left >= 2 * steps and cost < TUNING.longest_call
+        return cost + TUNING.round_cost if is_possible else np.inf
+
+    def run(self, state: State) -> Result:
+        problem, design, count = state.problem, state.problem.design, _coupled(state.problem)
+        request = _Request(
+            ridge=problem.penalty.l2,
+            is_held=problem.penalty.is_held,
+            floor=_DAMPING * design.bulk_squares * (not follows_tails(problem)),
+            most_steps=int(
+                min(state.passes_left, _PATIENCE * max(_expected_steps(problem), USUAL_STEPS))
+            ),
+            separating=float(count * problem.separating_objective),
+            follows_tails=follows_tails(problem),
+            least_width=float(least_width(problem).min()),
+            aim=max(_AIM_SHARE * float(np.min(state.aim / state.point.objective)), EPS / 100),
+        )
+        coef, widths = state.point.coef.copy(), starting_width(state)
+        estimate, steps = np.empty(problem.count), np.empty(problem.count)
+
+        def solve(chunk: Chunk, targets: Floats) -> None:
+            work = _Work.of(count, chunk.table.n_rows, size=coef.shape[1])
+            for first in range(0, problem.count, count):
+                own = slice(first, first + count)
+                losses = Losses(problem.loss, targets[own], chunk.weight)
+                steps[own], widths[own], estimate[own] = _minimise(
+                    chunk.table.rows, losses, request, coef[own], widths[first], work
+                )
+
+        design.rows.keep(solve, problem.targets)
+        return Result(
+            point=problem.evaluate(state.workspace.determined(problem, coef), width=widths),
+            estimate=estimate / count,
+            preconditioner=self.preconditioner,
+            cost=steps.sum() * _step_cost(problem),
+            passes=max(1.0, float(steps.max())),
+            steps=float(steps.sum()),
+            successor=None,
+        )
+
+
+def _coupled(problem: Problem) -> int:
+    """Return how many classes are solved together."""
+    return problem.count if problem.loss.is_joint else 1
+
+
+def _expected_steps(problem: Problem) -> int:
+    if problem.loss.constant_curvature:
+        return 1
+    return _KINKED_STEPS if problem.has_kink else USUAL_STEPS
+
+
+def _step_cost(problem: Problem) -> float:
+    """Return each class's share of the cost of a step."""
+    design, count = problem.design, _coupled(problem)
+    curved = 1.0 if problem.loss.constant_curvature else 0.1 if problem.has_kink else 0.5
+    row = 4 * design.row_cost + _ROW_ARITHMETIC + curved * max(count - 1, 1) * design.row_cost**2
+    return design.n_rows * row + count**2 * design.n_columns**3 / 2
+
+
+@kernel
+def _minimise(
+    rows: Storage, losses: Losses, request: _Request, coef: Floats, width: float, work: _Work
+) -> tuple[int, float, float]:
+    """Move the coefficients. Return the steps taken, the last width, and an estimate of the gap."""
+    rows, losses, request, coef, work = borrowed((rows, losses, request, coef, work))
+    (loss, target, weight), (lines, columns, _, hessian, numbers, totals) = losses, work
+    residual, change, dual, weighted = lines[0], lines[1], lines[2], lines[3]
+    gradient, step, widths, lengths = columns[0], columns[1], numbers[0], numbers[1]
+    (count, size), n_rows, no_anchor = coef.shape, len(weight), hessian[:0]
+    factor, length, curved, limits = 1.0, 0.0, 0.0, (request.least_width, loss.smoothing)
+
+    def multiply(vectors: Floats, out: Floats) -> None:
+        for k in range(count):
+            for i in range(n_rows):
+                out[k, i] = dot(rows, i, vectors[k]) + vectors[k, -1]
+
+    def ridge_product(left: Floats, right: Floats) -> float:
+        total = 0.0
+        for k in range(count):
+            for j in range(size):
+                total += request.ridge[j] * left[k, j] * right[k, j]
+        return total
+
+    for steps in range(request.most_steps):
+        multiply(coef, residual)
+        for k in range(count):
+            for i in range(n_rows):
+                residual[k, i] = target[k, i] - residual[k, i]
+        for _ in range(2):  # once more if the width narrows
+            widths.fill(width)
+            loops.survey(
+                loss, target, weight, residual, no_anchor, widths, dual, weighted, 0, n_rows, totals
+            )
+            objective = count * totals[0, 0] + ridge_product(coef, coef) / 2
+            aim, fenchel_gap = request.aim * objective, count * totals[1, 0]
+            if length > 0.0:
+                counts, excess = (curved, totals[2, 0]), fenchel_gap / aim
+                (width, factor), length = (
+                    narrower(width, factor, length, counts, excess, limits),
+                    0.0,
+                )
+            if width == widths[0]:
+                break
+        curved = totals[2, 0]
+
+        _linearise(rows, losses, request, coef, 1.0 / (loss.smoothing + width), work)
+        solve_in_place(hessian, gradient.reshape(-1), step.reshape(-1))
+        decrement = 0.0
+        for k in range(count):
+            for j in range(size):
+                decrement += gradient[k, j] * step[k, j]
+        has_arrived = decrement <= aim and (fenchel_gap <= aim or width <= request.least_width)
+        is_over = steps + 1 == request.most_steps or objective < request.separating
+        if is_over or (has_arrived and width > 0.0):
+            break
+
+        # The objective has all its digits when the coefficients have only half of theirs. So the
+        # last step is taken too, but needs no search.
+        length = 1.0
+        if decrement > aim:
+            multiply(step, change)
+            ridge_slope, ridge_curvature = ridge_product(coef, step), ridge_product(step, step)
+            search = begin(-decrement, np.inf, request.follows_tails)
+            for trial in range(MOST_TRIALS):
+                lengths.fill(search.length)
+                loops.along_line(
+                    loss, target, weight, residual, change, widths, lengths, 0, n_rows, totals
+                )
+                slope = count * totals[0, 0] + ridge_slope + search.length * ridge_curvature
+                search = advance(search, slope, count * totals[1, 0] + ridge_curvature, trial)
+                if search.is_done:
+                    break
+            length = search.length
+        for k in range(count):
+            for j in range(size):
+                coef[k, j] += length * step[k, j]
+        if has_arrived or not length > 0.0:
+            break
+    return steps, width, fenchel_gap + decrement / 2
+
+
+@device
+def _linearise(
+    rows: Storage, losses: Losses, request: _Request, coef: Floats, unit: float, work: _Work
+) -> None:
+    """Set the dual residual and the Hessian's lower triangle. A held coefficient gets no pivot."""
+    (loss, target, weight), (count, size) = losses, coef.shape
+    dual, weighted, gradient = work.lines[2], work.lines[3], work.columns[0]
+    gram, hessian = work.gram, work.hessian
+    hessian.fill(0.0)
+    for k in range(count):
+        for j in range(size):
+            gradient[k, j] = -request.ridge[j] * coef[k, j]
+        for i in range(len(weight)):
+            axpy(rows, i, weighted[k, i], gradient[k])
+            gradient[k, -1] += weighted[k, i]
+        for m in range(k + 1):
+            gram.fill(0.0)
+            for i in range(len(weight)):
+                curvature = unit * weight[i] * loops.coupling(loss, target, dual, i, k, m)
+                if curvature > 0.0:
+                    add_outer(rows, i, curvature, gram)
+                    gram[-1, -1] += curvature
+            for j in range(size):
+                for n in range(size):
+                    value = gram[max(j, n), min(j, n)]
+                    hessian[k * size + j, k * size + n] += value
+                    if m < k:
+                        hessian[m * size + j, m * size + n] += value
+                        hessian[k * size + j, m * size + n] = -value
+    for place in range(count * size):
+        j = place % size
+        own = (1.0 + _DAMPING) * hessian[place, place] + unit * request.floor[j] + request.ridge[j]
+        is_redundant = (
+            count > 1 and place == j and request.ridge[j] == 0.0
+        )  # only differences count
+        hessian[place, place] = 0.0 if request.is_held[j] or is_redundant else own

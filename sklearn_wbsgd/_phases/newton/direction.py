@@ -1,0 +1,97 @@
+"""What a way to find Newton's direction must offer."""
+
+from typing import NamedTuple, Self
+
+from ..._linalg.inverse import Inverse
+from ..._preconditioners.base import Preconditioner
+from ..._preconditioners.block import BlockInverse
+from ..._problem.problem import Point, Problem
+from ..._tuning import TUNING
+from ..._types import Floats
+from ..base import State
+
+#: The expected steps on a smooth loss.
+USUAL_STEPS = 6
+#: The passes of a step, apart from finding its direction.
+_STEP_PASSES = 3
+#: The other tasks of such a step.
+_STEP_TASKS = 8
+
+
+class Proposal(NamedTuple):
+    """The minimum of a quadratic model of the loss, plus the penalty."""
+
+    goal: Floats
+    #: What finding it cost.
+    cost: float
+    #: The passes over the rows that this took, and how many inner iterations.
+    passes: float = 0.0
+    iterations: int = 0
+    #: The point at the goal, if the model is the objective itself. No line search is then needed.
+    end: Point | None = None
+
+
+class Step(NamedTuple):
+    """A step that has been taken."""
+
+    before: Point
+    after: Point
+    proposal: Proposal
+    #: The share of the way to the goal, for each class.
+    length: Floats
+
+
+class Direction:
+    """Proposes steps, and learns from them. Each round of Newton's method works on its own copy."""
+
+    preconditioner: Preconditioner
+    shares_passes = True
+    #: A round has at least so many steps, so that it shows the pace of the method.
+    fewest_steps = 1
+
+    @property
+    def name(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def exact_inverse(self) -> BlockInverse | None:
+        """The inverse Hessian of all rows at a point nearby, if a proof can use one as it is."""
+        return None
+
+    def price(self, state: State) -> float:
+        """Guess at the cost of reaching the aim with this direction."""
+        raise NotImplementedError
+
+    def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
+        """Return where to go from a point. Attributes may be replaced, but not changed in place."""
+        raise NotImplementedError
+
+    def learn(self, state: State, step: Step) -> Floats:
+        """Take note of a step, and return an estimate of the gap after it."""
+        raise NotImplementedError
+
+    def restarted(self, problem: Problem) -> Self:
+        """Return the direction without what holds only for its last point and its classes."""
+        raise NotImplementedError
+
+    def following(self, earlier: Self, point: Point) -> Self:
+        """Return the direction with what still serves from under a slightly different penalty."""
+        return self
+
+
+def step_cost(problem: Problem) -> float:
+    """Return the cost of a step, apart from finding its direction."""
+    design, passes = problem.design, _STEP_PASSES * problem.design.pass_cost(problem.count)
+    if problem.loss.constant_curvature and not problem.penalty.has_kinks:  # there is no search
+        return passes
+    return passes + _STEP_TASKS * TUNING.call_cost + design.rows.latency
+
+
+def estimate_by_decrement(problem: Problem, inverse: Inverse, step: Step) -> Floats:
+    """Estimate the gap after a step from Newton's decrement, with the inverse that gave the step."""
+    point = step.after
+    is_far = (2 * point.objective < step.before.objective).all()
+    if is_far and not problem.loss.constant_curvature:  # the inverse says nothing of this point
+        return point.objective
+    energy = inverse.estimate(point.dual_residual, inverse.solve(point.dual_residual))
+    return point.fenchel_gap + energy / (2 * problem.loss.steadiness)

@@ -1,0 +1,107 @@
+"""Newton's direction from limited-memory BFGS, which starts from a preconditioner's inverse.
+
+Most of its steps read X once, where conjugate gradients take several passes. The inverse is rebuilt
+as the curvature changes.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._linalg.inverse import Inverse
+from ..._preconditioners.base import Preconditioner
+from ..._preconditioners.block import BlockInverse
+from ..._problem.curvature import curvature_at, inverse_of
+from ..._problem.problem import Point, Problem
+from ..._problem.workspace import Workspace
+from ..._types import Floats
+from ..base import Phase, State
+from .direction import Direction, Proposal, Step, estimate_by_decrement, step_cost
+from .linear_solve import LinearSolve
+from .method import Newton
+
+#: The expected cost, as a share of that with conjugate gradients.
+_PRICE_SHARE = 0.7
+#: So many steps are remembered.
+_MEMORY = 15
+#: An inverse is rebuilt once steps have cost as much as it does, provided that the objective has
+#: fallen by one part in this many. After a smaller fall they must cost more.
+_AGEING = 30
+#: A rebuild keeps the earlier steps if the objective has fallen by less than this share.
+_KEEPING_FALL = 0.02
+#: The gap is taken to be at most this many times the last descent.
+_MOST_DESCENTS = 30
+
+
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    """It needs a curvature that changes, but never jumps."""
+    if problem.loss.is_piecewise or problem.penalty.has_kinks:
+        return []
+    return [Newton(Lbfgs(block)) for block in workspace.complete_blocks[:1]]
+
+
+@dataclass
+class Lbfgs(Direction):
+    preconditioner: Preconditioner
+    inverse: Inverse | None = None
+    #: The total objective when that was built.
+    built_at: float = np.inf
+    #: What steps have cost since.
+    debt: float = 0.0
+    #: The latest steps, each with the change of the gradient.
+    pairs: tuple[tuple[Floats, Floats], ...] = ()
+    fewest_steps = 4
+
+    @property
+    def name(self) -> str:
+        return f"L-BFGS, {self.preconditioner.name}"
+
+    @property
+    def exact_inverse(self) -> BlockInverse | None:
+        inverse = self.inverse
+        return inverse if isinstance(inverse, BlockInverse) and inverse.has_all_rows else None
+
+    def price(self, state: State) -> float:
+        return _PRICE_SHARE * LinearSolve(self.preconditioner).price(state)
+
+    def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
+        problem, preconditioner = state.problem, self.preconditioner
+        objective, cost = float(point.objective.sum()), problem.count * preconditioner.solve_cost
+        fall = self.built_at / objective - 1
+        build_cost = problem.count * preconditioner.build_cost(problem.design.n_rows)
+        is_due = self.debt * min(_AGEING * fall, 1.0) > build_cost
+        self.debt = (0.0 if is_due else self.debt) + cost + step_cost(problem)
+        if self.inverse is None or is_due:
+            self.inverse = inverse_of(
+                problem, preconditioner, curvature_at(problem, point, damping)
+            )
+            self.pairs = self.pairs if fall < _KEEPING_FALL else ()
+            self.built_at, cost = objective, cost + build_cost
+
+        direction, shares = point.dual_residual.copy(), []
+        for step, change in reversed(self.pairs):
+            shares.append(problem.dots(step, direction) / problem.dots(step, change))
+            direction -= shares[-1][:, None] * change
+        direction = self.inverse.solve(direction)
+        for (step, change), share in zip(self.pairs, reversed(shares), strict=True):
+            rest = share - problem.dots(change, direction) / problem.dots(step, change)
+            direction += rest[:, None] * step
+        return Proposal(goal=point.coef + direction, cost=cost)
+
+    def learn(self, state: State, step: Step) -> Floats:
+        problem, before, after = state.problem, step.before, step.after
+        assert self.inverse is not None
+        move, change = after.coef - before.coef, before.dual_residual - after.dual_residual
+        is_curved = (problem.dots(move, change) > 0).all()
+        self.pairs = (*self.pairs, (move, change))[-_MEMORY:] if is_curved else ()
+        # Far from the aim, the descent tells more of the gap than what a proof would need.
+        by_descent = _MOST_DESCENTS * np.maximum(before.objective - after.objective, state.aim)
+        return np.minimum(estimate_by_decrement(problem, self.inverse, step), by_descent)
+
+    def restarted(self, problem: Problem) -> Self:
+        return type(self)(self.preconditioner)
+
+    def following(self, earlier: Self, point: Point) -> Self:
+        objective = float(point.objective.sum())
+        return replace(self, inverse=earlier.inverse, built_at=objective, debt=earlier.debt)

@@ -1,0 +1,209 @@
+"""Newton's direction from the Hessian itself: by its factor, or by conjugate gradients."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..._linalg.conjugate_gradients import Search, conjugate_gradients
+from ..._linalg.inverse import Inverse
+from ..._linalg.vectors import dots
+from ..._preconditioners.base import Preconditioner
+from ..._problem.curvature import curvature_at, hessian_times, inverse_of, thinned
+from ..._problem.problem import Point, Problem
+from ..._problem.workspace import Workspace
+from ..._types import EPS, Floats
+from ..base import Phase, State
+from .direction import USUAL_STEPS, Direction, Proposal, Step, estimate_by_decrement, step_cost
+from .line_search import LONG_STEP
+from .method import Newton
+from .smoothing import GAP_SHARE, is_calm
+
+#: The steps that narrowing a kink is expected to add.
+_NARROWING_STEPS = 3
+#: On a sharp kink, the steps grow once there are more rows than this for each column.
+_KINKED_HEIGHT = 0.5
+#: How they grow with the load of the light columns, where classes may be separable.
+_CROWDED_STEPS = 0.3
+#: The expected share of the rows with curvature.
+_CURVED_SHARE = 0.5
+#: What a kink multiplies the expected iterations by.
+_KINKED_ITERATIONS = 8
+#: The iterations that each decade takes when coupled classes each have their own preconditioner.
+_COUPLED_ITERATIONS = 3
+#: A step may take so many iterations, or half as many as all steps before it.
+_FIRST_ITERATIONS = 30
+#: It is solved until the energy of its residual has shrunk by this factor.
+_FORCING = 0.01
+#: An inverse is rebuilt so many iterations before those with it have cost as much as it does.
+_STALE_ITERATIONS = 4
+#: On a tail it is also rebuilt if a step promises more than this share of what the last did.
+_SLOW_GAIN = 0.5
+#: An exact step goes unchecked if this many times its rounding error is within ``tol``.
+_FORESIGHT_MARGIN = 1000
+
+
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    loss, complete = problem.loss, workspace.complete_blocks
+    if problem.penalty.has_kinks:
+        return []
+    preconditioners: list[Preconditioner] = []
+    if loss.smoothing:  # on a sharp kink, conjugate gradients need a whole matrix
+        preconditioners += workspace.incomplete_blocks
+    # An exact Hessian beats its estimate only if it is built once, or if nothing else is exact.
+    preconditioners += complete[:1] if problem.has_breaks or loss.is_joint else complete
+    preconditioners += workspace.spans
+    preconditioners += workspace.joint_blocks if complete else []
+    return [Newton(LinearSolve(preconditioner)) for preconditioner in preconditioners]
+
+
+@dataclass
+class LinearSolve(Direction):
+    preconditioner: Preconditioner
+    inverse: Inverse | None = None
+    #: The width of the loss for which that was built.
+    width: Floats | float = 0.0
+    #: What conjugate gradients have cost since.
+    debt: float = 0.0
+    #: Their iterations in all steps, and what lets them carry on from the last.
+    iterations: int = 0
+    search: Search | None = None
+    #: What the last step promised.
+    gain: float = np.inf
+
+    @property
+    def name(self) -> str:
+        return self.preconditioner.name
+
+    def price(self, state: State) -> float:
+        problem, preconditioner = state.problem, self.preconditioner
+        design, count = problem.design, problem.count
+        steps, share = 1.0, 1.0
+        if not problem.loss.constant_curvature:
+            steps, share = self._expected_steps(problem), _CURVED_SHARE
+        active, decades = share * design.n_rows, state.all_decades + steps - 1
+        iterations = preconditioner.iterations(active, decades)
+        if self._splits_classes(problem):
+            iterations += _COUPLED_ITERATIONS * decades
+        if not problem.loss.smoothing:
+            iterations *= _KINKED_ITERATIONS
+
+        price = preconditioner.setup_cost * count / state.workspace.n_classes
+        price += (steps - 1) * count * preconditioner.build_cost(active)
+        price += (steps + iterations) * count * preconditioner.solve_cost
+        price += steps * step_cost(problem) + iterations * design.pass_cost(count, share)
+        if steps == 1 and preconditioner.is_precise:  # see `_foreseen`
+            price -= design.pass_cost(count)
+        if not preconditioner.can_prove and design.n_rows > design.n_columns:  # no exact fit
+            price += state.workspace.prover(preconditioner).setup_cost
+        return price
+
+    def _expected_steps(self, problem: Problem) -> float:
+        design, preconditioner = problem.design, self.preconditioner
+        steps: float = USUAL_STEPS + _NARROWING_STEPS * problem.has_kink
+        # Few rows stay on a kink, so the last steps are slow. Several chunks have no better way to
+        # start, and leave those steps to the rows at the kink.
+        if not problem.loss.smoothing and design.rows.n_chunks == 1:
+            steps *= max(1.0, design.n_rows / design.n_columns / _KINKED_HEIGHT) ** 2
+        crowding = min(1.0, design.n_columns / design.n_rows) ** 2
+        load = preconditioner.light_load * preconditioner.step
+        return steps * (1 + _CROWDED_STEPS * crowding * load) ** 0.5
+
+    def _splits_classes(self, problem: Problem) -> bool:
+        """Whether the preconditioner leaves out how the classes are coupled."""
+        return problem.loss.is_joint and not self.preconditioner.couples_classes
+
+    def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
+        problem, preconditioner, design = state.problem, self.preconditioner, state.problem.design
+        is_quadratic = bool(problem.loss.constant_curvature)
+        curvature = acting = curvature_at(problem, point, damping)
+        active = float(curvature.counts.max())
+        share = active / design.n_rows
+        if curvature.chances is not None and self._splits_classes(problem):
+            acting, share = thinned(problem, curvature)
+        solve_cost = problem.count * preconditioner.solve_cost
+        product_cost = design.pass_cost(problem.count, share) + solve_cost
+        build_cost = len(curvature.counts) * preconditioner.build_cost(active)
+
+        is_due = not is_quadratic and self.debt + _STALE_ITERATIONS * product_cost >= build_cost
+        is_fresh = self.inverse is None or is_due or bool((point.width != self.width).any())
+        cost, iterations = 2 * solve_cost, 0
+        if self.inverse is None or is_fresh:
+            self.inverse = inverse_of(problem, preconditioner, curvature)
+            self.width, self.debt = point.width, 0.0
+            cost += build_cost * (curvature.rows is not None)
+
+        is_direct = self.inverse.is_exact or (
+            is_quadratic and not preconditioner.iterations(active, 1.0)
+        )
+        if is_fresh and is_direct:
+            step = self.inverse.solve(point.dual_residual)
+        else:
+            affordable = (state.passes_left - 1) * design.n_rows / max(active, 1.0)
+            step, iterations, self.search = conjugate_gradients(
+                lambda vectors: hessian_times(problem, acting, vectors),
+                self.inverse,
+                point.dual_residual,
+                aim=np.maximum(state.aim, GAP_SHARE * point.fenchel_gap),
+                forcing=0.0 if is_quadratic else _FORCING,
+                most=int(min(max(_FIRST_ITERATIONS, self.iterations // 2), affordable)),
+                search=self.search,
+                dots=problem.dots,
+            )
+            self.iterations += iterations
+            self.debt += iterations * product_cost
+
+        goal, end = point.coef + step, None
+        if is_quadratic:
+            end = _foreseen(state, point, step, self.inverse) if is_fresh else None
+            end = end or problem.evaluate(goal)
+        return Proposal(
+            goal,
+            cost=cost + iterations * product_cost,
+            passes=iterations * active / design.n_rows,
+            iterations=iterations,
+            end=end,
+        )
+
+    def learn(self, state: State, step: Step) -> Floats:
+        problem, inverse, (before, after, proposal, length) = state.problem, self.inverse, step
+        assert inverse is not None
+        is_long = bool((length > LONG_STEP).all())
+        if problem.loss.has_tails:  # far from the optimum, the curvature changes fast
+            gain = float(dots(before.dual_residual, proposal.goal - before.coef).sum())
+            if gain > _SLOW_GAIN * self.gain or not is_long:
+                self.inverse = None
+            self.gain = gain
+        # Long runs of conjugate gradients carry on for as long as the matrix hardly changes.
+        is_steady = (
+            is_long and is_calm(before.n_curved, after.n_curved).all() and not before.width.any()
+        )
+        if proposal.end is None and (self.preconditioner.is_complete or not is_steady):
+            self.search = None
+        if after.values is None or (after.fenchel_gap > state.aim).all():
+            return after.fenchel_gap
+        return estimate_by_decrement(problem, inverse, step)
+
+    def restarted(self, problem: Problem) -> Self:
+        fresh = type(self)(self.preconditioner)
+        return replace(fresh, inverse=self.inverse) if problem.loss.constant_curvature else fresh
+
+
+def _foreseen(state: State, point: Point, step: Floats, inverse: Inverse) -> Point | None:
+    """Return the end of an exact step on a quadratic without reading X, if that ends the fit.
+
+    Its objective is known to within the doubt of the step's gain, which stands in for its gap.
+    """
+    gain = dots(point.dual_residual, step) / 2
+    objective, settings = point.objective - gain, state.workspace.settings
+    error = _FORESIGHT_MARGIN * (inverse.doubt * gain + EPS * point.objective)
+    share = np.minimum(state.aim / point.objective, settings.tol)
+    if settings.asks_for_batches or not (2 * error < share * objective).all():
+        return None
+    return point._replace(
+        coef=point.coef + step,
+        values=None,
+        dual_residual=0 * step,
+        objective=objective,
+        fenchel_gap=error,
+    )
