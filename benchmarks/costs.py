@@ -59,7 +59,7 @@ def _one_pass(state):
     chunk, plan = problem.design.rows.chunk, WeightedBatches(block)._first_plan(state)
     columns = Columns(chunk.table, chunk.table, block.tables or chunk.table)
     losses, zeros = Losses(problem.loss, problem.targets[0], chunk.weight), state.point.coef[0]
-    stepping = Stepping(plan.metric, 2.0, plan.step, plan.step, "weighted", 1)
+    stepping = Stepping(plan.metric, problem.penalty.l2, plan.step, plan.step, "weighted", 1)
     start = zeros, np.zeros(chunk.table.n_rows), zeros
     return columns, losses, plan.batches, None, stepping, start, np.random.default_rng(0)
 

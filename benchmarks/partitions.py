@@ -31,7 +31,7 @@ def steps_needed(X, partition, batch_size, seed):
     with threads(2):
         solver = Running(least_squares(X, y, 0.0, False, settings, seed))
         while solver.steps < MOST_STEPS:
-            solver.take(1 + int((GROWTH - 1) * solver.steps))
+            solver.take_steps(1 + int((GROWTH - 1) * solver.steps))
             error = solver.coef[0, :-1] - solution
             if error @ gram @ error < ACCURACY**2 * (y @ y):
                 return solver.steps

@@ -70,7 +70,7 @@ def thread_gains(X, y, batch_size):
 
     def steps(n_jobs):
         with threads(n_jobs):
-            return seconds(solver.take, 4 * len(y) // batch_size, repeats=1)
+            return seconds(solver.take_steps, 4 * len(y) // batch_size, repeats=1)
 
     def whole_fit(n_jobs):
         return seconds(model.set_params(n_jobs=n_jobs).fit, X, y, repeats=1)

@@ -9,7 +9,7 @@ from scipy.special import log_softmax
 from ._estimator.advice.separation import keeps_growing
 from ._estimator.classifier import WeightedBatchClassifier
 from ._estimator.docstrings import with_shared_docs
-from ._estimator.training import Training
+from ._estimator.training import Objective, Training
 from ._input import validation as check
 from ._input.targets import Labels
 from ._solver.report import Round
@@ -80,6 +80,9 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
         alpha: float | None = None,
         l1_ratio: float = 0.0,
         positive: bool = False,
+        penalty_factor: Any = None,
+        bounds: Any = None,
+        offset_column: int | str | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
         batch_size: int | str = "auto",
         partition: str = "sorted",
@@ -101,6 +104,9 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
         self.alpha = alpha
         self.l1_ratio = l1_ratio
         self.positive = positive
+        self.penalty_factor = penalty_factor
+        self.bounds = bounds
+        self.offset_column = offset_column
         self.class_weight = class_weight
         self.batch_size = batch_size
         self.partition = partition
@@ -137,14 +143,13 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
     def _reviewed(
         self, training: Training, encoding: Labels, rounds: list[Round]
     ) -> tuple[list[Round], list[str]]:
-        if self._penalty()[0] or not keeps_growing(
-            training, encoding, self._to_fit(encoding), rounds
-        ):
+        objective = Objective(encoding, self._penalty()[0])
+        if not keeps_growing(training, objective, self._to_fit(encoding), rounds):
             return rounds, []
         return rounds, [
             "Some rows are separable from all rows of other classes, so without a penalty their "
             "probabilities tend to 0 or 1. The objective is within tol of its limit, but the "
-            "size of some coefficients is arbitrary. Use a finite C, or an alpha above 0."
+            f"size of some coefficients is arbitrary. {self._how_to_penalise()}"
         ]
 
     def predict_proba(self, X: Any) -> Floats:

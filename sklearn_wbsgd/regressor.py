@@ -10,7 +10,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
-from ._estimator.base import WeightedBatchModel, unless_selective
+from ._estimator.base import WeightedBatchModel, only_for_a_ridge
 from ._estimator.docstrings import with_shared_docs
 from ._estimator.huber import find_thresholds
 from ._estimator.training import Training
@@ -93,6 +93,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         epsilon: float | str = 0.1,
         l1_ratio: float = 0.0,
         positive: bool = False,
+        penalty_factor: Any = None,
+        bounds: Any = None,
+        offset_column: int | str | None = None,
         batch_size: int | str = "auto",
         partition: str = "sorted",
         lipschitz: str = "auto",
@@ -115,6 +118,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         self.epsilon = epsilon
         self.l1_ratio = l1_ratio
         self.positive = positive
+        self.penalty_factor = penalty_factor
+        self.bounds = bounds
+        self.offset_column = offset_column
         self.batch_size = batch_size
         self.partition = partition
         self.lipschitz = lipschitz
@@ -215,13 +221,14 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             shaped["intercept_"] = shaped["intercept_"][0]
         return shaped
 
-    @unless_selective
+    @only_for_a_ridge
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
 
         The model follows the objective of all those rows, while keeping none of them.
         It cannot prove a distance to their optimum, so ``converged_`` is False.
-        It is not available with ``l1_ratio`` or ``positive``.
+        It is not available with ``l1_ratio``, ``positive``, ``penalty_factor``, ``bounds`` or
+        ``offset_column``.
 
         Parameters
         ----------

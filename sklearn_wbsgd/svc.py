@@ -73,6 +73,9 @@ class WeightedBatchSVC(WeightedBatchClassifier):
         loss: str = "hinge",
         l1_ratio: float = 0.0,
         positive: bool = False,
+        penalty_factor: Any = None,
+        bounds: Any = None,
+        offset_column: int | str | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
         batch_size: int | str = "auto",
         partition: str = "sorted",
@@ -94,6 +97,9 @@ class WeightedBatchSVC(WeightedBatchClassifier):
         self.loss = loss
         self.l1_ratio = l1_ratio
         self.positive = positive
+        self.penalty_factor = penalty_factor
+        self.bounds = bounds
+        self.offset_column = offset_column
         self.class_weight = class_weight
         self.batch_size = batch_size
         self.partition = partition

@@ -57,7 +57,7 @@ def objectives(model, X, y, weight, coef, intercept):
         signs = targets[0][keep]
         scores = _softmax_scores(X, coef, intercept, signs.argmax(axis=1))
         losses = reference.row_losses(model, signs, scores)
-        return np.array([weight @ losses + reference.penalty_of(model, coef)])
+        return np.array([weight @ losses + reference.penalty_of(model, coef.T)])
     values = []
     for target, own, constant in zip(targets, coef, intercept, strict=True):
         target = target[keep]

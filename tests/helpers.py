@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn import datasets
 
 from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd._solver import policy
 
 MARGIN_LOSSES = ["hinge", "squared_hinge"]
 ROBUST_LOSSES = ["absolute_error", "quantile", "huber", "epsilon_insensitive"]
@@ -90,3 +91,13 @@ def monitor_of(scoring):
     if routes_to_callbacks():
         return (monitor := kind(scoring_train=scoring)), lambda: monitor.get_logs().train_scores
     return (monitor := kind(scoring=scoring)), lambda: monitor.get_logs().data
+
+
+def allow_only(monkeypatch, *words):
+    """Leave a fit only the phases whose names hold one of some words."""
+    real = policy.candidates
+
+    def candidates(*given):
+        return [each for each in real(*given) if any(word in each.fresh.name for word in words)]
+
+    monkeypatch.setattr(policy, "candidates", candidates)

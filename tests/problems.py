@@ -54,6 +54,12 @@ def problem(pick, seed, losses, selective):
         shared["l1_ratio"], shared["positive"] = pick(
             (1, False), (0.5, False), (1, True), (0, True)
         )
+    if pick(False, False, True):
+        shared["penalty_factor"] = rng.choice([0, 0.01, 1, 1, 100, np.inf], p)
+        shared["offset_column"] = None if loss == "softmax" else pick(None, 0)
+        if selective:
+            sizes = pick(0.1, 10) / (X.std(axis=0) + 1)
+            shared["bounds"] = pick(None, (-sizes, sizes), (None, sizes))
     if loss in REGRESSION:
         y = pick(signal, np.round(signal)) * pick(1, 1e-3, 1e4)
         options = {"quantile": pick(0.05, 0.5), "epsilon": pick(1e-3, 0.5) * (y.std() or 1)}

@@ -65,10 +65,39 @@ def _slope(model):
     return _strength(model) * model.l1_ratio
 
 
+def columns_of(model, count):
+    """Return each column's penalty factor and its two bounds, as the guide defines them."""
+    factor, lower, upper = np.ones(count), np.full(count, -np.inf), np.full(count, np.inf)
+    if isinstance(model.penalty_factor, dict):
+        factor[list(model.penalty_factor)] = list(model.penalty_factor.values())
+    elif model.penalty_factor is not None:
+        factor[:] = model.penalty_factor
+    pairs = model.bounds.items() if isinstance(model.bounds, dict) else [(..., model.bounds)]
+    for columns, pair in pairs:
+        for side, given in zip((lower, upper), pair or (None, None), strict=True):
+            if given is not None:
+                side[columns] = given
+    if model.positive:
+        lower = np.maximum(lower, 0)
+    for array in lower, upper, factor:
+        array[factor == np.inf] = 0
+    if model.offset_column is not None:
+        factor[model.offset_column], lower[model.offset_column] = 0, 1
+        upper[model.offset_column] = 1
+    return factor, lower, upper
+
+
+def _is_plain_ridge(model):
+    given = model.penalty_factor, model.bounds, model.offset_column
+    return not (_slope(model) or model.positive) and all(each is None for each in given)
+
+
 def penalty_of(model, coef):
-    if model.positive and coef.min() < 0:
+    """``coef`` has a row for each column of X. Outside the bounds, the penalty is infinite."""
+    factor, lower, upper = columns_of(model, len(coef))
+    if (lower > coef.T).any() or (upper < coef.T).any():
         return np.inf
-    return _penalty(model) * (coef**2).sum() + _slope(model) * np.abs(coef).sum()
+    return np.sum(factor * (_penalty(model) * coef.T**2 + _slope(model) * np.abs(coef.T)))
 
 
 def _value(model, X, y, weight, coef, intercept):
@@ -112,7 +141,7 @@ def solutions(model, X, y, weight=None):
     full = (X != 0).mean(axis=0) > 0.5  # the others stay sparse
     shift = model.fit_intercept * full * np.average(X, axis=0, weights=weight)
     X = X - shift
-    is_ridge = not (_slope(model) or model.positive)
+    is_ridge = _is_plain_ridge(model)
     solve = _least_squares if loss_of(model) == "squared_error" and is_ridge else _conic
     if loss_of(model) == "log_loss":
         solve = _exponential if X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC else _smooth
@@ -156,18 +185,34 @@ def _clarabel(model, scale, unit, count, problem, cones):
     """
     curvature, linear, constraints, limits = problem
     size, is_coef = count * (len(scale) + 1), np.tile(np.append(scale, 0) > 0, count)
+    factor, lower, upper = (np.tile(each, count) for each in columns_of(model, len(scale)))
     scale = np.tile(scale, count)
-    curvature[:size][is_coef] = 2 * _penalty(model) * unit / scale**2
-    pick = sparse.eye(size, len(linear), format="csr")[is_coef]
-    if model.positive:
-        linear[:size][is_coef] = _slope(model) / scale
-        constraints = sparse.vstack([constraints, -pick])
-    elif _slope(model):
-        eye = sparse.identity(len(scale))
+    curvature[:size][is_coef] = 2 * _penalty(model) * factor * unit / scale**2
+    pick, slope = (
+        sparse.eye(size, len(linear), format="csr")[is_coef],
+        _slope(model) * factor / scale,
+    )
+    is_live = scale < np.inf
+    is_fixed = is_live & (lower == upper)
+    sides = [(-1, lower), (1, upper)]
+    chosen = [(1, lower, is_fixed)] + [
+        (*side, is_live & ~is_fixed & np.isfinite(side[1])) for side in sides
+    ]
+    constraints = sparse.vstack([constraints, *(sign * pick[own] for sign, _, own in chosen)])
+    bounds = [sign * bound[own] * scale[own] / unit for sign, bound, own in chosen]
+    limits = np.concatenate([limits, *bounds])
+    cones = [
+        *cones,
+        clarabel.ZeroConeT(len(bounds[0])),
+        clarabel.NonnegativeConeT(sum(map(len, bounds[1:]))),
+    ]
+    linear[:size][is_coef] = slope * (lower >= 0)
+    if (has_size := (slope > 0) & (lower < 0)).any():
+        eye, pick = sparse.identity(has_size.sum()), pick[has_size]
         constraints = sparse.bmat([[constraints, None], [pick, -eye], [-pick, -eye]])
         curvature, linear = (
             np.append(curvature, 0 * eye.diagonal()),
-            np.append(linear, _slope(model) / scale),
+            np.append(linear, slope[has_size]),
         )
     added = constraints.shape[0] - len(limits)
 
@@ -178,8 +223,7 @@ def _clarabel(model, scale, unit, count, problem, cones):
     cones = [*cones, clarabel.NonnegativeConeT(added)]
     solver = clarabel.DefaultSolver(*arrays, np.pad(limits, (0, added)), cones, settings)
     found = unit * np.array(solver.solve().x)[:size]
-    coef = found[is_coef] / scale
-    coef = np.maximum(coef, 0) if model.positive else coef
+    coef = np.clip(found[is_coef] / scale, lower, upper)
     return coef.reshape(count, -1).T, found[~is_coef] * model.fit_intercept
 
 
@@ -248,25 +292,30 @@ def _smooth(model, X, y, weight):
     (A, scale), signs = _scaled(model, X), y.reshape(len(y), -1)
     A, count = A.toarray() if A.nnz > X.size / 4 else A, signs.shape[1]
     unit = np.append(1 / scale, 0.0)[:, None]
+    factor, lower, upper = (each[:, None] for each in columns_of(model, len(scale)))
+    factor = np.append(factor, 0)[:, None]
 
     def objective(parts):
         up, down = parts.reshape(2, -1, count)
         scores, coef = A @ (up - down), unit * (up - down)
         chances = expit(scores) if count == 1 else softmax(scores, axis=1)
         slopes = A.T @ (_factor(model) * weight[:, None] * (chances - (signs > 0)))
-        slopes, price = slopes + 2 * _penalty(model) * unit * coef, _slope(model) * unit
+        slopes, price = (
+            slopes + 2 * _penalty(model) * factor * unit * coef,
+            _slope(model) * factor * unit,
+        )
         value = weight @ row_losses(model, y, scores.reshape(y.shape))
-        value += _penalty(model) * (coef**2).sum() + (price * (up + down)).sum()
+        value += _penalty(model) * (factor * coef**2).sum() + (price * (up + down)).sum()
         return value, np.ravel([price + slopes, price - slopes])
 
-    highest = np.full((2, len(unit), count), np.inf)
-    highest[1, :-1] = 0.0 if model.positive else np.inf
+    sizes = np.where(scale < np.inf, scale, 1.0)[:, None]
+    lowest, highest = np.zeros((2, len(unit), count)), np.full((2, len(unit), count), np.inf)
+    lowest[:, :-1] = np.maximum([lower * sizes, -upper * sizes], 0)
+    highest[:, :-1] = np.maximum([upper * sizes, -lower * sizes], 0)
     options = {"ftol": 1e-13, "gtol": 0, "maxiter": 500}
-    given = {"jac": True, "bounds": Bounds(0, highest.ravel()), "options": options}
-    found = np.subtract(
-        *minimize(objective, np.zeros(highest.size), **given).x.reshape(2, -1, count)
-    )
-    coef, intercept = (unit * found)[:-1], found[-1] * model.fit_intercept
+    given = {"jac": True, "bounds": Bounds(lowest.ravel(), highest.ravel()), "options": options}
+    found = np.subtract(*minimize(objective, lowest.ravel(), **given).x.reshape(2, -1, count))
+    coef, intercept = np.clip((unit * found)[:-1], lower, upper), found[-1] * model.fit_intercept
     return (coef, intercept) if count > 1 else (coef[:, 0], intercept[0])
 
 

@@ -165,7 +165,7 @@ def test_blas_gets_its_threads_back_when_the_first_fit_to_start_ends_first():
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from sklearn_wbsgd._threads import threads
+from sklearn_wbsgd._runtime.threads import threads
 
 def counts():
     return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}

@@ -12,13 +12,10 @@ from sklearn import config_context
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso
 from sklearn.preprocessing import OneHotEncoder
-from sklearn_wbsgd._penalties.elastic_net import ElasticNet
 
 from sklearn_wbsgd import WeightedBatchRegressor
-from sklearn_wbsgd._penalties import kink
-from sklearn_wbsgd._solver import policy
 
-from .helpers import EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for, zipf_counts
+from .helpers import EVERY_LOSS, LOG_LOSSES, SHAPES, allow_only, model_for, target_for, zipf_counts
 from .reference import assert_optimal, objectives
 
 
@@ -62,12 +59,9 @@ def test_zeros_are_exact(few_matter, loss):
 
 @pytest.mark.parametrize("loss", EVERY_LOSS)
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("method", ["interior point", "proximal newton"])
+@pytest.mark.parametrize("method", ["interior point", "proximal"])
 def test_each_phase_reaches_the_optimum_alone(few_matter, monkeypatch, loss, shape, method):
-    real = policy.candidates
-    monkeypatch.setattr(
-        policy, "candidates", lambda *given: [p for p in real(*given) if method in p.name]
-    )
+    allow_only(monkeypatch, method)
     assert_optimal(model_for(loss, **shape), few_matter[0], target_for(loss, few_matter[1]))
 
 
@@ -195,19 +189,6 @@ def test_a_bad_value_is_named(labelled, loss, name, value):
 def test_older_pickles_get_the_defaults():
     for model in pickle.loads((Path(__file__).parent / "stored" / "0.1.0.pickle").read_bytes()):
         assert (model.get_params()["l1_ratio"], model.positive) == (0.0, False)
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_the_best_length_along_a_step_is_that_of_a_fine_grid(seed):
-    rng = np.random.default_rng(seed)
-    penalty = ElasticNet.of(0.2, 1.0, positive=bool(seed % 2))
-    coef, step = rng.normal(size=(2, 1, 8)) * (rng.random((2, 1, 8)) < 0.8)
-    if seed % 2:
-        coef, step = np.abs(coef), np.where(coef == 0, np.abs(step), step)
-    grid = np.linspace(0, 10, 10_001)
-    values = grid**2 / 2 - 3 * grid + penalty.value(coef + grid[:, None] * step)
-    found = kink.best_length(penalty.bounds, coef[:, :-1], step[:, :-1], 3.0, 1.0)
-    assert found == pytest.approx(grid[values.argmin()], abs=1.1e-3)
 
 
 def test_a_weak_lasso_on_ids_does_not_drift_along_their_sums(rng):

@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd._input import columns
 
 ESTIMATORS = [WeightedBatchRegressor, WeightedBatchSVC, WeightedBatchLogisticRegression]
 
@@ -17,6 +18,8 @@ def test_every_parameter_is_checked(labelled, estimator, value):
     for name in estimator().get_params():
         if (estimator, name) == (WeightedBatchLogisticRegression, "C") and value is np.inf:
             continue  # that stands for no penalty
+        if name in columns.RULES and columns.RULES[name].accepts(value):
+            continue  # only X can show whether it is right
         with pytest.raises(ValueError, match=f"'{name}' parameter of {estimator.__name__}"):
             estimator(**{name: value}).fit(*labelled)
 

@@ -88,7 +88,7 @@ def tomography():
     pictures = {"true image": image}
     for size, steps in (1, 1000), (20, 1000), (20, 20_000):
         solver = make_solver(Setup("tomography", size), A, y, 0)
-        solver.take(steps)
+        solver.take_steps(steps)
         pictures[f"b = {size}, {steps:,} steps"] = solver.coef[0, :-1]
     for axes, (name, picture) in zip(grid, pictures.items(), strict=True):
         axes.imshow(picture.reshape(GRID, GRID), cmap="gray", vmin=0, vmax=2)

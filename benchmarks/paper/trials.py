@@ -90,7 +90,7 @@ def trial(setup, seed):
     last = 20_000 if setup.system == "tomography" else 25_000 if setup.noisy else np.inf
     errors, steps = np.full(len(CHECKS), np.nan), np.inf
     for k, check in enumerate(CHECKS[last >= CHECKS]):
-        solver.take(check - solver.steps)
+        solver.take_steps(check - solver.steps)
         errors[k] = np.linalg.norm(solver.coef[0, :-1] - solution)
         if errors[k] < ACCURACY and steps == np.inf:
             steps = np.interp(np.log(ACCURACY), np.log(errors[[k, k - 1]]), CHECKS[[k, k - 1]])
@@ -113,6 +113,6 @@ def mean_seconds(setup, steps, n_trials):
         for seed in range(n_trials):
             A, y, _ = draw_system(setup, seed)
             start = time.perf_counter()
-            make_solver(setup, A, y, seed).take(round(steps))
+            make_solver(setup, A, y, seed).take_steps(round(steps))
             times.append(time.perf_counter() - start)
     return float(np.median(times))

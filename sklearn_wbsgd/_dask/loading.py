@@ -17,7 +17,7 @@ from .._preconditioners.columns import widest_block
 from .._rows.base import Chunk
 from .._rows.design import Design, as_chunk, compact_design
 from .._rows.table import stacked
-from .._types import Floats, Matrix
+from .._types import Flags, Floats, Matrix
 from . import chunks, placement
 from .alignment import keep_aligned
 from .rows import OnDask
@@ -30,14 +30,17 @@ _SMOOTH_KIN = {"hinge": "squared_hinge"} | dict.fromkeys(
 )
 
 
-def check_request(solver: str, loss: str, is_selective: bool, n_features: int) -> None:
+def check_request(solver: str, loss: str, has_kinks: bool, n_features: int) -> None:
     """Refuse what a fit on Dask cannot do."""
     if solver != "primal_dual":
         raise ValueError("A Dask X needs solver='primal_dual'.")
-    if n_features > widest_block() and (is_selective or loss in _SMOOTH_KIN):
+    if n_features > widest_block() and (has_kinks or loss in _SMOOTH_KIN):
         what, remedy = f"loss={loss!r}", f"loss={_SMOOTH_KIN.get(loss)!r}"
-        if is_selective:
-            what, plain = "an L1 penalty or positive=True", "l1_ratio=0 and positive=False"
+        if has_kinks:
+            what, plain = (
+                "an L1 penalty, bounds or positive=True",
+                "l1_ratio=0 and positive=False without bounds",
+            )
             remedy = f"{remedy}, {plain}" if loss in _SMOOTH_KIN else plain
         raise ValueError(
             f"On Dask, {what} needs a matrix of all pairs of columns, and scikit-learn's "
@@ -91,7 +94,11 @@ class Checked:
         self._chunks = keep_aligned(checked, X, y=y, sample_weight=weight)
 
     def prepare(
-        self, labels: bool, encoding_of: Callable[[Any, Floats], Encoding], fit_intercept: bool
+        self,
+        labels: bool,
+        encoding_of: Callable[[Any, Floats], Encoding],
+        fit_intercept: bool,
+        needed: Flags | bool,
     ) -> tuple[Design, Encoding]:
         """Find the encoding of y, and measure the columns."""
         digests = chunks.fetch(chunks.each(_digest, self._chunks, labels=labels))
@@ -105,7 +112,7 @@ class Checked:
         encoding = encoding_of(values, np.pad(weights, (0, count - len(weights))))
         is_sparse = all(digest.is_sparse for digest in digests)
         rows = self._rows(digests, encoding, is_sparse)
-        return compact_design(rows, self._X.shape[1], fit_intercept, is_sparse), encoding
+        return compact_design(rows, self._X.shape[1], fit_intercept, is_sparse, needed), encoding
 
     def _rows(self, digests: list[_Digest], encoding: Encoding, is_sparse: bool) -> OnDask:
         """Return the chunks that have some weight, in their groups."""

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._batching.lipschitz import ESTIMATORS
 from .._batching.partition import PARTITIONS
 from .._batching.sampling import SAMPLINGS
+from .._input import columns
 from .._input import validation as check
 from .._input.targets import Encoding
 from .._penalties.columns import ColumnRules
@@ -27,11 +28,11 @@ from .._solver.report import Round
 from .._streams import storage
 from .._streams.summary import Summary, summarise
 from .._streams.update import Request
-from .._types import Floats, Matrix
+from .._types import Floats, Indices, Matrix
 from .advice.suspects import suspects
 from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
 from .docstrings import WithTooltips
-from .outcome import Stage, completed, failure, fitted_attributes
+from .outcome import Stage, failure, fitted_attributes
 from .prediction import predict
 from .progress import Display
 from .training import Objective, Training
@@ -61,16 +62,16 @@ class _Streaming:
         self.method = method
 
     def __get__(self, model: "WeightedBatchModel | None", owner: type) -> Callable[..., Any]:
-        if model is not None and model._is_selective:
+        if model is not None and (given := model._beyond_a_ridge()):
             raise _NotStreamable(
-                "partial_fit supports neither l1_ratio above 0 nor positive=True. Use fit, which "
-                "takes a memory map or a Dask collection for data that is larger than memory."
+                f"partial_fit does not support {given}. Use fit, which takes a memory map or a "
+                "Dask collection for data that is larger than memory."
             )
         return self.method.__get__(model, owner)
 
 
-def unless_selective(method: Method) -> Method:
-    """Withhold ``partial_fit`` from a model that holds coefficients at zero."""
+def only_for_a_ridge(method: Method) -> Method:
+    """Withhold ``partial_fit`` from a model whose penalty is more than a plain ridge."""
     return cast("Method", _Streaming(method))
 
 
@@ -80,6 +81,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
     _rules: ClassVar[dict[str, check.Rule]] = {
         "l1_ratio": check.SHARE,
         "positive": check.FLAG,
+        **columns.RULES,
         "batch_size": check.one_of("auto") | check.COUNT,
         "partition": check.one_of(*PARTITIONS),
         "lipschitz": check.one_of(*ESTIMATORS),
@@ -140,10 +142,25 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
         return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
 
-    @property
-    def _is_selective(self) -> bool:
-        """Whether the parameters ask for coefficients that are held at zero."""
-        return bool(np.any(self.l1_ratio) or np.any(self.positive))
+    def _beyond_a_ridge(self) -> str:
+        """Name the parameters that make the penalty more than the same ridge on every column."""
+        given = {
+            "l1_ratio above 0": np.any(self.l1_ratio),
+            "positive=True": np.any(self.positive),
+            **{name: getattr(self, name) is not None for name in columns.RULES},
+        }
+        return " or ".join(name for name, is_given in given.items() if is_given)
+
+    def _column_rules(self) -> ColumnRules:
+        return columns.column_rules(
+            self.n_features_in_,
+            getattr(self, "feature_names_in_", None),
+            l1_ratio=float(self.l1_ratio),
+            positive=bool(self.positive),
+            penalty_factor=self.penalty_factor,
+            bounds=self.bounds,
+            offset_column=self.offset_column,
+        )
 
     @property
     def penalty(self) -> str:
@@ -152,10 +169,10 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
 
     def _check_parameters(self) -> None:
         check.check_parameters(type(self).__name__, vars(self), self._rules)
-        if self.solver == "sgd" and self._is_selective:
+        if self.solver == "sgd" and (given := self._beyond_a_ridge()):
             raise ValueError(
-                "solver='sgd' is the published method, which has no L1 penalty and no constraint. "
-                "For l1_ratio above 0 or positive=True, use solver='primal_dual'."
+                "solver='sgd' is the published method, which has the same ridge on every column "
+                f"and no constraint. For {given}, use solver='primal_dual'."
             )
 
     def _check_data(
@@ -211,7 +228,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         summaries: dict[int, tuple[Summary, float]] = {}
 
         def remember(fit: Fit) -> None:
-            if not self._is_selective:
+            if not self._beyond_a_ridge():
                 summaries.update(zip(fit.numbers.tolist(), summarise(fit), strict=True))
 
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
@@ -221,14 +238,13 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             starts = self._starts(previous, count)
             encoding = self._tuned(lambda: training, encoding)
             callbacks = Callbacks(self, watched, metadata)
-            fits = training.start(
-                Objective(encoding, penalty), self._to_fit(encoding), starts, remember
-            )
+            objective = Objective(encoding, penalty)
+            fits = training.start(objective, self._to_fit(encoding), starts, remember)
             advice: list[str] = []
             while fits.unfinished:
                 callbacks.begin_round()
                 fits.advance()
-                rounds = completed(fits.rounds, count)
+                rounds = training.completed(objective, fits.rounds)
                 if not fits.unfinished:
                     rounds, advice = self._reviewed(training, encoding, rounds)
                 history.append(Stage.of(rounds, factor))
@@ -236,7 +252,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
                 stops = callbacks.end_round(partial(self._attributes, rounds, history))
                 if stops and fits.unfinished:
                     fits.stop()
-                    rounds = completed(fits.rounds, count)
+                    rounds = training.completed(objective, fits.rounds)
                     history[-1] = Stage.of(rounds, factor)
             cause = self._failure(rounds, lambda: design)
         self.__dict__.update(self._attributes(rounds, history))
@@ -250,24 +266,36 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         """Return why a fit did not converge, if it did not. A stream has no design to blame."""
         names, has_targets = getattr(self, "feature_names_in_", None), not is_classifier(self)
         found = (lambda: suspects(design(), names, has_targets)) if design else list
-        return failure(type(self).__name__, self._settings(), rounds, found)
+        return failure(
+            type(self).__name__, self._settings(), rounds, found, self._how_to_penalise()
+        )
+
+    def _how_to_penalise(self) -> str:
+        """Return the remedy for separable classes."""
+        if self._penalty()[0]:
+            return "Give the columns that separate them a penalty_factor above 0, or bounds."
+        return "Use a finite C, or an alpha above 0."
 
     def _emptied(self) -> list[str]:
         """Return a warning if an L1 penalty that nobody chose has left no coefficient."""
-        is_empty = self.l1_ratio and self.converged_ and not self.coef_.any()
-        if not (is_empty and self._has_default_strength()):
+        if not (self.l1_ratio and self.converged_ and self._has_default_strength()):
             return []
+        is_penalised = self._column_rules().is_penalised
+        if self.coef_[..., is_penalised].any() or not is_penalised.any():
+            return []
+        which = "coefficient" if is_penalised.all() else "penalised coefficient"
         remedy = "a larger C" if self._strength == "C" else "a smaller alpha"
-        return [f"Every coefficient is zero under the default L1 penalty. Try {remedy}."]
+        return [f"Every {which} is zero under the default L1 penalty. Try {remedy}."]
 
     def _load(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
         if check.is_lazy(X):
             return self._load_on_dask(X, y, sample_weight)
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
+        needed = self._column_rules().excludes_zero
         check.require_some_weight(weight)
         encoding = self._encoding(values, weight)
         codes, weight = encoding.encode(values, weight)
-        design = prepare(rows, weight, codes, bool(self.fit_intercept))
+        design = prepare(rows, weight, codes, bool(self.fit_intercept), needed)
         return design, encoding, lambda: (X, y, sample_weight)
 
     def _load_on_dask(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
@@ -276,18 +304,24 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
 
         validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
         loss = getattr(self, "loss", "log_loss")
-        check_request(self.solver, loss, self._is_selective, self.n_features_in_)
+        rules = self._column_rules()
+        has_kinks = rules.penalty(1.0, fit_intercept=True).has_kinks
+        check_request(self.solver, loss, has_kinks, self.n_features_in_)
         if is_classifier(self):
             check.check_one_label(y)
         checked = Checked(X, y, sample_weight, self._target_checks)
-        prepared = checked.prepare(is_classifier(self), self._encoding, bool(self.fit_intercept))
+        prepared = checked.prepare(
+            is_classifier(self),
+            self._encoding,
+            bool(self.fit_intercept),
+            needed=rules.excludes_zero,
+        )
         return *prepared, checked.collections
 
-    def _training(self, design: Design) -> Training:
-        columns = ColumnRules.plain(design.n_columns, float(self.l1_ratio))
-        if self.positive:
-            columns.lower[:] = 0.0
-        return Training(design, self._settings(), check.draw_seed(self.random_state), columns)
+    def _training(self, design: Design, kept: Indices | None = None) -> Training:
+        """``kept`` gives the column of X behind each of the design's, if that does not know."""
+        rules = self._column_rules().take(design.kept if kept is None else kept)
+        return Training(design, self._settings(), check.draw_seed(self.random_state), rules)
 
     def _partial_fit(
         self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
@@ -297,8 +331,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
         if hasattr(self, "coef_") and not hasattr(self, "_streams"):
             raise ValueError(
-                "partial_fit cannot continue after drop_summary, nor after a fit with l1_ratio or "
-                "positive. Call fit instead."
+                "partial_fit cannot continue after drop_summary, nor after a fit with l1_ratio, "
+                "positive, penalty_factor, bounds or offset_column. Call fit instead."
             )
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
@@ -430,7 +464,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"l1_ratio": 0.0, "positive": False} | state
+        state = {"l1_ratio": 0.0, "positive": False} | dict.fromkeys(columns.RULES) | state
         if "_streams" in state:
             state["_streams"] = storage.expanded(state["_streams"])
         state.pop("_default_strength", None)  # stored by 0.2.0

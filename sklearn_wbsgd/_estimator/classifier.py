@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._input import validation as check
 from .._input.targets import Labels
 from .._types import Floats
-from .base import WeightedBatchModel, unless_selective
+from .base import WeightedBatchModel, only_for_a_ridge
 from .outcome import ABSENT_SCORE
 
 #: How far below the mean score a class without rows starts, when a model is fitted further.
@@ -48,6 +48,11 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
             check_classification_targets(y)
             classes = np.unique(y)
         self.classes_ = classes
+        if self.offset_column is not None and len(classes) > 2:
+            raise ValueError(
+                f"offset_column needs two classes, but y has {len(classes)}. One offset for all "
+                "classes would favour none. Fit two classes at a time, or treat it as any column."
+            )
         totals = np.bincount(np.searchsorted(self.classes_, y), weight).astype(np.float64)
         factors = self._class_factors(totals)
         if np.count_nonzero(totals * factors) < 2:
@@ -87,13 +92,14 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
         penalty = 1 / value if self._strength == "C" else value
         return penalty, 1 / penalty if penalty else 1.0
 
-    @unless_selective
+    @only_for_a_ridge
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
 
         The model follows the objective of all those rows, while keeping none of them.
         It cannot prove a distance to their optimum, so ``converged_`` is False.
-        It is not available with ``l1_ratio`` or ``positive``.
+        It is not available with ``l1_ratio``, ``positive``, ``penalty_factor``, ``bounds`` or
+        ``offset_column``.
 
         Parameters
         ----------

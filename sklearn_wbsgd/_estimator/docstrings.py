@@ -11,6 +11,17 @@ l1_ratio : float, default=0.0
     0 to 1. Above 0, some coefficients are exactly zero.
 positive : bool, default=False
     Whether to allow no negative coefficient. The intercept stays free.
+penalty_factor : array-like of shape (n_features,) or dict, default=None
+    What multiplies each column's part of the penalty. 0 leaves a column unpenalised, and
+    ``np.inf`` holds its coefficient at zero. A dict is keyed by column name or position, and
+    the columns that it leaves out get 1.
+bounds : (lower, upper) or dict, default=None
+    Limits on the coefficients, in the units of X, which are met exactly. Each side is a
+    number, an array with one for each column, or None for no limit. A dict gives such a
+    pair of numbers for some columns, by name or position.
+offset_column : str or int, default=None
+    The name or position of a column that is added to the score as it is. Its coefficient is
+    exactly 1 and unpenalised. A classifier must have two classes.
 batch_size : "auto" or int, default="auto"
     Rows in a batch. More than ``n_samples`` means one batch. An integer always runs
     weighted batches, as does any other ``partition``, ``lipschitz`` or ``sampling`` than

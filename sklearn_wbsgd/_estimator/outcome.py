@@ -34,16 +34,6 @@ class Stage(NamedTuple):
         return cls(float(max(each.passes for each in rounds)), float(objective), *worst)
 
 
-def completed(rounds: dict[int, Round], count: int) -> list[Round]:
-    """Return a round for every class. One that was not fitted gets a very low constant score."""
-    if len(rounds) == count:
-        return list(rounds.values())
-    first = next(iter(rounds.values()))
-    coef = np.append(0 * first.coef[:-1], ABSENT_SCORE)
-    absent = first._replace(coef=coef, objective=0.0, steps=0)
-    return [rounds.get(number, absent) for number in range(count)]
-
-
 def fitted_attributes(rounds: list[Round], history: list[Stage]) -> dict[str, Any]:
     """Return every fitted attribute but the model itself."""
     passes, objectives, _, gaps = map(np.array, zip(*history, strict=True))
@@ -60,7 +50,11 @@ def fitted_attributes(rounds: list[Round], history: list[Stage]) -> dict[str, An
 
 
 def failure(
-    name: str, settings: Settings, rounds: list[Round], suspects: Callable[[], list[str]]
+    name: str,
+    settings: Settings,
+    rounds: list[Round],
+    suspects: Callable[[], list[str]],
+    how_to_penalise: str,
 ) -> str | None:
     """Return why a fit did not converge and what to do about it, or None if it did.
 
@@ -71,7 +65,7 @@ def failure(
         return (
             f"{name} did not converge: the classes are separable, so without a penalty there is no "
             "optimum. This model separates them, but the size of its coefficients is arbitrary, "
-            "and so are its probabilities. Use a finite C, or an alpha above 0."
+            f"and so are its probabilities. {how_to_penalise}"
         )
     if Status.STOPPED in statuses:
         cause, advice = "a callback stopped it", "Let it run on to reach tol"

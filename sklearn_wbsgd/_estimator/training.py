@@ -21,6 +21,10 @@ from .._solver.loop import Fit
 from .._solver.report import Round, Status
 from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
+from .outcome import ABSENT_SCORE
+
+#: The tolerance of fits that only inform a decision or a ranking.
+ADVICE_TOL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,18 @@ class Training:
         groups = _groups(objective, numbers)
         problem_of = partial(self._problem, objective, penalty=self.penalty(objective))
         return Driver(problem_of, groups, starts, self.settings, self.seed, on_end, ended)
+
+    def completed(self, objective: Objective, rounds: dict[int, Round]) -> list[Round]:
+        """Return a round for every class. One that was not fitted gets a very low score."""
+        if len(rounds) == (count := len(objective.encoding.offsets)):
+            return list(rounds.values())
+        origin = (penalty := self.penalty(objective)).origin[None]
+        absent = next(iter(rounds.values()))._replace(
+            coef=np.append(self.design.to_user(origin)[0, :-1], ABSENT_SCORE),
+            objective=float(penalty.value(origin)[0]),
+            steps=0,
+        )
+        return [rounds.get(number, absent) for number in range(count)]
 
     def problems(self, objective: Objective, numbers: Iterable[int]) -> list[Problem]:
         """Return a problem for each of the losses of some classes or targets."""

@@ -20,8 +20,8 @@ ARRAY_CHECKS: dict[str, Any] = {
     "dtype": [np.float64, np.float32],
     "ensure_all_finite": False,
 }
-# Products of squares, weights and row counts must stay inside the range of float64.
-_LARGEST = 1e75
+#: Products of squares, weights and row counts must stay inside the range of float64.
+LARGEST = 1e75
 
 
 class Rule(NamedTuple):
@@ -186,7 +186,7 @@ def require_some_weight(weight: Floats) -> None:
 def check_magnitude(values: Floats, name: str) -> None:
     """Refuse a vector, or any column of a matrix, whose squares float64 cannot sum."""
     for largest in np.ravel(np.maximum(values.max(axis=0), -values.min(axis=0))).tolist():
-        if largest and not 1 / _LARGEST < largest < _LARGEST:
+        if largest and not 1 / LARGEST < largest < LARGEST:
             size = "large" if largest > 1 else "small"
             raise ValueError(
                 f"{name} is too {size} for float64: it reaches {largest:.1e}. Rescale it."

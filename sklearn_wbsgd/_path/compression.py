@@ -62,7 +62,7 @@ class Compressed:
         design = prepare(root[:, :width], np.ones(len(root)), root[:, width:], False)
         gram = np.pad(matrix[:width, :width] * live[:width], (0, 1))
         gram[-1] = gram[:, -1] = design.sums
-        training = model._training(replace(design, gram=gram))
+        training = model._training(replace(design, gram=gram), kept=moments.kept)
         settings = replace(training.settings, tol=TUNING.compressed_tol * self._tol)
         self._course = Course(replace(training, settings=settings), tally)
 
@@ -93,7 +93,8 @@ class Compressed:
         own, largest = fit.coef[:-1], squares[: len(fit.coef) - 1].max()
         size = own**2 @ squares[: len(own)]
         known = fit.gap * fit.objective + self._error * (2 * target_square + size)
-        curvature = self._least_curvature + penalty.l2[:-1].min() / 2 / largest
+        ridge = penalty.l2.min(where=~penalty.is_held, initial=penalty.l2.max())
+        curvature = self._least_curvature + ridge / 2 / largest
         by_curvature = (known + 2 * self._error * size) / max(1 - 2 * self._error / curvature, 0.0)
         radius = penalty.radius(np.array([fit.objective + known]))[0]
         return np.fmin(by_curvature, known + self._error * largest * radius**2)

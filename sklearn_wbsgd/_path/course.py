@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._estimator.outcome import completed
 from .._estimator.progress import Tally
 from .._estimator.training import Objective, Training
 from .._solver.loop import Fit
@@ -32,7 +31,7 @@ class Course:
         while fits.unfinished:
             self._tally.heed()
             fits.advance()
-        rounds = completed(fits.rounds, len(objective.encoding.offsets))
+        rounds = self.training.completed(objective, fits.rounds)
         self._starts, self._ended = np.array([each.coef for each in rounds]), ended
         if any(afresh):
             self._starts, self._ended = None, []

@@ -3,6 +3,7 @@
 An automatic grid rests on weighted sums alone, so a weight of 2 gives the grid of a repeated row.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,20 @@ from .._input import validation as check
 from .._losses import loops
 from .._losses.base import Loss
 from .._losses.loops import NO_ANCHOR
-from .._problem.problem import Problem, over_rows
+from .._problem.problem import Problem, duals_of, over_rows
 from .._rows.base import Chunk
 from .._rows.design import Design
 from .._runtime.threads import threads
+from .._settings import Settings
+from .._solver.loop import Fit
 from .._tuning import TUNING
 from .._types import EPS, Floats
 from .walk import Data, twin
+
+#: The tolerance of the fit of the free columns alone, which tells where an L1 grid starts.
+_EMPTY_TOL = 1e-12
+#: On a kink the grid starts this much higher, since at that penalty itself many models are optimal.
+_KINK_MARGIN = 0.01
 
 
 def check_values(owner: str, model: WeightedBatchModel, values: Any) -> None:
@@ -54,9 +62,13 @@ def _automatic(data: Data, count: int | None) -> list[float]:
         objective, numbers = Objective(encoding, 0.0), model._to_fit(encoding)
         problems = training.problems(objective, numbers)
         curvature = float(np.concatenate([problem.natural_step for problem in problems]).max())
-        top, bottom = _l2_range(design, curvature)
+        top, bottom = _l2_range(training, curvature)
         if ratio and (found := _l1_range(training, objective, numbers, problems)):
-            ridge = TUNING.weakest_share * curvature * _useful_norm(design) ** 2
+            ridge = (
+                TUNING.weakest_share
+                * curvature
+                * _useful_norm(design, _norms(training, power=0.5)) ** 2
+            )
             top, bottom = found
             bottom = min(bottom, ridge / (1 - ratio)) if ratio < 1 else bottom
     if count is None:
@@ -68,23 +80,28 @@ def _automatic(data: Data, count: int | None) -> list[float]:
     return (penalties / twin(model, 1.0)._penalty()[0]).tolist()
 
 
-def _norms(design: Design) -> Floats:
-    """Return the norm of each column, or zero for one that is constant beside an intercept."""
-    norms = design.norms[:-1]
-    return norms * (norms**2 > 2 * TUNING.least_spread * design.squares[:-1])
+def _norms(training: Training, power: float) -> Floats:
+    """Return the norm of each penalised column over a power of its factor, or else zero.
+
+    A column that is constant beside an intercept also gets zero.
+    """
+    design, columns, norms = training.design, training.columns, training.design.norms[:-1]
+    counts = columns.is_penalised & (norms**2 > 2 * TUNING.least_spread * design.squares[:-1])
+    return np.where(counts, norms / columns.factor**power, 0.0)
 
 
-def _useful_norm(design: Design) -> float:
+def _useful_norm(design: Design, norms: Floats) -> float:
     """Return the norm of the shortest among as many long columns as the rows can support."""
-    norms = np.sort(_norms(design))[::-1]
+    norms = np.sort(norms)[::-1]
     most = max(design.mass / TUNING.rows_per_useful_column, TUNING.fewest_useful_columns)
     count = min(int(most), int(np.count_nonzero(norms)))
     return float(norms[count - 1]) if count else 1.0
 
 
-def _l2_range(design: Design, curvature: float) -> tuple[float, float]:
+def _l2_range(training: Training, curvature: float) -> tuple[float, float]:
     """If all columns explain half of y's variance, the best penalty is about a row's curvature."""
-    norms, useful = _norms(design), _useful_norm(design)
+    design, norms = training.design, _norms(training, power=0.5)
+    useful = _useful_norm(design, norms)
     trace, modest = (float(each @ each) or 1.0 for each in (norms, np.minimum(norms, useful)))
     bottom = TUNING.weakest_share * min(modest / design.mass, useful**2)
     return curvature * TUNING.strongest_l2 * trace, curvature * bottom
@@ -94,24 +111,47 @@ def _l1_range(
     training: Training, objective: Objective, numbers: list[int], problems: list[Problem]
 ) -> tuple[float, float] | None:
     """Return None if no penalty is too weak to empty the model."""
-    images = np.vstack([_image_at_constant(problem) for problem in problems])[:, :-1]
-    norms, pulls = (
-        _norms(training.design),
-        np.where(training.columns.lower == 0, images, np.abs(images)),
+    columns, norms = training.columns, _norms(training, power=1.0)
+    empty = columns.holding_penalised()
+    if empty.lower.any() or empty.upper.any():
+        images = _images_at_optimum(replace(training, columns=empty), objective, numbers)[:, :-1]
+    else:
+        images = np.vstack([_image_at_constant(problem) for problem in problems])[:, :-1]
+    pulls = np.maximum(images * (columns.upper > 0), -images * (columns.lower < 0)).max(
+        axis=0, initial=0.0
     )
-    pulls = pulls.max(axis=0, initial=0.0)[norms > 0] / training.columns.l1_ratio
+    pulls = (pulls / (columns.l1_ratio * columns.factor))[norms > 0]
     if not pulls.any():
         return None
     top = float(pulls.max()) * (1 + TUNING.empty_margin)
-    depth = float((pulls / norms[norms > 0]).max()) * _useful_norm(training.design) / top
+    depth = float((pulls / norms[norms > 0]).max()) * _useful_norm(training.design, norms) / top
     # Rows on a kink leave a choice of dual values, and ours need not have the least image.
     for _ in range(0 if problems[0].loss.smoothing else TUNING.most_halvings):
         half = Objective(objective.encoding, top / 2)
         fits = training.solve(half, numbers, None, TUNING.advice_tol).values()
-        if any(fit.coef[:-1].any() for fit in fits):
+        coef = training.design.from_user(np.array([fit.coef for fit in fits]))[:, :-1]
+        if (coef != empty.lower)[:, columns.is_penalised].any():
             break
         top /= 2
     return top, TUNING.weakest_share * min(depth, 1.0) * top
+
+
+def _images_at_optimum(training: Training, objective: Objective, numbers: list[int]) -> Floats:
+    """Return the dual image of each class's optimum, at its held coefficients too."""
+    images = []
+
+    def on_end(fit: Fit) -> None:
+        problem, point = fit.problem.unpenalised(), fit.point
+        if problem.loss.smoothing:
+            point = problem.evaluate(point.coef)
+        else:  # on a kink, the slopes do not tell the dual values
+            duals = problem.design.rows.defer(duals_of, point.values)
+            point = problem.revisited(point, anchor=duals, width=np.inf)
+        images.append(point.dual_residual * (1 if problem.loss.smoothing else 1 + _KINK_MARGIN))
+
+    settings = Settings(tol=_EMPTY_TOL, max_iter=training.settings.max_iter)
+    replace(training, settings=settings).start(objective, numbers, None, on_end).finish()
+    return np.vstack(images)
 
 
 def _image_at_constant(problem: Problem) -> Floats:

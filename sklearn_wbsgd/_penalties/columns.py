@@ -28,6 +28,19 @@ class ColumnRules(NamedTuple):
         """Which coefficients cannot be zero."""
         return (self.lower > 0) | (self.upper < 0)
 
+    @property
+    def is_penalised(self) -> Flags:
+        """Which coefficients depend on the strength of the penalty."""
+        return (self.factor > 0) & (self.lower < self.upper)
+
+    def holding_penalised(self) -> "ColumnRules":
+        """Return the rules that an infinitely strong penalty amounts to."""
+        origin = np.clip(0.0, self.lower, self.upper)
+        lower, upper = (
+            np.where(self.is_penalised, origin, each) for each in (self.lower, self.upper)
+        )
+        return self._replace(lower=lower, upper=upper)
+
     def take(self, columns: Indices) -> "ColumnRules":
         """Return the rules of some columns."""
         arrays = self.factor[columns], self.lower[columns], self.upper[columns]

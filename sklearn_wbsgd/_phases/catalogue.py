@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
-from . import subsample
+from . import subsample, zero_loss
 from .base import Phase
 from .batches import primal_dual, sgd, variance_reduced
 from .interior import kink_rows, penalty_rows
@@ -32,5 +32,6 @@ FAMILIES: dict[str, list[Family]] = {
         kink_rows.phases,
         compiled.phases,
         subsample.phases,
+        zero_loss.phases,
     ],
 }

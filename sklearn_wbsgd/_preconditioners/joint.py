@@ -8,10 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._linalg.cholesky import Factor
 import numpy as np
 
-from .._linalg.cholesky import SINGLE_EPS, factorise
+from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
 from .._linalg.vectors import joint_dots
 from .._penalties.penalty import Penalty
 from .._tuning import TUNING

@@ -154,9 +154,13 @@ class Problem:
         """Whether the free coefficients of a point separate the classes. No optimum exists then."""
         if not (point.objective < self.separating_objective).all():
             return False
-        no_penalty = ColumnRules.plain(self.design.n_columns).penalty(0.0, fit_intercept=True)
-        alone = replace(self, penalty=no_penalty).evaluate(self.penalty.free_part(point.coef))
+        alone = self.unpenalised().evaluate(self.penalty.free_part(point.coef))
         return bool((alone.objective < self.separating_objective).all())
+
+    def unpenalised(self) -> "Problem":
+        """Return the problem of the loss alone, in which every coefficient is free."""
+        rules = ColumnRules.plain(self.design.n_columns)
+        return replace(self, penalty=rules.penalty(0.0, fit_intercept=True))
 
     def feasible(self, coef: Floats) -> Floats:
         """Return coefficients within the bounds, and without a part that a joint loss ignores."""

@@ -71,7 +71,13 @@ def _precisely(problem: Problem, point: Point) -> Audited:
     else:  # the dual values are more than the slopes, and a proof needs them
         point = problem.evaluate(coef, residuals, design.rows.defer(duals_of, point.values), np.inf)
     error = EPS**2 * product_error(problem, coef)
-    return Audited(point, model, most_change(problem, point.objective, error))
+    change = most_change(problem, point.objective, error)
+    if problem.loss.is_margin and not point.objective.all():
+        # Rows that clear the margin by more than any of their errors have no loss at all.
+        largest = error * (design.mass / design.least_weight) ** 0.5
+        worst = design.rows.defer(_worsened, problem.targets, residuals, by=largest)
+        change[problem.evaluate(coef, worst).objective == 0] = 0.0
+    return Audited(point, model, change)
 
 
 def _written(problem: Problem, coef: Floats) -> Floats:
@@ -120,3 +126,7 @@ def _residuals(
         parts -= np.take_along_axis(parts, parts[:1].argmax(axis=1, keepdims=True), axis=1)
         parts[0], parts[1] = parts[0] + parts[1], 0.0
     return np.ascontiguousarray(targets_of(chunk.codes) - parts[0] - parts[1] - parts[2])
+
+
+def _worsened(_: Chunk, target: Floats, residual: Floats, *, by: Floats) -> Floats:
+    return residual + np.sign(target) * by[:, None]

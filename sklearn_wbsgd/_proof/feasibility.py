@@ -11,7 +11,8 @@ that could hide.
 """
 
 from functools import partial
-from typing import Any
+from itertools import repeat
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from .._preconditioners.root import as_factor, needs_root, root
 from .._preconditioners.selected import Restricted, damping_of, hessian
 from .._problem import column_set
 from .._problem.curvature import curvature_at, hessian_times, inverse_of
-from .._problem.problem import Point, Problem, RowValues
+from .._problem.problem import Point, Problem, RowValues, take_rows
 from .._rows.base import Chunk
 from .._tuning import TUNING
 from .._types import EPS, Flags, Floats
@@ -35,6 +36,8 @@ from .redundancy import with_forgiven
 
 #: The passes that a repair makes, apart from its iterations.
 _REPAIR_PASSES = 3
+#: It takes at most so many of those.
+_MOST_ITERATIONS = 30
 
 
 def feasible_bound(
@@ -54,18 +57,15 @@ def feasible_bound(
     for attempt in range(TUNING.repairs):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
             break
-        curvature, most = (
-            _mobilities(problem, point, allowed),
-            int(min(TUNING.first_iterations, passes)),
-        )
+        curvature, most = _mobilities(problem, point, allowed), int(min(_MOST_ITERATIONS, passes))
         if penalty.has_kinks:
             chosen |= column_set.pressures(problem, point) > 0
-        else:  # a ridge may be able to pay for all other columns, so the free ones go first
-            is_first = attempt == 0 and penalty.has_ridge and not penalty.is_coercive
-            chosen[:] = penalty.is_free & (is_first and curvature.chances is not None)
+        # A ridge can pay for what is left in other columns, but the free ones must be exact.
+        frees_only = attempt % 2 == 0 and penalty.has_ridge and not penalty.is_coercive
         inverse: Inverse
-        if penalty.has_kinks or chosen.any():
-            inverse = restricted = _restricted(problem, curvature, chosen)
+        if penalty.has_kinks or frees_only:
+            own = (chosen | ~penalty.is_kinked) & penalty.is_free if frees_only else chosen
+            inverse = restricted = _restricted(problem, curvature, own)
             most *= not restricted.factors  # iterations would chase the noise of collinear columns
         else:
             inverse = inverse_of(problem, preconditioner, curvature)
@@ -88,10 +88,13 @@ def feasible_bound(
         bound = duality_gap(problem, point, allowed, preconditioner.basis)
         # Once a small bound stops changing it is the gap itself, which no repair can lower.
         settled = np.abs(bound - best) < TUNING.settled_bound * (bound - allowed)
+        settled &= not frees_only
         settled &= bound < TUNING.settled_bound * point.objective
         best = np.fmin(best, bound)
         if (settled | (best <= allowed)).all():
             break
+        if frees_only:
+            continue
         if attempt > TUNING.plain_repairs + 1 and not energy < TUNING.repair_setback * last:
             break
         last = energy
@@ -223,18 +226,24 @@ def _repaired(
 
 
 def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
-    """Several targets share one matrix, of which each has a part."""
-    design, is_joint = problem.design, problem.loss.is_joint
-    union: Any = chosen if is_joint else chosen.any(axis=0, keepdims=True)
+    """Return the inverse for some coefficients. Targets of one curvature share a matrix."""
+    design, penalty, is_joint = problem.design, problem.penalty, problem.loss.is_joint
+    union = chosen if is_joint else np.any(chosen, axis=0)[None]
     if not 0 < np.count_nonzero(union) <= widest_block():
         return Restricted(chosen, [], design.squares + 1e-300)
     if len(union) == len(chosen) and needs_root(design, chosen):
-        penalty = problem.penalty
         upper = root(design, curvature, chosen, penalty, damping=damping_of(penalty))
         return Restricted(chosen, [as_factor(upper)])
-    matrix = hessian(design, curvature, union, problem.penalty)
-    parts = [matrix] if is_joint else (matrix[own][:, own] for own in chosen[:, union[0]])
-    return Restricted(chosen, list(map(factorise, parts)))
+    if is_joint:
+        return Restricted(chosen, [factorise(hessian(design, curvature, chosen, penalty))])
+    matrices: Iterator[Floats]
+    if curvature.rows is None:
+        matrices = repeat(hessian(design, curvature, union, penalty))
+    else:
+        each = (design.rows.defer(take_rows, curvature.rows, chosen=[k]) for k in range(len(chosen)))
+        matrices = (hessian(design, curvature._replace(rows=rows), union, penalty) for rows in each)
+    parts = zip(chosen[:, union[0]], matrices, strict=False)
+    return Restricted(chosen, [factorise(matrix[own][:, own]) for own, matrix in parts])
 
 
 def _nudged(

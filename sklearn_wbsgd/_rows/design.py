@@ -155,17 +155,28 @@ def as_chunk(X: Matrix, weight: Floats, codes: NDArray[Any], number: int = 0) ->
     return Chunk(Table.of(X), weight, codes, counts, number)
 
 
-def prepare(X: Matrix, weight: Floats, codes: NDArray[Any], fit_intercept: bool) -> Design:
-    """Return the design of rows in memory."""
+def prepare(
+    X: Matrix,
+    weight: Floats,
+    codes: NDArray[Any],
+    fit_intercept: bool,
+    needed: Flags | bool = False,
+) -> Design:
+    """Return the `compact_design` of rows in memory."""
     rows = InMemory(as_chunk(X, weight, codes))
-    return compact_design(rows, X.shape[1], fit_intercept, sparse.issparse(X))
+    return compact_design(rows, X.shape[1], fit_intercept, sparse.issparse(X), needed)
 
 
-def compact_design(rows: Rows, n_features: int, fit_intercept: bool, is_sparse: bool) -> Design:
-    """Return the design without empty columns, if they are many. They would add to every cost."""
+def compact_design(
+    rows: Rows, n_features: int, fit_intercept: bool, is_sparse: bool, needed: Flags | bool
+) -> Design:
+    """Return the design without empty columns, if they are many. They would add to every cost.
+
+    The ``needed`` columns stay in any case.
+    """
     if not is_sparse:
         return measure(rows, fit_intercept)
-    used = rows.total(_used)
+    used = rows.total(_used) | needed
     used[0] = True  # one column at least
     if np.count_nonzero(used) > TUNING.worth_compacting * n_features:
         return measure(rows, fit_intercept)

@@ -74,7 +74,8 @@ class Dice:
         return self.rng.random() < share
 
 
-def generate(seed):
+def generate(seed, column_options=True):
+    """Without ``column_options``, no model has ``penalty_factor``, ``bounds`` or an offset."""
     dice = Dice(seed)
     loss = dice.pick(*EVERY_LOSS, *LOG_LOSSES, *LOG_LOSSES, "squared_error", "hinge")
     case = _columns(dice, seed)
@@ -84,6 +85,8 @@ def generate(seed):
     _model(dice, case, loss)
     _fill_values(dice, case)
     _storage(dice, case)
+    if column_options and case.model.solver != "sgd" and dice.chance(0.3):
+        _column_options(dice, case)
     return case
 
 
@@ -246,3 +249,39 @@ def _storage(dice, case):
     ):
         storage = f"dask, {storage}"
     case.traits["storage"] = storage
+
+
+def _column_options(dice, case):
+    """Give some columns their own penalty or bounds, or make one an offset."""
+    rng, (coef, _), p = dice.rng, case.planted, case.X.shape[1]
+    options, kinds = {}, dice.pick("f", "f", "b", "b", "o", "fb", "fo", "fbo")
+    factor = np.ones(p)
+    if "f" in kinds:
+        factor = dice.pick(factor, 10 ** rng.uniform(-2, 2, p))
+        factor[rng.choice(p, min(p, dice.pick(0, 1, 3)), replace=False)] = 0
+        factor[rng.random(p) < dice.pick(0, 0, 0.3)] = np.inf
+        options["penalty_factor"] = factor
+        if (factor == 0).any():
+            case.traits["free columns"] = np.flatnonzero(factor == 0).tolist()
+    if "b" in kinds:
+        size = np.abs(coef).max(axis=0)
+        lower, upper = np.sort(size * rng.normal(size=(2, p)), axis=0)
+        lower, upper = dice.pick(
+            (lower, upper), (-size / 2, size / 2), (0 * size, size), (lower, lower)
+        )
+        is_open = (rng.random((2, p)) < dice.pick(0, 0.5, 0.9)) | (factor == np.inf)
+        if case.model.positive:
+            upper = np.abs(upper)
+        options["bounds"] = (
+            np.where(is_open[0], -np.inf, lower),
+            np.where(is_open[1], np.inf, upper),
+        )
+    if "o" in kinds and case.traits.get("classes", 2) == 2:
+        options["offset_column"] = column = int(rng.integers(p))
+        is_ordinary = np.abs(case.X[:, column]).max() < 1e7 and 1e-3 < abs(coef[0, column]) < 1e3
+        if is_ordinary:  # so that the planted model has it as an offset
+            case.X[:, column] *= coef[0, column]
+            coef[:, column] /= coef[0, column]
+        else:
+            del options["offset_column"]
+    case.model.set_params(**options)

@@ -3,14 +3,14 @@
 import pytest
 
 from sklearn_wbsgd._estimator.base import WeightedBatchModel
-from sklearn_wbsgd._solver import policy
+from sklearn_wbsgd._phases.catalogue import FAMILIES
 from sklearn_wbsgd._solver.loop import Fit
 
 from .generator import generate
 from .verdict import judge
 
 #: Between them, these problems reach every phase.
-REACHING = [1132, 1160, 1194, 1196, 1201, 1246, 1248, 1249, 1278, 1280, 1306, 1400, 1422]
+REACHING = [1000, 1003, 1006, 1026, 1063, 1100, 1133]
 #: This one is an ordinary problem.
 TIDY = 261
 #: Each of these has shown a fault.
@@ -19,11 +19,13 @@ ONCE_FAULTY = [241, 735, 946, 960, 961, 1320, 1529, 1683, 2570, 3858, 4274]
 
 @pytest.mark.parametrize("seed", sorted({*range(30), *ONCE_FAULTY}))
 def test_a_fit_keeps_every_promise(seed):
-    assert not judge(case := generate(seed)).faults, str(case)
+    assert not judge(case := generate(seed, column_options=seed not in ONCE_FAULTY)).faults, str(
+        case
+    )
 
 
 def test_a_fenchel_gap_that_rounds_below_zero():
-    case = generate(668)
+    case = generate(668, column_options=False)
     case.model.set_params(partition="spread", max_iter=50)
     assert not judge(case).faults
 
@@ -35,18 +37,16 @@ def test_more_fits_keep_every_promise(first):
     assert not {str(case): faults for case in cases if (faults := judge(case).faults)}
 
 
-def test_the_problems_reach_every_phase(monkeypatch):
+def test_the_problems_reach_every_family_of_phases(monkeypatch):
     reached, advance = set(), Fit.advance
 
     def watched(fit, place):
-        reached.add(type(fit.histories[place].fresh))
+        reached.add(FAMILIES[fit.settings.solver][fit.histories[place].family])
         advance(fit, place)
 
     monkeypatch.setattr(Fit, "advance", watched)
     assert not [seed for seed in REACHING if judge(generate(seed)).faults]
-    phases = {each for each in vars(policy).values() if hasattr(each, "price")} - {policy.Phase}
-    assert len(phases) > 10
-    assert reached == phases
+    assert reached == {family for families in FAMILIES.values() for family in families}
 
 
 @pytest.mark.parametrize(
@@ -65,4 +65,4 @@ def test_a_broken_promise_is_noticed(monkeypatch, fault, change):
         vars(model).update(change(fit(model, *arguments)))
 
     monkeypatch.setattr(WeightedBatchModel, "fit", spoiled)
-    assert fault in judge(generate(TIDY)).faults
+    assert fault in judge(generate(TIDY, column_options=False)).faults

@@ -84,7 +84,7 @@ def _beaten(case, model, values):
         return None
     floor = _cost_of_rounding(case, model)
     for name, coef, intercept in _rivals(case):
-        coef = np.maximum(coef, 0) if model.positive else coef
+        coef = np.clip(coef, *reference.columns_of(model, case.X.shape[1])[1:])
         intercept = intercept * model.fit_intercept
         theirs = exact.objectives(model, case.X, case.y, case.row_weights, coef, intercept)
         if (values > theirs * (1 + model.gap_ + 1e-12) + floor).any():
@@ -158,7 +158,8 @@ def _wrong_cause(case, model, warning):
         return None if model.converged_ == (not warning) else f"converged_ and {warning!r} disagree"
     traits, rows = case.traits, case.row_weights > 0
     if "separable" in warning:
-        is_true = np.inf == model.C and (model.predict(case.X[rows]) == case.y[rows]).all()
+        is_free = np.inf == model.C or "free columns" in traits
+        is_true = is_free and (model.predict(case.X[rows]) == case.y[rows]).all()
         return None if is_true else warning
     if model.tol == 0:
         return None if "tol above 0" in warning else warning
@@ -180,6 +181,6 @@ def _wrong_cause(case, model, warning):
         is_hurried = model.max_iter < 100 or model.batch_size != "auto"
         causes.append(is_hurried and model.n_iter_ >= model.max_iter - 1)
     causes.append("Raise" in warning and model.tol < 1e-10)
-    causes.append("penalty" in warning and strength < 1e-6)
+    causes.append("penalty" in warning and (strength < 1e-6 or "free columns" in traits))
     causes.append("fits y" in warning and traits["noise"] < 1e-6)
     return None if any(causes) else warning

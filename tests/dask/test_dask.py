@@ -26,7 +26,6 @@ from sklearn_wbsgd import (
 )
 from sklearn_wbsgd._dask import chunks, sums
 from sklearn_wbsgd._rows.design import prepare
-from sklearn_wbsgd._solver import policy
 
 from ..helpers import (
     EVERY_LOSS,
@@ -76,15 +75,6 @@ def test_logistic_regression_and_its_lazy_probabilities(raw_table, loss):
     X, y = raw_table[0], target_for(loss, raw_table[1])
     assert_optimal(model := model_for(loss).fit(lazy(X), lazy(y)), X, y)
     assert_allclose(model.predict_proba(lazy(X)).compute(), model.predict_proba(X))
-
-
-def test_the_barrier_method_of_the_softmax(labelled, monkeypatch):
-    real, (X, y), rows = policy.candidates, labelled, (120, 0, 80)
-    monkeypatch.setattr(
-        policy, "candidates", lambda *given: [p for p in real(*given) if "interior" in p.name]
-    )
-    y = y + (X[:, 0] > 1)
-    assert_optimal(model_for("log_loss").fit(lazy(X, rows), lazy(y, rows)), X, y)
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "quantile", "hinge", *LOG_LOSSES])

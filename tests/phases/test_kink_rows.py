@@ -5,23 +5,15 @@ import pytest
 
 from sklearn_wbsgd._phases.interior import kink_rows
 from sklearn_wbsgd._phases.interior import method as interior_point
-from sklearn_wbsgd._solver import policy
 
-from ..helpers import model_for, target_for
+from ..helpers import allow_only, model_for, target_for
 from ..reference import assert_optimal
 
 
 @pytest.fixture
 def attempts(monkeypatch):
     """Leave the end of a fit to this phase, and record the rows and steps of each attempt."""
-    real_candidates, real_run, seen = policy.candidates, interior_point.InteriorPoint.run, []
-
-    def candidates(*given):
-        return [
-            each
-            for each in real_candidates(*given)
-            if "batches" in each.name or "kink" in each.name
-        ]
+    real_run, seen = interior_point.InteriorPoint.run, []
 
     def price(phase, state):
         return 0.0 if state.estimate[0] < 0.01 * state.point.objective[0] else np.inf
@@ -31,7 +23,7 @@ def attempts(monkeypatch):
         seen.append((state.problem.design.n_rows, result.steps))
         return result
 
-    monkeypatch.setattr(policy, "candidates", candidates)
+    allow_only(monkeypatch, "batches", "kink")
     monkeypatch.setattr(kink_rows.KinkRows, "price", price)
     monkeypatch.setattr(interior_point.InteriorPoint, "run", run)
     return seen

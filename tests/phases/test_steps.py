@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from sklearn_wbsgd._penalties.l2 import L2
 
 from sklearn_wbsgd._batching.planning import Columns, plan
 from sklearn_wbsgd._batching.sampling import systematic_draws
 from sklearn_wbsgd._losses.base import Losses
 from sklearn_wbsgd._losses.piecewise import named
+from sklearn_wbsgd._penalties.columns import ColumnRules
 from sklearn_wbsgd._phases.batches.primal_dual_steps import Stepping, run_steps
 from sklearn_wbsgd._phases.batches.sgd import Running
 from sklearn_wbsgd._preconditioners.base import Curvature
@@ -31,7 +31,12 @@ def data(request, rng):
 
 def set_up(stored, name, y, weight, **parameters):
     design = prepare(stored, weight, y[None], False)
-    problem = Problem.of(design, np.asarray, named(name), L2(PENALTY))
+    problem = Problem.of(
+        design,
+        np.asarray,
+        named(name),
+        ColumnRules.plain(design.n_columns).penalty(PENALTY, design.fit_intercept),
+    )
     settings = Settings(batch_size=SIZE, lipschitz="exact", **parameters)
     return Fit(problem, Workspace(problem, settings, 0), np.zeros(1, int), None, None).state()
 
@@ -52,7 +57,7 @@ class Replay:
 def sgd_steps(state, draws, start):
     solver = Running(state)
     solver.coef, solver._draws = np.append(start, 0.0)[None], Replay(draws)
-    solver.take(len(draws))
+    solver.take_steps(len(draws))
     return solver.coef[0, :-1], solver.rule.probabilities
 
 
@@ -159,7 +164,7 @@ def test_primal_dual_steps_follow_their_formulas(data, rng, name):
         w = w + inverse @ (z - PENALTY * w + delta / p[k]) / (balance + PENALTY / ridge)
         iterates.append(w)
 
-    stepping = Stepping(metric, PENALTY, PENALTY / ridge, 1.5, "weighted", 4)
+    stepping = Stepping(metric, problem.penalty.l2, PENALTY / ridge, 1.5, "weighted", 4)
     start, losses = (np.zeros(P + 1), np.zeros(N), np.zeros(P + 1)), Losses(problem.loss, y, weight)
     progress = run_steps(columns, losses, planned, None, stepping, start, np.random.default_rng(1))
     assert_allclose(progress.dual, a, atol=1e-9)

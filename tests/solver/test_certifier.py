@@ -40,18 +40,18 @@ def lower_bounds(model, X, y, weight, tool, rng):
         fitted = clone(model).set_params(tol=1e-9).fit(X, y, sample_weight=weight)
     (penalty, factor), bounds = model._penalty(), []
     with threads(1):
-        design, encoding, _ = clone(model)._load(X, y, weight)
+        design, encoding, _ = (loaded := clone(model))._load(X, y, weight)
         numbers = np.arange(len(encoding.offsets))
-        problem = model._training(design)._problem(Objective(encoding, penalty), numbers)
+        problem = loaded._training(design)._problem(Objective(encoding, penalty), numbers)
         workspace = Workspace(problem, model._settings(), 0, len(numbers))
         prover = TOOLS[tool](workspace)
         best = problem.from_user(fitted._current_coef())
         unit = problem.size[0] / np.sqrt(design.squares / design.mass + penalty + 1e-300)
-        unit[design.squares == 0], unit[-1] = 0.0, unit[-1] * design.fit_intercept
+        unit[(design.squares == 0) | problem.penalty.is_held] = 0.0
         for distance in 1, 1e-2, 1e-4, 1e-7:
             coef = best + distance * unit * rng.normal(size=best.shape)
-            if problem.is_selective:
-                coef = workspace.determined(coef * ((best != 0) | (rng.random(best.shape) < 0.2)))
+            if problem.penalty.has_kinks:
+                coef = problem.feasible(coef * ((best != 0) | (rng.random(best.shape) < 0.2)))
             width = 10 ** rng.uniform(-2, 1) * distance / problem.natural_step
             noise = rng.normal(size=(1, len(y))) * problem.spread[0] * problem.natural_step[0]
             choices = (None, 0.0), (None, width), (distance * noise, width)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from sklearn_wbsgd._penalties.l2 import L2
 
 from sklearn_wbsgd._losses.piecewise import named
+from sklearn_wbsgd._penalties.columns import ColumnRules
 from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._proof.audit import audit
 from sklearn_wbsgd._proof.incumbent import Incumbent
@@ -18,7 +18,12 @@ from ..reference import optima
 
 def problem_of(X, y, loss, penalty=0.0):
     design = prepare(X, np.ones(len(y)), y[None], False)
-    return Problem.of(design, np.asarray, loss, L2(penalty))
+    return Problem.of(
+        design,
+        np.asarray,
+        loss,
+        ColumnRules.plain(design.n_columns).penalty(penalty, design.fit_intercept),
+    )
 
 
 def bounded_at(problem, point):

@@ -6,22 +6,21 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
-from sklearn_wbsgd._penalties.l2 import L2
 
 from sklearn_wbsgd._batching import lipschitz
 from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._phases import subsample
-from sklearn_wbsgd._phases.base import Result
+from sklearn_wbsgd._penalties.columns import ColumnRules
+from sklearn_wbsgd._phases import catalogue, subsample
+from sklearn_wbsgd._phases.base import Phase, Result
 from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._settings import Settings
-from sklearn_wbsgd._solver import policy
 from sklearn_wbsgd._solver.loop import Fit
 from sklearn_wbsgd._solver.report import Status
 from sklearn_wbsgd._tuning import TUNING
 
-from ..helpers import THREE_LOSSES, model_for, target_for
+from ..helpers import THREE_LOSSES, allow_only, model_for, target_for
 from ..reference import assert_optimal, objectives
 
 
@@ -62,10 +61,17 @@ def test_the_objective_of_a_close_fit_is_not_lost_in_cancellation(rng, noise):
     assert_allclose(model.objective_, objectives(model, X, y), rtol=1e-6)
 
 
-class Idle:
+def offered(monkeypatch, phase):
+    """Add a family of one phase to the default solver."""
+    families = [*catalogue.FAMILIES["primal_dual"], lambda *_: [phase]]
+    monkeypatch.setitem(catalogue.FAMILIES, "primal_dual", families)
+    return phase
+
+
+class Idle(Phase):
     """A phase that promises to cost next to nothing, and never gains."""
 
-    name, shares_passes, draws_batches = "idle", True, False
+    name = "idle"
 
     def __init__(self):
         self.rounds = 0
@@ -81,8 +87,7 @@ class Idle:
 
 @pytest.mark.parametrize("loss", THREE_LOSSES)
 def test_a_phase_that_does_not_pay_is_left(raw_table, monkeypatch, loss):
-    idle, real = Idle(), policy.candidates
-    monkeypatch.setattr(policy, "candidates", lambda *given: [*real(*given), idle])
+    idle = offered(monkeypatch, Idle())
     assert_optimal(model_for(loss), raw_table[0], target_for(loss, raw_table[1]))
     assert 0 < idle.rounds < 30
 
@@ -96,21 +101,16 @@ class Swinging(Idle):
 
 
 def test_an_estimate_that_swings_is_no_gain(raw_table, monkeypatch):
-    swinging, real = Swinging(), policy.candidates
-    monkeypatch.setattr(policy, "candidates", lambda *given: [*real(*given), swinging])
+    swinging = offered(monkeypatch, Swinging())
     assert_optimal(model_for("hinge"), raw_table[0], target_for("hinge", raw_table[1]))
     assert 0 < swinging.rounds < 30
 
 
-@pytest.mark.parametrize("method", ["batches", "newton", "small newton", "interior point"])
+@pytest.mark.parametrize("method", ["batches", "newton,", "compiled newton", "interior point"])
 @pytest.mark.parametrize("loss", ["huber", "squared_hinge"])
 def test_each_method_reaches_the_optimum_alone(raw_table, monkeypatch, loss, method):
-    real, (X, y) = policy.candidates, raw_table
-
-    def alone(*given):
-        return [phase for phase in real(*given) if phase.name.startswith(method)]
-
-    monkeypatch.setattr(policy, "candidates", alone)
+    X, y = raw_table
+    allow_only(monkeypatch, method)
     options = {"batch_size": 16} if method == "batches" else {}
     assert_optimal(model_for(loss, **options), X / np.std(X, axis=0), target_for(loss, y))
 
@@ -134,7 +134,12 @@ def test_a_small_separable_table_is_not_narrowed_into_rounding_errors():
 def test_a_fit_stopped_by_rounding_starts_over_once_with_the_exact_hessian(rng):
     X = rng.normal(size=(40, 90))
     design = prepare(X, np.ones(40), X[:, :1].T, True)
-    problem = Problem.of(design, np.asarray, named("squared_error"), L2(0.0))
+    problem = Problem.of(
+        design,
+        np.asarray,
+        named("squared_error"),
+        ColumnRules.plain(design.n_columns).penalty(0.0, design.fit_intercept),
+    )
     fit = Fit(problem, Workspace(problem, Settings(), 0), np.zeros(1, int), None, None)
     for status in Status.RUNNING, Status.PRECISION:
         fit.histories = [history._replace(rounds=((1.0, 0.0),)) for history in fit.histories]

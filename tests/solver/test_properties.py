@@ -55,6 +55,8 @@ def test_a_fit_with_a_kinked_penalty_is_within_its_gap(problem, passes, batch_si
 )
 def test_a_hurried_fit_is_within_its_gap_or_warns(problem, parameters):
     model, X, y, weight = problem
+    if parameters.get("solver") == "sgd":
+        model.set_params(penalty_factor=None, offset_column=None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("always", ConvergenceWarning)

@@ -24,6 +24,8 @@ def rank_flat_hinges(
     moved towards that of the squared hinge, as far as ``tol`` allows. Returns the new
     rounds, and for each flat fit whether the penalty, rather than the loss, made it so.
     """
+    if training.columns.excludes_zero.any():  # no model is a constant
+        return rounds, {}
     hinge, tol = Objective(labels, penalty), training.settings.tol
     constants = {}
     for number, fit in enumerate(rounds):
@@ -68,6 +70,8 @@ def weaker_penalty(
 
     A loss that grows linearly scales with y, and the penalty with its square.
     """
+    if training.columns.excludes_zero.any() or not training.columns.is_penalised.any():
+        return None
     given, trials = Objective(targets, penalty), {}
     for number, fit in enumerate(rounds):
         flat = training.flattened(fit.coef)

@@ -1,38 +1,69 @@
-"""Unpenalised log losses whose infimum is above zero, and yet is never reached."""
+"""Log losses whose infimum is above zero, and yet is never reached by their free coefficients."""
 
 import numpy as np
 
-from ..._input.targets import Labels
+from ..._linalg.cholesky import factorise
+from ..._preconditioners.columns import widest_block
+from ..._preconditioners.selected import Restricted, hessian
+from ..._problem.column_set import pressures
+from ..._problem.curvature import curvature_at
+from ..._problem.problem import Problem
 from ..._rows.base import Chunk
 from ..._solver.report import Round, Status
-from ..._tuning import TUNING
 from ..._types import Floats
-from ..training import Objective, Training
+from ..training import ADVICE_TOL, Objective, Training
+
+#: Some rows are separable if a fit to this share of ``tol`` moves their scores far.
+_CLOSER_SHARE = 1e-3
+#: A move is far if it is this large, and a share of the score's size besides.
+_FAR_MOVE = 2.0
+#: That share.
+_FAR_SHARE = 0.1
+#: Newton's step moves the score of a separable row by about 1, so it is near an optimum below this.
+_SLIGHT_MOVE = 0.3
+#: That step is trusted if the inverse of its Hessian, with a diagonal of ones, is smaller than this.
+_WELL_CONDITIONED = 1e8
 
 
 def keeps_growing(
-    training: Training, labels: Labels, numbers: list[int], rounds: list[Round]
+    training: Training, objective: Objective, numbers: list[int], rounds: list[Round]
 ) -> bool:
     """Whether a closer fit would still move some score far, which it does near no optimum."""
-    if rounds[0].status is not Status.CONVERGED:
+    penalty = training.penalty(objective)
+    if rounds[0].status is not Status.CONVERGED or penalty.is_coercive:
         return False
     design, starts = training.design, np.array([each.coef for each in rounds])
+    before = design.from_user(starts[numbers])
+    if penalty.has_weights and _is_near_an_optimum(
+        training.problems(objective, numbers)[0], before
+    ):
+        return False
     # Where rounding has stopped that growth already, nothing brings a larger model back.
-    tol = TUNING.growth_tol * min(training.settings.tol, TUNING.advice_tol)
-    larger = starts * (1 + 2 * TUNING.growing_share)
-    closer = training.solve(Objective(labels, 0.0), numbers, larger, tol)
-    before, after = starts[numbers], np.array([fit.coef for fit in closer.values()])
-    return (
-        design.rows.total(
-            _count_moved, coef=design.from_user(before), change=design.from_user(after - before)
-        )
-        > 0
-    )
+    tol = _CLOSER_SHARE * min(training.settings.tol, ADVICE_TOL)
+    closer = training.solve(objective, numbers, starts * (1 + 2 * _FAR_SHARE), tol)
+    change = design.from_user(np.array([fit.coef for fit in closer.values()]) - starts[numbers])
+    return design.rows.total(_count_moved, coef=before, change=change, least=_FAR_MOVE) > 0
 
 
-def _count_moved(chunk: Chunk, *, coef: Floats, change: Floats) -> int:
-    scores, moves = (chunk.table.times(each)[:, chunk.index] for each in (coef, change))
-    scores, moves = (
-        np.ptp(each, axis=0) if len(each) > 1 else np.abs(each) for each in (scores, moves)
-    )
-    return int(np.count_nonzero(moves > TUNING.growing_score + TUNING.growing_share * scores))
+def _is_near_an_optimum(problem: Problem, coef: Floats) -> bool:
+    """Try one step on the free coefficients alone, which costs far less than a closer fit."""
+    point = problem.evaluate(coef)
+    chosen = problem.penalty.is_free & (pressures(problem, point) > 0)
+    if problem.loss.is_joint:  # only differences between the classes count
+        chosen[0] &= ~chosen.all(axis=0)
+    if not coef.any() or not 0 < np.count_nonzero(chosen) <= widest_block():
+        return not chosen.any()
+    curvature = curvature_at(problem, point, damping=np.zeros(problem.count))
+    factor = factorise(hessian(problem.design, curvature, chosen, problem.penalty))
+    step = Restricted(chosen, [factor]).solve(point.dual_residual)
+    n_moved = problem.design.rows.total(_count_moved, coef=None, change=step, least=_SLIGHT_MOVE)
+    return factor.inverse_norm < _WELL_CONDITIONED and not n_moved
+
+
+def _count_moved(chunk: Chunk, *, coef: Floats | None, change: Floats, least: float) -> int:
+    def sizes(vectors: Floats) -> Floats:
+        scores = chunk.table.times(vectors)[:, chunk.index]
+        return np.ptp(scores, axis=0) if len(scores) > 1 else np.abs(scores)
+
+    limit = least if coef is None else least + _FAR_SHARE * sizes(coef)
+    return int(np.count_nonzero(sizes(change) > limit))

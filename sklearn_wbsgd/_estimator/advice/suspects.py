@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._input.columns import column_name
 from ..._rows.base import Chunk
 from ..._rows.bulk import FAR, SWAMPED, bulk_of
 from ..._rows.design import Design
@@ -22,8 +23,7 @@ def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
     """
 
     def named(column: int) -> str:
-        number = int(design.kept[column])
-        return f"column {number}" if names is None else f"column {names[number]!r}"
+        return column_name(int(design.kept[column]), names)
 
     found, (middles, widths) = [], design.bulk
     sizes = np.sqrt(design.squares[:-1] / design.mass)

@@ -27,6 +27,9 @@ from ..._types import Flags, Floats, Indices
 from ..base import Phase, Result, State
 from .method import InteriorPoint, barrier_price
 
+#: A bound that is this many times a usual coefficient away gets no row. It would swamp the others.
+_FAR_BOUND = 1e4
+
 
 class _Picking(NamedTuple):
     """The passes of a `Table` whose rows have one entry each, and none for the intercept."""
@@ -271,7 +274,7 @@ def _largest_dual(problem: Problem) -> float:
 def _begin(state: State, chosen: Flags) -> _Attempt:
     """The other coefficients are held where they are."""
     problem, penalty, coef = state.problem, state.problem.penalty, state.point.coef[0]
-    kinks = _kinks(problem, chosen[0])
+    kinks = _kinks(problem, chosen[0], coef)
     smooth = Penalty(
         l1=np.where(chosen[0], 0.0, penalty.l1),
         l2=penalty.l2,
@@ -287,20 +290,21 @@ def _begin(state: State, chosen: Flags) -> _Attempt:
     return _Attempt(chosen, joined, InteriorPoint(cast("Any", _Factoring(problem, chosen, kinks))))
 
 
-def _kinks(problem: Problem, chosen: Flags) -> list[_Kinks]:
+def _kinks(problem: Problem, chosen: Flags, coef: Floats) -> list[_Kinks]:
     """Return the rows of the chosen columns, with dual values of the other rows' typical size."""
     design, penalty = problem.design, problem.penalty
     typical = float(problem.natural_step[0] * problem.size[0]) or 1.0
     # No entry of an optimum's dual image is beyond the reach. So a steeper slope acts as a bound.
     reach = 2 * (_largest_dual(problem) or 1.0) * np.sqrt(design.mass * design.squares) + 1e-300
-    kinds = []
+    usual, kinds = (problem.size[0] or 1.0) * np.sqrt(design.mass / design.squares), []
     if len(used := np.flatnonzero(chosen & (penalty.l1 > 0))):
         units = np.minimum(penalty.l1, reach.max())[used] / typical
         kinds.append(
             _Kinks.of(design, used, units=units, places=0 * units, lower=-typical, upper=typical)
         )
     for side, bounds in (-1.0, penalty.lower), (1.0, penalty.upper):
-        if len(used := np.flatnonzero(chosen & np.isfinite(bounds))):
+        is_near = np.abs(bounds - coef) < _FAR_BOUND * (np.abs(coef) + usual)
+        if len(used := np.flatnonzero(chosen & is_near)):
             unit = float(np.median(design.norms[used])) * (design.mass / design.n_rows) ** 0.5
             unit = max(unit, float(penalty.l1[used].max()) / typical) or 1.0
             pull = penalty.l1 + penalty.l2 * np.abs(penalty.origin)

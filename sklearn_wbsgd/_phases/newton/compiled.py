@@ -24,17 +24,17 @@ from ..._types import EPS, Flags, Floats
 from ..base import Phase, Result, State
 from .direction import USUAL_STEPS
 from .line_search import MOST_TRIALS, advance, begin, follows_tails
-from .smoothing import least_width, narrower, starting_width
+from .smoothing import least_width, narrower, narrowing_if_settled, starting_width
 
 #: What the loss's arithmetic on one row costs in a step.
 _ROW_ARITHMETIC = 60
 #: The expected steps on a loss with a kink.
 _KINKED_STEPS = 50
-#: It gives up after this many times the expected steps.
-_PATIENCE = 8
+#: It has one round, of at most so many steps.
+_MOST_STEPS = 300
 #: This share of the Hessian's diagonal is added to it.
 _DAMPING = 1e-13
-#: It has only one try, so it seeks this share of the aim.
+#: It cannot learn from a failed proof, so it seeks this share of the aim.
 _AIM_SHARE = 0.05
 
 
@@ -105,9 +105,7 @@ class CompiledNewton(Phase):
             ridge=problem.penalty.l2,
             is_held=problem.penalty.is_held,
             floor=_DAMPING * design.bulk_squares * (not follows_tails(problem)),
-            most_steps=int(
-                min(state.passes_left, _PATIENCE * max(_expected_steps(problem), USUAL_STEPS))
-            ),
+            most_steps=int(min(state.passes_left, _MOST_STEPS)),
             separating=float(count * problem.separating_objective),
             follows_tails=follows_tails(problem),
             least_width=float(least_width(problem).min()),
@@ -166,7 +164,7 @@ def _minimise(
     residual, change, dual, weighted = lines[0], lines[1], lines[2], lines[3]
     gradient, step, widths, lengths = columns[0], columns[1], numbers[0], numbers[1]
     (count, size), n_rows, no_anchor = coef.shape, len(weight), hessian[:0]
-    factor, length, curved, limits = 1.0, 0.0, 0.0, (request.least_width, loss.smoothing)
+    earlier, before = width, np.inf
 
     def multiply(vectors: Floats, out: Floats) -> None:
         for k in range(count):
@@ -185,38 +183,32 @@ def _minimise(
         for k in range(count):
             for i in range(n_rows):
                 residual[k, i] = target[k, i] - residual[k, i]
-        for _ in range(2):  # once more if the width narrows
-            widths.fill(width)
-            loops.survey(
-                loss, target, weight, residual, no_anchor, widths, dual, weighted, 0, n_rows, totals
-            )
-            objective = count * totals[0, 0] + ridge_product(coef, coef) / 2
-            aim, fenchel_gap = request.aim * objective, count * totals[1, 0]
-            if length > 0.0:
-                counts, excess = (curved, totals[2, 0]), fenchel_gap / aim
-                (width, factor), length = (
-                    narrower(width, factor, length, counts, excess, limits),
-                    0.0,
-                )
-            if width == widths[0]:
-                break
-        curved = totals[2, 0]
-
-        _linearise(rows, losses, request, coef, 1.0 / (loss.smoothing + width), work)
+        widths.fill(earlier)
+        loops.survey(
+            loss, target, weight, residual, no_anchor, widths, dual, weighted, 0, n_rows, totals
+        )
+        objective = count * totals[0, 0] + ridge_product(coef, coef) / 2
+        aim, fenchel_gap = request.aim * objective, count * totals[1, 0]
+        _linearise(rows, losses, request, coef, earlier, width, work)
         solve_in_place(hessian, gradient.reshape(-1), step.reshape(-1))
         decrement = 0.0
         for k in range(count):
             for j in range(size):
                 decrement += gradient[k, j] * step[k, j]
-        has_arrived = decrement <= aim and (fenchel_gap <= aim or width <= request.least_width)
+        is_foreseen, earlier = width != earlier, width
+        if not is_foreseen:
+            factor = narrowing_if_settled(decrement, fenchel_gap)
+            width = narrower(width, factor, fenchel_gap / aim, request.least_width, loss.smoothing)
+        is_stuck, before = objective >= before and width <= request.least_width, objective
+        has_arrived = (decrement <= aim or is_stuck) and width == earlier and not is_foreseen
         is_over = steps + 1 == request.most_steps or objective < request.separating
         if is_over or (has_arrived and width > 0.0):
             break
 
         # The objective has all its digits when the coefficients have only half of theirs. So the
-        # last step is taken too, but needs no search.
+        # last step is taken too. Such a slight step needs no search, and nor does a foreseen one.
         length = 1.0
-        if decrement > aim:
+        if not (has_arrived or is_foreseen):
             multiply(step, change)
             ridge_slope, ridge_curvature = ridge_product(coef, step), ridge_product(step, step)
             search = begin(-decrement, np.inf, request.follows_tails)
@@ -235,22 +227,35 @@ def _minimise(
                 coef[k, j] += length * step[k, j]
         if has_arrived or not length > 0.0:
             break
-    return steps, width, fenchel_gap + decrement / 2
+    return steps, earlier, fenchel_gap + decrement / 2
 
 
 @device
 def _linearise(
-    rows: Storage, losses: Losses, request: _Request, coef: Floats, unit: float, work: _Work
+    rows: Storage,
+    losses: Losses,
+    request: _Request,
+    coef: Floats,
+    earlier: float,
+    width: float,
+    work: _Work,
 ) -> None:
-    """Set the dual residual and the Hessian's lower triangle. A held coefficient gets no pivot."""
+    """Set the dual residual and the Hessian's lower triangle. A held coefficient gets no pivot.
+
+    The dual values are those of an ``earlier`` width, and the curved rows are `foreseen` to stay so.
+    """
     (loss, target, weight), (count, size) = losses, coef.shape
     dual, weighted, gradient = work.lines[2], work.lines[3], work.columns[0]
     gram, hessian = work.gram, work.hessian
+    unit = 1.0 / (loss.smoothing + width)
+    steeper = (loss.smoothing + earlier) * unit
     hessian.fill(0.0)
     for k in range(count):
         for j in range(size):
             gradient[k, j] = -request.ridge[j] * coef[k, j]
         for i in range(len(weight)):
+            if earlier != width and loops.coupling(loss, target, dual, i, k, k) > 0.0:
+                weighted[k, i] *= steeper
             axpy(rows, i, weighted[k, i], gradient[k])
             gradient[k, -1] += weighted[k, i]
         for m in range(k + 1):

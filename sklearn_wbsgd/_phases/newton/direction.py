@@ -13,7 +13,7 @@ from ..base import State
 #: The expected steps on a smooth loss.
 USUAL_STEPS = 6
 #: The passes of a step, apart from finding its direction.
-_STEP_PASSES = 3
+_STEP_PASSES = 2
 #: The other tasks of such a step.
 _STEP_TASKS = 8
 
@@ -39,6 +39,19 @@ class Step(NamedTuple):
     proposal: Proposal
     #: The share of the way to the goal, for each class.
     length: Floats
+    #: The slope of the objective towards the goal, which is twice what the model promised.
+    gain: Floats
+    #: How many steps before it have in a row lowered neither the objective nor the estimate.
+    idle: int
+
+
+class Lesson(NamedTuple):
+    """What a step has shown, for each class."""
+
+    #: An estimate of the gap after it.
+    estimate: Floats
+    #: By what factor a smoothed loss may now be narrowed. At 1 it stays as it is.
+    narrowing: Floats | float = 1.0
 
 
 class Direction:
@@ -66,8 +79,8 @@ class Direction:
         """Return where to go from a point. Attributes may be replaced, but not changed in place."""
         raise NotImplementedError
 
-    def learn(self, state: State, step: Step) -> Floats:
-        """Take note of a step, and return an estimate of the gap after it."""
+    def learn(self, state: State, step: Step) -> Lesson:
+        """Take note of a step."""
         raise NotImplementedError
 
     def restarted(self, problem: Problem) -> Self:

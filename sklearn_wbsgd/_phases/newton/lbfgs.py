@@ -17,7 +17,7 @@ from ..._problem.problem import Point, Problem
 from ..._problem.workspace import Workspace
 from ..._types import Floats
 from ..base import Phase, State
-from .direction import Direction, Proposal, Step, estimate_by_decrement, step_cost
+from .direction import Direction, Lesson, Proposal, Step, estimate_by_decrement, step_cost
 from .linear_solve import LinearSolve
 from .method import Newton
 
@@ -30,8 +30,6 @@ _MEMORY = 15
 _AGEING = 30
 #: A rebuild keeps the earlier steps if the objective has fallen by less than this share.
 _KEEPING_FALL = 0.02
-#: The gap is taken to be at most this many times the last descent.
-_MOST_DESCENTS = 30
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
@@ -89,15 +87,13 @@ class Lbfgs(Direction):
             direction += rest[:, None] * step
         return Proposal(goal=point.coef + direction, cost=cost)
 
-    def learn(self, state: State, step: Step) -> Floats:
+    def learn(self, state: State, step: Step) -> Lesson:
         problem, before, after = state.problem, step.before, step.after
         assert self.inverse is not None
         move, change = after.coef - before.coef, before.dual_residual - after.dual_residual
         is_curved = (problem.dots(move, change) > 0).all()
         self.pairs = (*self.pairs, (move, change))[-_MEMORY:] if is_curved else ()
-        # Far from the aim, the descent tells more of the gap than what a proof would need.
-        by_descent = _MOST_DESCENTS * np.maximum(before.objective - after.objective, state.aim)
-        return np.minimum(estimate_by_decrement(problem, self.inverse, step), by_descent)
+        return Lesson(estimate_by_decrement(problem, self.inverse, step))
 
     def restarted(self, problem: Problem) -> Self:
         return type(self)(self.preconditioner)

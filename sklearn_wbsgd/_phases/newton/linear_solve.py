@@ -14,10 +14,18 @@ from ..._problem.problem import Point, Problem
 from ..._problem.workspace import Workspace
 from ..._types import EPS, Floats
 from ..base import Phase, State
-from .direction import USUAL_STEPS, Direction, Proposal, Step, estimate_by_decrement, step_cost
+from .direction import (
+    USUAL_STEPS,
+    Direction,
+    Lesson,
+    Proposal,
+    Step,
+    estimate_by_decrement,
+    step_cost,
+)
 from .line_search import LONG_STEP
 from .method import Newton
-from .smoothing import GAP_SHARE, is_calm
+from .smoothing import GAP_SHARE
 
 #: The steps that narrowing a kink is expected to add.
 _NARROWING_STEPS = 3
@@ -39,6 +47,12 @@ _FORCING = 0.01
 _STALE_ITERATIONS = 4
 #: On a tail it is also rebuilt if a step promises more than this share of what the last did.
 _SLOW_GAIN = 0.5
+#: The Hessian has hardly changed if the number of curved rows has changed by less than this share.
+_CALM_SHARE = 0.02
+#: A smoothed loss narrows by this factor after a long step. Inexact steps cannot follow a larger one.
+_NARROWING = 2
+#: While the Hessian hardly changes, that factor grows by this one in each step.
+_CALM_GROWTH = 4
 #: An exact step goes unchecked if this many times its rounding error is within ``tol``.
 _FORESIGHT_MARGIN = 1000
 
@@ -70,6 +84,8 @@ class LinearSolve(Direction):
     search: Search | None = None
     #: What the last step promised.
     gain: float = np.inf
+    #: The factor by which a smoothed loss was last allowed to narrow.
+    narrowing: Floats | float = 1.0
 
     @property
     def name(self) -> str:
@@ -165,24 +181,31 @@ class LinearSolve(Direction):
             end=end,
         )
 
-    def learn(self, state: State, step: Step) -> Floats:
-        problem, inverse, (before, after, proposal, length) = state.problem, self.inverse, step
+    def learn(self, state: State, step: Step) -> Lesson:
+        problem, inverse, (before, after, proposal, length, gains, _) = (
+            state.problem,
+            self.inverse,
+            step,
+        )
         assert inverse is not None
         is_long = bool((length > LONG_STEP).all())
         if problem.loss.has_tails:  # far from the optimum, the curvature changes fast
-            gain = float(dots(before.dual_residual, proposal.goal - before.coef).sum())
+            gain = float(gains.sum())
             if gain > _SLOW_GAIN * self.gain or not is_long:
                 self.inverse = None
             self.gain = gain
         # Long runs of conjugate gradients carry on for as long as the matrix hardly changes.
-        is_steady = (
-            is_long and is_calm(before.n_curved, after.n_curved).all() and not before.width.any()
-        )
+        is_calm = np.abs(after.n_curved - before.n_curved) <= _CALM_SHARE * before.n_curved
+        is_steady = is_long and is_calm.all() and not before.width.any()
         if proposal.end is None and (self.preconditioner.is_complete or not is_steady):
             self.search = None
-        if after.values is None or (after.fenchel_gap > state.aim).all():
-            return after.fenchel_gap
-        return estimate_by_decrement(problem, inverse, step)
+        self.narrowing = np.where(
+            is_calm & (length > LONG_STEP), _CALM_GROWTH * self.narrowing, _NARROWING
+        )
+        estimate = after.fenchel_gap
+        if after.values is not None and (estimate <= state.aim).any():
+            estimate = estimate_by_decrement(problem, inverse, step)
+        return Lesson(estimate, narrowing=np.where(length > LONG_STEP, self.narrowing, 1.0))
 
     def restarted(self, problem: Problem) -> Self:
         fresh = type(self)(self.preconditioner)

@@ -21,7 +21,7 @@ from ..._types import EPS, Floats, Indices
 from ..base import Phase, Result, State
 from .direction import Direction, Step, step_cost
 from .line_search import LONG_STEP, SHORT_STEP, line_search
-from .smoothing import Smoothing
+from .smoothing import Smoothing, foreseen
 
 #: The damping after a first short step, and at the start on a smoothed loss.
 _FIRST_DAMPING = 1e-3
@@ -150,19 +150,28 @@ def _step(state: State, iterate: _Iterate, direction: Direction, work: _Work) ->
     """Take one step, and return the estimate of the gap after it."""
     problem, before = state.problem, iterate.point
     smoothing = iterate.smoothing.widened(problem, before)
+    modelled = before
     if (smoothing.width != before.width).any():
         before, iterate.idle = problem.revisited(before, width=smoothing.width), 0
-        work.cost += problem.design.pass_cost(problem.count)
+        is_narrower = (smoothing.width <= modelled.width).all()
+        modelled = foreseen(problem, modelled, smoothing.width) if is_narrower else before
+        work.cost += 2 * problem.design.pass_cost(problem.count)
 
-    proposal = direction.propose(state, before, iterate.damping)
+    proposal = direction.propose(state, modelled, iterate.damping)
     if proposal.end is None:
         after, length = line_search(problem, before, problem.feasible(proposal.goal))
     else:
         after, length = proposal.end, np.ones(problem.count)
-    step = Step(before, after, proposal, length)
-    estimate = direction.learn(state, step)
-    iterate.point, iterate.damping = after, next_damping(iterate.damping, length)
-    iterate.smoothing = smoothing.narrowed(state, step)
+    rise = problem.shared(problem.penalty.rise(before.coef, proposal.goal))
+    gain = np.abs(problem.dots(modelled.dual_residual, proposal.goal - before.coef) - rise)
+    step = Step(
+        before=before, after=after, proposal=proposal, length=length, gain=gain, idle=iterate.idle
+    )
+    estimate, narrowing = direction.learn(state, step)
+    if modelled is before:  # a foreseen step says nothing of the model at this point
+        iterate.damping = next_damping(iterate.damping, length)
+    iterate.point = after
+    iterate.smoothing = smoothing.narrowed(state, after, factor=narrowing + 0 * length)
 
     falls = after.objective.sum() < before.objective.sum() * (1 - _IDLE_GAIN)
     iterate.idle = 0 if falls or 2 * estimate.max() < iterate.lowest else iterate.idle + 1

@@ -17,11 +17,12 @@ from ..._problem.workspace import Workspace
 from ..._tuning import TUNING
 from ..._types import EPS, Floats
 from ..base import Phase, State
-from .direction import USUAL_STEPS, Direction, Proposal, Step, step_cost
+from .direction import USUAL_STEPS, Direction, Lesson, Proposal, Step, step_cost
 from .gram_descent import Descent, GramModel
 from .line_search import SHORT_STEP
 from .method import Newton
 from .modelling import Modelling
+from .smoothing import narrowing_if_settled
 
 #: The steps that a kink of the loss is expected to add.
 _KINKED_STEPS = 60
@@ -33,7 +34,7 @@ _FORCING = 1e-3
 _FINAL_FORCING = 1e-6
 #: A step must gain this many times less than the aim, for a proof to be left to repair its dual values.
 _REPAIR_MARGIN = 1e8
-#: There is no such margin once so many steps in a row have failed to halve the least gain.
+#: There is no such margin once so many steps in a row have been idle.
 _STALLED_STEPS = 4
 
 
@@ -61,16 +62,13 @@ class Proximal(Direction):
     #: The descent of the present step, and whether it could move all that wanted to.
     descent: Descent | None = None
     is_whole: bool = False
-    #: The least that a step has promised, and how many steps have since failed to halve that.
-    least_gain: float = np.inf
-    stalled: int = 0
-
     name = "proximal"
 
     def price(self, state: State) -> float:
         problem = state.problem
         steps = 2 if problem.loss.constant_curvature else USUAL_STEPS
-        return (steps + _KINKED_STEPS * problem.has_kink) * step_cost(problem)
+        steps += _KINKED_STEPS * problem.has_kink
+        return 2 * steps * step_cost(problem)  # a model costs about as much as the rest of a step
 
     def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
         problem, pressure, outlay = state.problem, column_set.pressures(state.problem, point), 0.0
@@ -99,29 +97,23 @@ class Proximal(Direction):
         passes = min(descent.cost / problem.design.pass_cost(problem.count) / 2, descent.sweeps)
         return Proposal(goal=descent.coef, cost=outlay + descent.cost, passes=passes)
 
-    def learn(self, state: State, step: Step) -> Floats:
-        problem, (before, after, proposal, length) = state.problem, step
+    def learn(self, state: State, step: Step) -> Lesson:
+        problem, (before, after, _, length, gain, _) = state.problem, step
         assert self.descent is not None
-        rise = problem.shared(problem.penalty.rise(before.coef, proposal.goal))
-        gain = np.abs(problem.dots(before.dual_residual, proposal.goal - before.coef) - rise)
         self.modelling = self.modelling.after(
             problem,
             (before, after),
-            self.descent._replace(cost=self.descent.cost + step_cost(problem) / 2),
+            self.descent._replace(cost=self.descent.cost + step_cost(problem)),
             gain=float(gain.sum()),
             is_short=bool((length < SHORT_STEP).any()),
         )
-        self.stalled = 0 if 2 * gain.sum() < self.least_gain else self.stalled + 1
-        self.least_gain = min(self.least_gain, float(gain.sum()))
-
         estimate = column_set.plain_gap(problem, after)
         if state.polishes:  # a gap at rounding level leaves half of the digits to one more step
             estimate = np.maximum(estimate, gain)
-        if not self.is_whole:
-            return estimate
-        # Where rounding keeps that estimate high, the proof repairs the dual values.
-        margin = _REPAIR_MARGIN if self.stalled < _STALLED_STEPS else 1.0
-        return np.fmin(estimate, after.fenchel_gap + margin * gain)
+        if self.is_whole:  # where rounding keeps that estimate high, the proof repairs dual values
+            margin = _REPAIR_MARGIN if step.idle < _STALLED_STEPS else 1.0
+            estimate = np.fmin(estimate, after.fenchel_gap + margin * gain)
+        return Lesson(estimate, np.array(list(map(narrowing_if_settled, gain, after.fenchel_gap))))
 
     def restarted(self, problem: Problem) -> Self:
         return type(self)(self.preconditioner, self.shares_passes)

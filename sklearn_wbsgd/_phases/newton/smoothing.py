@@ -1,31 +1,29 @@
 """Smoothing a loss that bends too sharply for Newton's model.
 
-A *width* is added to the inverse of its curvature. The width shrinks whenever a step has been
-nearly whole, until the Fenchel-Young gap that it causes is well within the aim.
+A *width* is added to the inverse of its curvature. The width narrows as fast as the `Direction` can
+follow, until the Fenchel-Young gap that it causes is well within the aim. The step after a narrowing
+expects the same rows to stay curved, and so follows the path of the optima as the width falls.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._problem.problem import Point, Problem
+from ..._problem.problem import Point, Problem, RowValues
+from ..._rows.base import Chunk
 from ..._runtime.compile import device
 from ..._tuning import TUNING
 from ..._types import Flags, Floats, Indices
 from ..base import State
-from .direction import Step
-from .line_search import LONG_STEP
 
 #: A kink is first rounded off over this many typical residuals.
 _FIRST_WIDTH = 2
 #: Below this share of a typical residual, a width leaves the dual values to rounding errors.
 _LEAST_WIDTH = 1e-10
-#: The usual factor by which a width narrows.
-NARROWING = 2.0
-#: A step is calm if the number of curved rows changes by no more than this share.
-_CALM_SHARE = 0.02
-#: Each calm step in a row multiplies the factor by this.
-_CALM_GROWTH = 4.0
+#: Steps have settled once one promises less than this share of the Fenchel-Young gap.
+_SETTLED_SHARE = 0.003
+#: The factor by which a width narrows then.
+_SETTLED_NARROWING = 5.0
 #: The Fenchel-Young gap is narrowed down to this share of the aim.
 GAP_SHARE = 0.3
 #: Nearly separable classes get a width of this share of a row's squared norm over the penalty.
@@ -33,31 +31,34 @@ _SEPARABLE_WIDTH = 0.1
 
 
 @device
-def is_calm(before: Any, after: Any) -> Any:
-    """Whether a step has hardly changed the number of curved rows."""
-    return np.abs(after - before) <= _CALM_SHARE * before
+def narrowing_if_settled(gain: float, fenchel_gap: float) -> float:
+    """Return the factor for exact steps, which do best if they finish one width before the next."""
+    return _SETTLED_NARROWING if gain <= _SETTLED_SHARE * fenchel_gap else 1.0
 
 
 @device
-def narrower(
-    width: float,
-    factor: float,
-    length: float,
-    curved: tuple[float, float],
-    excess: float,
-    limits: tuple[float, float],
-) -> tuple[float, float]:
-    """Return the width after a step of some length, and the factor by which it is narrowing.
+def narrower(width: float, factor: float, excess: float, least: float, smoothing: float) -> float:
+    """Return a width that is up to some factor less. ``excess`` is the Fenchel-Young gap over the aim.
 
-    ``curved`` counts the curved rows before and after the step. ``excess`` is the Fenchel-Young gap
-    over the aim. ``limits`` are the `least_width`, and the loss's own smoothing.
+    ``least`` is the `least_width`, and ``smoothing`` the loss's own, below which a width is useless.
     """
-    if not length > LONG_STEP:
-        return width, NARROWING
-    factor = _CALM_GROWTH * factor if is_calm(curved[0], curved[1]) else NARROWING
-    if excess > GAP_SHARE:
-        width = min(width, max(width / min(factor, NARROWING * excess / GAP_SHARE), limits[0]))
-    return width if width > limits[1] else 0.0, factor
+    if not (excess > GAP_SHARE and factor > 1.0 and width > least):
+        return width
+    width = max(width / min(factor, 2.0 * excess / GAP_SHARE), least)
+    return width if width > smoothing else 0.0
+
+
+def foreseen(problem: Problem, point: Point, width: Floats) -> Point:
+    """Return what a point would be at a narrower width, if its curved rows all stayed so."""
+    curved = problem.mobilities(point, most=np.ones(problem.count), spare=np.zeros(problem.count))
+    image = problem.design.rows.total(_curved_image, point.values, curved)
+    steeper = (problem.loss.smoothing + point.width) / (problem.loss.smoothing + width) - 1
+    change = problem.dual_residual(0 * point.coef, steeper[:, None] * image)
+    return point._replace(dual_residual=point.dual_residual + change, width=width)
+
+
+def _curved_image(chunk: Chunk, values: RowValues, weights: Floats) -> Floats:
+    return chunk.table.transposed_times(weights * values.dual)
 
 
 def least_width(problem: Problem) -> Floats:
@@ -77,8 +78,7 @@ class Smoothing(NamedTuple):
     """Each array has one entry for each class."""
 
     width: Floats
-    #: The factor by which the width is narrowing.
-    factor: Floats
+
     #: Whether it has yet to be `widened`.
     may_widen: Flags
 
@@ -90,26 +90,18 @@ class Smoothing(NamedTuple):
         may_widen &= (
             penalty.has_ridge and not penalty.has_kinks and (earlier is None or earlier.may_widen)
         )
-        return cls(starting_width(state), np.ones(problem.count), may_widen)
+        return cls(starting_width(state), may_widen)
 
     def take(self, chosen: Indices) -> "Smoothing":
-        return Smoothing(self.width[chosen], self.factor[chosen], self.may_widen[chosen])
+        return Smoothing(self.width[chosen], self.may_widen[chosen])
 
-    def narrowed(self, state: State, step: Step) -> "Smoothing":
-        """Return the smoothing for the step after this one."""
+    def narrowed(self, state: State, point: Point, factor: Floats) -> "Smoothing":
+        """Return the smoothing for the step from a point."""
         if not self.width.any():
             return self
-        problem, width, factor = state.problem, self.width.copy(), self.factor.copy()
-        for k, least in enumerate(least_width(problem)):
-            width[k], factor[k] = narrower(
-                width[k],
-                factor[k],
-                step.length[k],
-                curved=(step.before.n_curved[k], step.after.n_curved[k]),
-                excess=step.after.fenchel_gap[k] / state.aim[k],
-                limits=(least, problem.loss.smoothing),
-            )
-        return self._replace(width=width, factor=factor)
+        loss, least = state.problem.loss, least_width(state.problem)
+        classes = zip(self.width, factor, point.fenchel_gap / state.aim, least, strict=True)
+        return self._replace(width=np.array([narrower(*each, loss.smoothing) for each in classes]))
 
     def widened(self, problem: Problem, point: Point) -> "Smoothing":
         """Smooth a margin once no more rows have a loss than there are columns to fit them.
