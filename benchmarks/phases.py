@@ -4,18 +4,16 @@ import re
 import signal
 import sys
 import warnings
-from collections import defaultdict
+from collections import Counter
 from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
-import numpy as np
 from sklearn.base import clone
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
 from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._solver import loop, policy
-from tests.reference import loss_of
 
 from . import publish, sweep
 from .data import load
@@ -24,14 +22,14 @@ from .everyday import KINDS, TEXT, Kind, bands, hinge, ids, logistic, squared_hi
 #: What can be switched off, and the names of the phases that go with it.
 PARTS = {
     "weighted batches": "^batches",
-    "their dual ascent": "ascent",
-    "Newton": "^newton",
-    "small Newton": "^small newton",
+    "dual ascent in the batches": "ascent",
+    "Newton with a factor or conjugate gradients": "^newton, (?!L-BFGS|proximal)",
+    "Newton with L-BFGS": "L-BFGS",
+    "proximal Newton": "proximal",
+    "compiled Newton": "^compiled",
     "interior point": "^interior",
     "rows at the kink": "kink",
     "subsample": "^subsample",
-    "quasi-Newton": "^quasi",
-    "proximal Newton": "^proximal newton",
     "joint Hessian": "joint",
     "diagonal": "diagonal",
     "small block": "small block",
@@ -40,6 +38,8 @@ PARTS = {
     "full Hessian": "full",
     "row span": "row span",
 }
+#: A part is worth its place in a fit, or a burden to it, if the time changes by this factor.
+CLEAR_CHANGE = 1.15
 #: A fit without some part is stopped at this multiple of its usual time, plus a second.
 PATIENCE = 4
 _QUANTILE = WeightedBatchRegressor(0, loss="quantile", quantile=0.9)
@@ -79,8 +79,9 @@ def _interrupt(*_):
     raise OutOfTime
 
 
-def phases_used(model, X, y):
-    """Return the names of the phases that a fit runs, in the order of their first rounds."""
+@contextmanager
+def watched_phases():
+    """Collect the names of the phases that fits run, in the order of their first rounds."""
     names, real = {}, loop.Fit.advance
 
     def advance(fit, place):
@@ -88,76 +89,74 @@ def phases_used(model, X, y):
         real(fit, place)
 
     with mock.patch.object(loop.Fit, "advance", advance):
-        timed(model, X, y)
-    return list(names)
+        yield names
 
 
 @contextmanager
 def switched_off(pattern):
     """Hide phases and blocks by name. The phases of a hidden block get the next one instead."""
-    phases, blocks = policy.candidates, Workspace.partial_blocks.func
+    candidates, blocks = policy.candidates, Workspace.partial_blocks.func
 
-    def shown(items):
-        return [each for each in items if not re.search(pattern, each.name)]
+    def other_phases(*given):
+        return [each for each in candidates(*given) if not re.search(pattern, each.fresh.name)]
+
+    def other_blocks(workspace):
+        return [each for each in blocks(workspace) if not re.search(pattern, each.name)]
 
     with (
-        mock.patch.object(policy, "candidates", lambda *given: shown(phases(*given))),
-        mock.patch.object(Workspace, "partial_blocks", property(lambda own: shown(blocks(own)))),
+        mock.patch.object(policy, "candidates", other_phases),
+        mock.patch.object(Workspace, "partial_blocks", property(other_blocks)),
     ):
         yield
 
 
-def slowdown(model, X, y, seconds, without="^$", **change):
-    """Return how many times as long a changed fit takes, or None if it does not end in time."""
-    with switched_off(without), warnings.catch_warnings(action="ignore"):
-        signal.setitimer(signal.ITIMER_REAL, PATIENCE * seconds + 1)
+def slowdown(model, X, y, without):
+    """Return how a fit ends without some phases, and how many times as long it takes."""
+    seconds = timed(model, X, y, most_seconds=0.5)[1]
+    limit = PATIENCE * seconds + 1
+    with switched_off(without), watched_phases() as used:
+        signal.setitimer(signal.ITIMER_REAL, limit)
         try:
-            fitted, changed = timed(clone(model).set_params(**change), X, y, most_seconds=0.3)
+            fitted, changed = timed(model, X, y, most_seconds=0.5)
         except OutOfTime:
-            return None
+            return "stopped", limit / seconds
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)
-    return changed / seconds if fitted.converged_ else None
+    if fitted.converged_:
+        return "converged", changed / seconds
+    return ("unconverged" if set(used) - {"subsample"} else "no other phase"), None
 
 
 def study(kind):
     """Only a part that the fit uses is switched off, since no other can change it."""
     X, y = kind.build()
-    used = phases_used(kind.ours, X, y)
-    vary = partial(slowdown, kind.ours, X, y, timed(kind.ours, X, y)[1])
-    parts = {part: name for part, name in PARTS.items() if any(re.search(name, n) for n in used)}
-    if loss_of(kind.ours) == "squared_error":  # its only other route is the batches, timed below
-        parts.pop("Newton", None)
-    order = np.argsort(y.reshape(len(y), -1)[:, 0])
-    few = order[np.linspace(0, len(y) - 1, 200, dtype=int)]  # with the rarest label too
-    clone(kind.ours).set_params(batch_size=8, tol=0.1).fit(X[few, :50], y[few])  # to compile
-    found = {"used": used, "without": {part: vary(without=name) for part, name in parts.items()}}
-    if "weighted batches" not in parts:
-        found["batches"] = vary(partition="sequential")  # another name for the default order
+    with watched_phases() as used:
+        timed(kind.ours, X, y, most_seconds=0.1)
+    found = {
+        part: slowdown(kind.ours, X, y, without=pattern)
+        for part, pattern in PARTS.items()
+        if any(re.search(pattern, name) for name in used)
+    }
     print(kind.name, found, flush=True)
     return found
 
 
-def _times(ratio):
-    return "no end" if ratio is None else f"{ratio:.1f}x"
+def summary(part, results):
+    """Return the row of one part."""
+    uses = [(*found[part], name) for name, found in results.items() if part in found]
+    ends = Counter(end for end, _, _ in uses)
+    ratios = sorted((ratio, end, name) for end, ratio, name in uses if ratio)
+    slower = [each for each in ratios if each[0] > CLEAR_CHANGE]
+    quicker = [each for each in ratios if each[0] < 1 / CLEAR_CHANGE]
 
+    def described(chosen, place):
+        if not chosen:
+            return "0"
+        ratio, end, name = chosen[place]
+        return f"{len(chosen)} ({'over ' * (end == 'stopped')}{ratio:.1f}x: {name})"
 
-def publish_tables(results):
-    rows, best = [], defaultdict(list)
-    for name, found in results.items():
-        without = dict(found["without"])
-        for part, ratio in without.items():
-            best[part].append((ratio or float("inf"), name, ratio))
-        if "batches" in found:
-            verdict = f"one batch; batches: {_times(found['batches'])}"
-        else:
-            verdict = f"**batches**; without: {_times(without.pop('weighted batches'))}"
-        others = "; ".join(f"{part}: {_times(ratio)}" for part, ratio in without.items())
-        rows.append([name, verdict, others])
-    header = ["fit", "its route, and the time of the other", "time without each other part"]
-    publish.put_table("benchmarks.md", "phases", header, rows)
-    for part in PARTS:
-        print(part, max(best[part], default="is never used"))
+    counts = len(uses), ends["no other phase"], ends["unconverged"]
+    return [part, *counts, described(slower, -1), described(quicker, 0)]
 
 
 if __name__ == "__main__":
@@ -169,4 +168,6 @@ if __name__ == "__main__":
         for kind in CASES
     }
     publish.write("phases", {"machine": publish.machine()} | results)
-    publish_tables(results)
+    header = ["part", "fits that use it", "no other phase applies", "no proof without it"]
+    header += ["slower without it (the most)", "quicker without it (the most)"]
+    publish.put_table("benchmarks.md", "phases", header, [summary(part, results) for part in PARTS])

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from ._batching.sampling import SAMPLINGS, IndependentDraws, smooth_rule
 from ._input import validation as check
 from ._runtime.threads import split
-from ._tuning import TUNING
 from ._types import Floats
+
+#: A run has diverged once a gradient is this many times the largest at the start.
+_DIVERGED = 1e6
 
 
 def weighted_sgd(
@@ -95,11 +97,9 @@ def weighted_sgd(
         for step, batch in enumerate(draws.take(part.stop - part.start).tolist(), part.start):
             gradient = gradient_at(x, batch)
             size = float(np.abs(gradient).max())
-            limit = limit or TUNING.diverged_gradient * size
+            limit = limit or _DIVERGED * size
             if not size <= limit:  # the first batch may have been nearly solved at the start
-                limit = TUNING.diverged_gradient * max(
-                    np.abs(gradient_at(start, k)).max() for k in range(count)
-                )
+                limit = _DIVERGED * max(np.abs(gradient_at(start, k)).max() for k in range(count))
             if not size <= limit < np.inf:
                 raise ValueError(
                     f"The steps diverged with step_size={step_size!r}. Lower it, and check "

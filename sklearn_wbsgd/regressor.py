@@ -19,8 +19,10 @@ from ._input.pinball import pinball_score, pinball_summary
 from ._input.targets import Targets, as_columns, centres
 from ._losses.piecewise import REGRESSION_LOSSES
 from ._solver.report import Round
-from ._tuning import TUNING
 from ._types import Floats
+
+#: With fewer rows than this for each coefficient, residuals say too little for epsilon="auto".
+_ROWS_PER_COEFFICIENT = 3
 
 __all__ = ["WeightedBatchRegressor"]
 
@@ -251,13 +253,11 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             if hasattr(self, "coef_") and found != (known := len(np.atleast_2d(self.coef_))):
                 raise ValueError(f"y has {found} target(s), but earlier rows had {known}.")
             if not hasattr(self, "coef_"):
-                few = np.count_nonzero(weight) < TUNING.rows_per_coefficient * (
-                    self.n_features_in_ + 1
-                )
+                few = np.count_nonzero(weight) < _ROWS_PER_COEFFICIENT * (self.n_features_in_ + 1)
                 if self._finds_threshold and few and weight.any():
                     raise ValueError(
                         "epsilon='auto' is found from the first chunk, which needs "
-                        f"{TUNING.rows_per_coefficient} rows for each coefficient. Give epsilon "
+                        f"{_ROWS_PER_COEFFICIENT} rows for each coefficient. Give epsilon "
                         "a value."
                     )
             elif not self._finds_threshold:

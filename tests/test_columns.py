@@ -343,3 +343,19 @@ def test_a_free_column_that_separates_a_margin_leaves_no_loss(data, loss, l1_rat
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         assert assert_optimal(model, X, y > 0).objective_ == 0
         assert_optimal(model, X, y)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("rare", [[1, 2], [0, 3]], ids=["off the sample", "in it"])
+def test_a_rare_free_flag_separates_rows_of_a_tall_table(rng, kind, rare):
+    X, y = (
+        np.append(rng.normal(size=(13_000, 2)), np.zeros((13_000, 1)), 1),
+        rng.random(13_000) < 0.5,
+    )
+    X[rare, 2], y[rare] = 1, True
+    model = model_for("log_loss", penalty_factor={0: 0, 2: 0})
+    with pytest.warns(UserWarning, match="arbitrary"):
+        model.fit(kind(X), y)
+    y[rare[0]] = False
+    with warnings.catch_warnings(action="error"):
+        model.fit(kind(X), y)

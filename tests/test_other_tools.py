@@ -61,6 +61,19 @@ def test_onnxruntime_predicts_the_same(table, loss, wrapper, dtype):
     return assert_allclose(columns, model.predict_proba(X), **tolerance)
 
 
+@pytest.mark.parametrize("loss", ["squared_error", "hinge", "log_loss"])
+def test_onnx_adds_the_offset_and_keeps_the_bounds(table, loss):
+    X, options = table[0], {"penalty_factor": {0: 0}, "bounds": {1: (0.5, 0.5)}, "offset_column": 2}
+    model = model_for(loss, **options).fit(X, target_for(loss, table[1]))
+    coef = np.append([model.coef_.flat[0], 0.5, 1.0], model.coef_.flat[3:])
+    if is_classifier(model):
+        raw = {"raw_scores": True} if loss == "log_loss" else {}
+        scores = exported(model, X, zipmap=False, **raw)[1][:, 1]
+    else:
+        scores = exported(model, X)[0][:, 0]
+    assert_allclose(scores, X @ coef + model.intercept_, atol=1e-12)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("loss", ["squared_hinge", "log_loss"])

@@ -13,7 +13,6 @@ from joblib import Parallel, delayed
 
 from .._rows.table import Table
 from .._runtime.threads import claim_joblib, parallel_map, pieces, serial_map, split, thread_count
-from .._tuning import TUNING
 from .._types import Floats
 from .eigenvalues import top_by_iteration, top_by_rotation
 from .metric import Metric
@@ -25,6 +24,12 @@ ESTIMATORS = ("auto", "exact", "power", "max_norm")
 _POWER_EPSILON = 0.01
 #: Matrices K are formed for about this many numbers at a time.
 _MOST_PRODUCTS = 2**18
+#: The iterations that a batch's norm is expected to take.
+_USUAL_ITERATIONS = 20
+#: Steps have diverged once the objective is this many times the first.
+DIVERGED = 1e3
+#: The constants of the batches are then multiplied by this.
+RETREAT = 4
 
 
 class _Iteration(NamedTuple):
@@ -46,7 +51,7 @@ class _Iteration(NamedTuple):
 
     def usual_steps(self, batch_size: int) -> int:
         most = min(self.most_steps, batch_size) if self.lanczos else self.most_steps
-        return min(most, TUNING.usual_iterations)
+        return min(most, _USUAL_ITERATIONS)
 
 
 def estimate(

@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.compile import device
-from .._tuning import TUNING
 from .._types import Floats, Indices
+
+#: What a step costs apart from its rows and its metric.
+_STEP_OVERHEAD = 200
+#: The cost of the arithmetic on one row in a step.
+STEPPED_ROW = 120
+#: A row costs this many times as much in a step as in a pass.
+STEPPED_VALUE = 4
 
 
 class Metric(NamedTuple):
@@ -39,7 +45,7 @@ class Metric(NamedTuple):
 
 def metric_cost(n_entries: int, n_light: int) -> int:
     """Return `Metric.cost`, given the size of T and the number of light columns."""
-    return n_entries // 2 + 3 * n_light + 2 * int(n_entries**0.5) + TUNING.step_cost
+    return n_entries // 2 + 3 * n_light + 2 * int(n_entries**0.5) + _STEP_OVERHEAD
 
 
 @device

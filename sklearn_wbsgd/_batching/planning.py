@@ -4,16 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._costs import ROUND_COST
 from .._rows.design import run_length
 from .._rows.table import Table
 from .._settings import Settings
-from .._tuning import TUNING
 from .._types import Floats, Indices
 from .lipschitz import estimate
 from .metric import Metric
 from .partition import Partition, arrange, even_bounds
 from .products import WeightedRows
 from .spread import spread
+
+#: An automatic batch costs this many times the rest of its step.
+BATCH_BALANCE = 2
+#: But it leaves at least so many batches.
+FEWEST_BATCHES = 16
+#: The norms of the rows are estimated from so many random projections.
+_PROBES = 4
+#: A round of batches makes at least so many passes over its rows.
+FEWEST_PASSES = 3
+#: Batches are measured again once the penalty's weight in their metric is off by this factor.
+REPLAN_DRIFT = 2
 
 
 class Batches(NamedTuple):
@@ -40,8 +51,8 @@ def auto_batch_size(n_rows: int, row_cost: float, metric: Metric) -> int:
 
     Smaller batches need fewer passes, but pay for the metric more often.
     """
-    size = np.ceil(TUNING.batch_balance * metric.cost / row_cost)
-    return int(max(1, min(size, n_rows // TUNING.fewest_batches)))
+    size = np.ceil(BATCH_BALANCE * metric.cost / row_cost)
+    return int(max(1, min(size, n_rows // FEWEST_BATCHES)))
 
 
 def _heavy_norms(heavy: Table, metric: Metric, index: Indices, rng: np.random.Generator) -> Floats:
@@ -49,8 +60,8 @@ def _heavy_norms(heavy: Table, metric: Metric, index: Indices, rng: np.random.Ge
 
     On large tables it is estimated from a few random projections.
     """
-    probes, count = metric.directions, TUNING.probes
-    if len(probes) > count and len(probes) * len(index) * heavy.row_cost > TUNING.round_cost:
+    probes, count = metric.directions, _PROBES
+    if len(probes) > count and len(probes) * len(index) * heavy.row_cost > ROUND_COST:
         probes = rng.standard_normal((count, len(probes))) @ probes / np.sqrt(count)
     return heavy.squared_projections(index, probes)
 
@@ -82,7 +93,7 @@ def plan(
     run = run_length(columns.whole)
     if isinstance(settings.batch_size, str):
         size = auto_batch_size(len(index), columns.whole.row_cost, metric)
-        size = max(size, min(run, len(index) // TUNING.fewest_batches))
+        size = max(size, min(run, len(index) // FEWEST_BATCHES))
     else:
         size = min(int(settings.batch_size), len(index))
     rows = WeightedRows.of(columns.covered, weight, index, metric)

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from joblib import cpu_count
 
-from .._tuning import TUNING
 from .chunks import Delayed
+
+#: Sparse chunks on one worker are stacked until they hold this many values for each column.
+_STACKED_ENTRIES = 64
 
 #: A group takes at most this share of its thread's memory, at so many bytes for each stored value.
 _MEMORY_SHARE, _VALUE_BYTES = 1 / 16, 12
@@ -32,7 +34,7 @@ def groups(X: Any, kept: Sequence[Delayed], sizes: Sequence[int], is_sparse: boo
     """Arrange the chunks that are kept of X. ``sizes`` says how many values each one stores."""
     owners, threads = _whereabouts(kept)
     most = _MEMORY_SHARE * _memory_of_a_thread(kept) / _VALUE_BYTES
-    least = min(TUNING.stacked_entries * X.shape[1], most) * is_sparse
+    least = min(_STACKED_ENTRIES * X.shape[1], most) * is_sparse
     weights = np.maximum(sizes, 1.0)
     if weights.mean() < least and len(kept) > len(threads) and not _futures(X):
         # Stacks change the rounding, so they must not depend on where Dask chanced to compute X.

@@ -11,9 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 import dask
 
 from .._rows.base import Chunk, PerChunk
-from .._tuning import TUNING
 from . import chunks, sums
 from .chunks import Delayed
+
+#: The cost of one exchange with the workers.
+_EXCHANGE_COST = 7e7
+#: What each group of chunks adds to that.
+_GROUP_COST = 1.5e7
 
 T = TypeVar("T")
 
@@ -118,7 +122,7 @@ class OnDask:
 
     @property
     def latency(self) -> float:
-        return TUNING.dask_round + TUNING.dask_task * len(self.groups)
+        return _EXCHANGE_COST + _GROUP_COST * len(self.groups)
 
     def _tasks(self, run: Callable[..., Any], task: _Deferred) -> list[Delayed]:
         columns = [self.groups]

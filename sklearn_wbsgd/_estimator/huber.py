@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._input.targets import Targets
-from .._tuning import TUNING
 from .._types import Floats
 from .advice.outliers import unswollen
 from .training import Objective, Training
@@ -14,6 +13,14 @@ from .training import Objective, Training
 _THRESHOLD = 1.35
 #: The standard deviation of normal noise over its median absolute deviation.
 _PER_MEDIAN_DEVIATION = 1.4826
+#: The search ends when the threshold moves by less than this share.
+_SETTLED = 1e-3
+#: It makes at most so many fits.
+_MOST_FITS = 30
+#: The tolerance of those fits.
+_TOL = 1e-8
+#: Where most rows are fitted exactly, the threshold stops at this share of the first one.
+_LEAST_SHARE = 1e-6
 
 
 def _median(values: Floats, weight: Floats) -> float:
@@ -44,17 +51,17 @@ def find_thresholds(training: Training, targets: Targets, penalty: float) -> Flo
     epsilon = np.array([threshold_at(number) or 1.0 for number in unsettled])
     if penalty == np.inf:  # the model is a constant, which moves every residual alike
         return epsilon
-    least = TUNING.least_threshold * epsilon
-    for _ in range(TUNING.threshold_fits):
+    least = _LEAST_SHARE * epsilon
+    for _ in range(_MOST_FITS):
         targets = replace(targets, epsilon=epsilon.copy())
         objective = Objective(targets, penalty)
         starts = coef if coef[:, :-1].any() else None
-        fits, unsettled = training.solve(objective, unsettled, starts, TUNING.threshold_tol), []
-        fits = unswollen(training, targets, penalty, fits, TUNING.threshold_tol)
+        fits, unsettled = training.solve(objective, unsettled, starts, _TOL), []
+        fits = unswollen(training, targets, penalty, fits, _TOL)
         for number, fit in fits.items():
             before, coef[number] = epsilon[number], fit.coef
             epsilon[number] = max(threshold_at(number), least[number])
-            if abs(epsilon[number] - before) > TUNING.threshold_settled * before:
+            if abs(epsilon[number] - before) > _SETTLED * before:
                 unsettled.append(number)
         if not unsettled:
             break

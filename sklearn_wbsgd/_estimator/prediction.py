@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._costs import CACHED_BLOCK
 from .._rows.finite import require_finite
 from .._runtime.threads import split
-from .._tuning import TUNING
 from .._types import Floats, Matrix
 
 
@@ -17,9 +17,7 @@ def predict(
 ) -> Any:
     """Return ``finish(X @ coef.T + intercept)``, copying little of X."""
     blocks = (
-        [X]
-        if sparse.issparse(X)
-        else (X[part] for part in split(len(X), X.size // TUNING.block_values))
+        [X] if sparse.issparse(X) else (X[part] for part in split(len(X), X.size // CACHED_BLOCK))
     )
     results = []
     for block in blocks:

@@ -14,12 +14,12 @@ from .._penalties.penalty import Penalty
 from .._problem.problem import Point, Problem, RowValues
 from .._proof.audit import audit
 from .._rows.base import Chunk
+from .._rows.bulk import QUANTILE_SAMPLE
 from .._rows.design import Design
 from .._settings import Settings
 from .._solver.driver import Driver
 from .._solver.loop import Fit
 from .._solver.report import Round, Status
-from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
 from .outcome import ABSENT_SCORE
 
@@ -121,7 +121,7 @@ class Training:
     def residuals(self, encoding: Encoding, number: int, coef: Floats) -> tuple[Floats, Floats]:
         """Return a model's residuals and their weights, or fewer with the same quantiles."""
         values, rows = self.point(Objective(encoding, 0.0), number, coef).values, self.design.rows
-        most = TUNING.quantile_sample if rows.latency else self.design.n_rows
+        most = QUANTILE_SAMPLE if rows.latency else self.design.n_rows
         residual, weight = rows.total(_quantiles, values, most=most)
         return np.concatenate(residual), np.concatenate(weight)
 

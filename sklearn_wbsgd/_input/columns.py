@@ -171,7 +171,8 @@ def _bounds(columns: _Columns, bounds: Any) -> tuple[Floats, Floats]:
         for position, pair in columns.entries(bounds, "bounds"):
             if not (pair is None or _is_pair(pair)):
                 raise ValueError(
-                    f"The bounds of {columns.name(position)} must be a pair (lower, upper), not {pair!r}."
+                    f"The bounds of {columns.name(position)} must be a pair (lower, upper), "
+                    f"not {pair!r}."
                 )
             lower[position], upper[position] = (None, None) if pair is None else pair
     return (

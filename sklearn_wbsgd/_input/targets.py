@@ -9,13 +9,13 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from .._costs import NEAR_BLOCK
 from .._losses.base import Loss
 from .._losses.logistic import Logistic
 from .._losses.piecewise import named
 from .._losses.softmax import Softmax
 from .._rows.bulk import LARGE_VALUE, bulk_of, sample_of
 from .._runtime.threads import split
-from .._tuning import TUNING
 from .._types import Codes, Floats, Indices
 from . import validation as check
 
@@ -91,7 +91,7 @@ def centres(columns: Floats, weight: Floats) -> Floats:
 
 def _blocks(columns: Floats) -> list[slice]:
     """Cut the rows into blocks that stay in the cache."""
-    return split(len(columns), columns.size // TUNING.least_block)
+    return split(len(columns), columns.size // NEAR_BLOCK)
 
 
 @dataclass(frozen=True)

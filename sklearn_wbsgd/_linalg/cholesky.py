@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from .._proof.margins import FACTOR_MARGIN
 from .._runtime.compile import device
-from .._tuning import TUNING
 from .._types import EPS, Floats, Indices
 from .triangles import cholesky
 
 SINGLE_EPS = float(np.finfo(np.float32).eps)
+#: A matrix that fails to factorise is damped this many times more at each try.
+_DAMPING_GROWTH = 100
+#: A factor proves nothing once its rounding error may be this share of the matrix.
+_MOST_DOUBT = 0.5
 
 
 def _routine(name: str, matrix: Any) -> Any:
@@ -41,7 +45,7 @@ class Factor:
         """By what share rounding may have changed M in some direction."""
         if self.error == np.inf:
             return np.inf
-        return TUNING.rounding_margin * self.error * len(self.scale) ** 0.5 * self.inverse_norm
+        return FACTOR_MARGIN * self.error * len(self.scale) ** 0.5 * self.inverse_norm
 
     def overstatement(self, n_rows: int) -> float:
         """By what factor rounding may have made M too large, if it is a sum over so many rows.
@@ -49,7 +53,7 @@ class Factor:
         The errors of the terms add up. In single precision the sums are kept short.
         """
         doubt = self.doubt * (n_rows**0.5 if self.error < SINGLE_EPS else 1.0)
-        return 1 / (1 - doubt) if doubt < TUNING.most_doubt else np.inf
+        return 1 / (1 - doubt) if doubt < _MOST_DOUBT else np.inf
 
     def solve(self, vectors: Floats) -> Floats:
         """Return M⁻¹ times each row."""
@@ -83,7 +87,7 @@ def factorise(matrix: Floats, error: float = EPS) -> Factor:
             return Factor(lower.T, scale, np.inf if damping else error)
         if damping > len(scale):  # only NaN gets this far, and the objective will show it
             return Factor(np.eye(len(scale)), scale, np.inf)
-        damping = TUNING.damping_growth * (damping or error)
+        damping = _DAMPING_GROWTH * (damping or error)
 
 
 def clear_pivots(matrix: Floats, least: float) -> tuple[Indices, Indices]:

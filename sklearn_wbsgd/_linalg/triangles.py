@@ -15,12 +15,13 @@ from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
 from .._runtime.threads import parallel_map, split
-from .._tuning import TUNING
 from .._types import Floats, Matrix
 
 #: SciPy can be built for a BLAS that takes 64-bit integers.
 _BUILD = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
 _INTEGER = ctypes.c_int64 if _BUILD.get("cython blas ilp64") else ctypes.c_int
+#: Threads share a Cholesky factor in tiles of about this many rows.
+TILE = 192
 
 
 @cache
@@ -63,7 +64,7 @@ def add_square(total: Matrix, block: Matrix, of_rows: bool, factor: float = 1.0)
 
 
 def _tiles(start: int, stop: int) -> list[slice]:
-    parts = split(stop - start, -(-(stop - start) // TUNING.tile))
+    parts = split(stop - start, -(-(stop - start) // TILE))
     return [slice(start + part.start, start + part.stop) for part in parts if start < stop]
 
 
@@ -78,7 +79,7 @@ def mirror(matrix: Floats) -> Floats:
 def cholesky(matrix: Floats, scale: Floats, damping: float, single: bool) -> Matrix | None:
     """Return the lower factor of D M D + ``damping`` I, or None if it has none."""
     size, kind = len(matrix), np.float32 if single else np.float64
-    if size <= 2 * TUNING.tile:
+    if size <= 2 * TILE:
         scaled = (matrix * scale * scale[:, None]).astype(kind, copy=False)
         if damping:
             np.fill_diagonal(scaled, 1 + damping)

@@ -47,7 +47,7 @@ class Loss(Protocol):
 
     @property
     def steadiness(self) -> float:
-        """The share of a row's curvature that lasts while its dual value moves within its `room`."""
+        """The share of a row's curvature that lasts while its dual value stays in its `room`."""
 
     @property
     def has_tails(self) -> bool:
@@ -102,7 +102,7 @@ class Loss(Protocol):
         """Return how far a dual value can move either way before ℓ* has a break."""
 
     def curvature(self, target: float, dual: float) -> float:
-        """Return the curvature where the slope is ``dual``, times ``smoothing``. On a kink it is 1."""
+        """Return ``smoothing`` times the curvature at a slope of ``dual``, or 1 on a kink."""
 
     def surplus(self, target: float, residual: float, dual: float) -> float:
         """Return the residual, less the nearest one of which ``dual`` is a slope."""

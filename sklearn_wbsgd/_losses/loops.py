@@ -110,7 +110,7 @@ def along_line(
 
 @_replaceable
 @kernel
-def mobilities(
+def usable_curvatures(
     loss: Loss,
     target: Floats,
     weight: Floats,

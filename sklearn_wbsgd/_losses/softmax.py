@@ -1,7 +1,7 @@
 """The log loss of several classes, log(Σ exp(score)) less the score of a row's own class.
 
-It is a *joint* loss, so it has its own versions of the functions in `loops`. A row's target is 1 for
-its class and -1 for the others. Its dual values are that class's indicator less some
+It is a *joint* loss, so it has its own versions of the functions in `loops`. A row's target is 1
+for its class and -1 for the others. Its dual values are that class's indicator less some
 probabilities, and so they add up to zero. Each class is given an equal share of every total.
 """
 
@@ -176,7 +176,7 @@ class Softmax(NamedTuple):
         for k in range(count):
             totals[0, k], totals[1, k] = slope / count, bend / count
 
-    def mobilities(
+    def usable_curvatures(
         self, target: Floats, weight: Floats, dual: Floats, most: Floats, spare: Floats, out: Floats
     ) -> None:
         """Find the diagonal of each row's weighted Hessian."""

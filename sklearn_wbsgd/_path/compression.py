@@ -14,12 +14,15 @@ from .._estimator.progress import Tally
 from .._estimator.training import Objective
 from .._input.targets import Targets
 from .._linalg.cholesky import Factor, factorise
+from .._proof.margins import FACTOR_MARGIN, NOISE_MARGIN, SUMMING_ERROR
 from .._rows.design import prepare
 from .._solver.report import Round, Status
-from .._tuning import TUNING
 from .._types import EPS, Floats
 from .course import Course
 from .moments import Moments
+
+#: A fit to moments gets this share of ``tol``. The rest is for their rounding errors.
+_TOL_SHARE = 0.5
 
 
 class Compressed:
@@ -36,12 +39,12 @@ class Compressed:
         live = self._squares > 0
         leaning = float((self._means * sums)[live] @ (1 / self._squares[live]))
         #: The most by which the table's moments are wrong, once every column has unit norm.
-        self._error = TUNING.rounding_margin * EPS * len(matrix) ** 0.5 * (1 + leaning)
+        self._error = FACTOR_MARGIN * EPS * len(matrix) ** 0.5 * (1 + leaning)
         # A column that is constant in these rows is left as pure rounding error. It gets no
         # coefficient, which could not be fitted and yet would count on other rows.
         norms = np.sqrt(np.where(live, self._squares, np.inf))
         leftovers = np.linalg.norm(matrix[:width] / norms, axis=1) / norms[:width]
-        most = self._error * (TUNING.noise_margin + TUNING.summing_error * moments.n_rows)
+        most = self._error * (NOISE_MARGIN + SUMMING_ERROR * moments.n_rows)
         constant = np.flatnonzero(live[:width] & (leftovers <= most))
         self._error += 2 * float(np.linalg.norm(leftovers[constant]))
         matrix[constant], matrix[:, constant], live[constant] = 0.0, 0.0, False
@@ -63,7 +66,7 @@ class Compressed:
         gram = np.pad(matrix[:width, :width] * live[:width], (0, 1))
         gram[-1] = gram[:, -1] = design.sums
         training = model._training(replace(design, gram=gram), kept=moments.kept)
-        settings = replace(training.settings, tol=TUNING.compressed_tol * self._tol)
+        settings = replace(training.settings, tol=_TOL_SHARE * self._tol)
         self._course = Course(replace(training, settings=settings), tally)
 
     def solve(self, penalty: float) -> list[Round]:
@@ -79,7 +82,7 @@ class Compressed:
         coef = np.zeros(moments.n_features + 1)
         offset = moments.encoding.offsets[number]
         coef[moments.kept], coef[-1] = own, mean - own @ centre + offset
-        writing = TUNING.noise_margin * EPS * (np.abs(own) @ np.abs(centre) + abs(offset))
+        writing = NOISE_MARGIN * EPS * (np.abs(own) @ np.abs(centre) + abs(offset))
         gap = self._gap(objective, fit, self._squares[len(own) + number]) + self._mass * writing**2
         gap = float(gap / max(fit.objective - 2 * gap, 0.0)) if gap else 0.0
         status = fit.status if gap <= self._tol else Status.PRECISION

@@ -4,9 +4,9 @@ import numpy as np
 
 from .._estimator.progress import Tally
 from .._estimator.training import Objective, Training
+from .._solver.driver import FITS_AT_ONCE
 from .._solver.loop import Fit
 from .._solver.report import Round
-from .._tuning import TUNING
 from .._types import Floats
 
 
@@ -24,7 +24,7 @@ class Course:
 
         def on_end(fit: Fit) -> None:
             afresh.append(_starts_afresh(fit))
-            if len(numbers) <= TUNING.fits_at_once:  # each holds numbers for every row
+            if len(numbers) <= FITS_AT_ONCE:  # each holds numbers for every row
                 ended.append(fit)
 
         fits = self.training.start(objective, numbers, self._starts, on_end, self._ended)

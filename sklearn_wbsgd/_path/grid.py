@@ -10,18 +10,18 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._estimator.base import WeightedBatchModel
-from .._estimator.training import Objective, Training
+from .._estimator.training import ADVICE_TOL, Objective, Training
 from .._input import validation as check
 from .._losses import loops
 from .._losses.base import Loss
 from .._losses.loops import NO_ANCHOR
 from .._problem.problem import Problem, duals_of, over_rows
+from .._proof.margins import NOISE_MARGIN
 from .._rows.base import Chunk
-from .._rows.design import Design
+from .._rows.design import LEAST_SPREAD, Design
 from .._runtime.threads import threads
 from .._settings import Settings
 from .._solver.loop import Fit
-from .._tuning import TUNING
 from .._types import EPS, Floats
 from .walk import Data, twin
 
@@ -29,6 +29,26 @@ from .walk import Data, twin
 _EMPTY_TOL = 1e-12
 #: On a kink the grid starts this much higher, since at that penalty itself many models are optimal.
 _KINK_MARGIN = 0.01
+#: A grid has so many values for each power of ten of an L2 penalty.
+_L2_DENSITY = 3
+#: The same under an L1 penalty.
+_L1_DENSITY = 10
+#: It has at least so many values.
+_FEWEST_VALUES = 20
+#: It has at most so many.
+_MOST_VALUES = 50
+#: An L2 grid starts at this many times the trace of the Hessian.
+_STRONGEST_L2 = 10
+#: An L1 grid starts this share above the least penalty that empties the model.
+_EMPTY_MARGIN = 1e-9
+#: Where a kink hides that penalty, a bound on it is halved at most so often.
+_MOST_HALVINGS = 10
+#: A grid ends at this share of the penalty that the shortest useful column begins to feel.
+_WEAKEST_SHARE = 1e-3
+#: The data is taken to support one column for so many rows.
+_ROWS_PER_USEFUL_COLUMN = 10
+#: It is taken to support at least so many columns.
+_FEWEST_USEFUL_COLUMNS = 100
 
 
 def check_values(owner: str, model: WeightedBatchModel, values: Any) -> None:
@@ -65,15 +85,13 @@ def _automatic(data: Data, count: int | None) -> list[float]:
         top, bottom = _l2_range(training, curvature)
         if ratio and (found := _l1_range(training, objective, numbers, problems)):
             ridge = (
-                TUNING.weakest_share
-                * curvature
-                * _useful_norm(design, _norms(training, power=0.5)) ** 2
+                _WEAKEST_SHARE * curvature * _useful_norm(design, _norms(training, power=0.5)) ** 2
             )
             top, bottom = found
             bottom = min(bottom, ridge / (1 - ratio)) if ratio < 1 else bottom
     if count is None:
-        wanted = (TUNING.l1_density if ratio else TUNING.l2_density) * np.log10(top / bottom)
-        count = round(np.clip(wanted, TUNING.fewest_values, TUNING.most_values))
+        wanted = (_L1_DENSITY if ratio else _L2_DENSITY) * np.log10(top / bottom)
+        count = round(np.clip(wanted, _FEWEST_VALUES, _MOST_VALUES))
     penalties = np.geomspace(top, bottom, count)
     if model._strength == "C":
         return (1 / penalties).tolist()
@@ -86,14 +104,14 @@ def _norms(training: Training, power: float) -> Floats:
     A column that is constant beside an intercept also gets zero.
     """
     design, columns, norms = training.design, training.columns, training.design.norms[:-1]
-    counts = columns.is_penalised & (norms**2 > 2 * TUNING.least_spread * design.squares[:-1])
+    counts = columns.is_penalised & (norms**2 > 2 * LEAST_SPREAD * design.squares[:-1])
     return np.where(counts, norms / columns.factor**power, 0.0)
 
 
 def _useful_norm(design: Design, norms: Floats) -> float:
     """Return the norm of the shortest among as many long columns as the rows can support."""
     norms = np.sort(norms)[::-1]
-    most = max(design.mass / TUNING.rows_per_useful_column, TUNING.fewest_useful_columns)
+    most = max(design.mass / _ROWS_PER_USEFUL_COLUMN, _FEWEST_USEFUL_COLUMNS)
     count = min(int(most), int(np.count_nonzero(norms)))
     return float(norms[count - 1]) if count else 1.0
 
@@ -103,8 +121,8 @@ def _l2_range(training: Training, curvature: float) -> tuple[float, float]:
     design, norms = training.design, _norms(training, power=0.5)
     useful = _useful_norm(design, norms)
     trace, modest = (float(each @ each) or 1.0 for each in (norms, np.minimum(norms, useful)))
-    bottom = TUNING.weakest_share * min(modest / design.mass, useful**2)
-    return curvature * TUNING.strongest_l2 * trace, curvature * bottom
+    bottom = _WEAKEST_SHARE * min(modest / design.mass, useful**2)
+    return curvature * _STRONGEST_L2 * trace, curvature * bottom
 
 
 def _l1_range(
@@ -123,17 +141,17 @@ def _l1_range(
     pulls = (pulls / (columns.l1_ratio * columns.factor))[norms > 0]
     if not pulls.any():
         return None
-    top = float(pulls.max()) * (1 + TUNING.empty_margin)
+    top = float(pulls.max()) * (1 + _EMPTY_MARGIN)
     depth = float((pulls / norms[norms > 0]).max()) * _useful_norm(training.design, norms) / top
     # Rows on a kink leave a choice of dual values, and ours need not have the least image.
-    for _ in range(0 if problems[0].loss.smoothing else TUNING.most_halvings):
+    for _ in range(0 if problems[0].loss.smoothing else _MOST_HALVINGS):
         half = Objective(objective.encoding, top / 2)
-        fits = training.solve(half, numbers, None, TUNING.advice_tol).values()
+        fits = training.solve(half, numbers, None, ADVICE_TOL).values()
         coef = training.design.from_user(np.array([fit.coef for fit in fits]))[:, :-1]
         if (coef != empty.lower)[:, columns.is_penalised].any():
             break
         top /= 2
-    return top, TUNING.weakest_share * min(depth, 1.0) * top
+    return top, _WEAKEST_SHARE * min(depth, 1.0) * top
 
 
 def _images_at_optimum(training: Training, objective: Objective, numbers: list[int]) -> Floats:
@@ -181,9 +199,9 @@ def _bracket(problem: Problem, number: int) -> tuple[float, float]:
     size = reach = float(own.size[0]) or 1.0
     while slope(-reach) < 0 or slope(reach) > 0:
         reach *= 4
-    error = TUNING.noise_margin * EPS * size
+    error = NOISE_MARGIN * EPS * size
     best = brentq(slope, -reach, reach, xtol=error, disp=False)
-    error = 2 * error + TUNING.noise_margin * EPS * abs(best)
+    error = 2 * error + NOISE_MARGIN * EPS * abs(best)
     return best - error, best + error
 
 

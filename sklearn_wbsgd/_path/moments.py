@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._costs import ROUND_COST
 from .._input.targets import Encoding
 from .._preconditioners import selected
 from .._preconditioners.columns import widest_block
@@ -16,8 +17,12 @@ from .._rows.design import Design, working_memory
 from .._rows.gram import gram
 from .._rows.table import add_up
 from .._settings import Settings
-from .._tuning import TUNING
 from .._types import Floats, Indices
+
+#: The passes that a warm fit of the squared error is expected to take.
+_WARM_PASSES = 15
+#: The moments of at most so many groups of rows are kept for the folds to share.
+_MOST_CELLS = 256
 
 
 class Moments(NamedTuple):
@@ -39,10 +44,10 @@ def are_worthwhile(design: Design, encoding: Encoding, settings: Settings, n_fit
     if not (encoding.loss(0).constant_curvature and is_free and settings.tol):
         return False
     everything = np.ones((1, design.n_columns + 1), bool)
-    outlay = selected.build_cost(design, everything, design.n_rows) + TUNING.round_cost
+    outlay = selected.build_cost(design, everything, design.n_rows) + ROUND_COST
     saving = design.pass_cost(count) - design.task_cost + design.rows.latency - count * width**2
     fits = 0 < design.n_columns < width <= widest_block()
-    return fits and outlay + 2 * selected.factor_cost(width) < n_fits * TUNING.path_passes * saving
+    return fits and outlay + 2 * selected.factor_cost(width) < n_fits * _WARM_PASSES * saving
 
 
 def _of_chunk(chunk: Chunk, *, share: Floats | float, offsets: Floats) -> Floats:
@@ -89,7 +94,7 @@ class SharedMoments(NamedTuple):
             keys = cell * base + taken
             occurs = np.bincount(keys) > 0
             parents, own = np.divmod(np.flatnonzero(occurs), base)
-            if len(own) > min(TUNING.most_cells, working_memory() / size):
+            if len(own) > min(_MOST_CELLS, working_memory() / size):
                 return None
             cell, counts = (np.cumsum(occurs) - 1)[keys], np.vstack([counts[:, parents], own])
         cells = [measure(design, encoding, cell == k) for k in range(counts.shape[1])]

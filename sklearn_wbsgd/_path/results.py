@@ -6,9 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from .._tuning import TUNING
 from .._types import Floats
 from .folds import Outcome
+
+#: A score rises only if it gains this share of itself.
+_LEAST_RISE = 1e-4
+#: It must also gain so many standard errors of that gain.
+_RISE_ERRORS = 1.5
+#: A rise that slows down matters if it has this many standard errors of the score to come.
+_COMING_ERRORS = 0.1
 
 
 def tabulate(name: str, values: list[float], folds: Sequence[Outcome]) -> dict[str, Any]:
@@ -65,12 +71,12 @@ def _is_rising(table: Floats) -> bool:
         return False
     steps = np.diff(table[:, -3:], axis=1)
     rise, before = steps[:, -1].mean(), steps[:, 0].mean()
-    noise = TUNING.rise_errors * standard_error(steps)[-1]
-    if not rise > max(noise, TUNING.least_rise * abs(table[:, -1].mean())):
+    noise = _RISE_ERRORS * standard_error(steps)[-1]
+    if not rise > max(noise, _LEAST_RISE * abs(table[:, -1].mean())):
         return False
     # Gains that shrink as these two did add up to a geometric series.
     coming = rise**2 / (before - rise) if before > rise else np.inf
-    return bool(coming > TUNING.coming_errors * standard_error(table[:, -1]))
+    return bool(coming > _COMING_ERRORS * standard_error(table[:, -1]))
 
 
 def doubts(name: str, values: list[float], table: Floats, best: int, is_empty: bool) -> list[str]:

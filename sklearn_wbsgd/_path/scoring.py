@@ -11,10 +11,10 @@ from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
+from .._costs import MATRICES_HELD
 from .._estimator.base import WeightedBatchModel
 from .._rows.design import working_memory
 from .._runtime.threads import split
-from .._tuning import TUNING
 from .._types import Floats
 from .chain import Head
 from .walk import twin
@@ -134,7 +134,7 @@ def _stand_ins(
     X, y = rows()
     X, first = head.transform(X), models[0]
     count, width = np.atleast_2d(first.coef_).shape
-    size = 8 * TUNING.matrices_held * len(models) * count * (len(y) + width)
+    size = 8 * MATRICES_HELD * len(models) * count * (len(y) + width)
     reader, stand_in = twin(first), twin(first)
     stand_in.__dict__.pop("feature_names_in_", None)
     stand_in.n_features_in_, stand_in.intercept_ = count, 0.0

@@ -28,6 +28,7 @@ def forgivable(penalty: Penalty, coef: Floats, image: Floats, noise: Floats) -> 
     """Return the part of an image, up to its noise, that pushes towards a bound beyond zero."""
     least = np.where(penalty.lower < np.minimum(coef, 0.0), -penalty.l1, -np.inf)
     most = np.where(penalty.upper > np.maximum(coef, 0.0), penalty.l1, np.inf)
+    noise = np.maximum(noise, 0.0)
     return np.clip(image - np.clip(image, least, most), -noise, noise)
 
 

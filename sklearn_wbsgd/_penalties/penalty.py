@@ -121,7 +121,7 @@ class Penalty:
         return dual_residual - np.minimum(np.maximum(dual_residual, below), above)
 
     def nearest_kinks(self, coef: Floats) -> tuple[Floats, Floats]:
-        """Return the kinks below and above each coefficient. One that is at a kink gets it twice."""
+        """Return the kinks below and above each coefficient. One at a kink gets it twice."""
         has_zero = self.l1 > 0
         low = np.where(has_zero & (coef >= 0), np.maximum(self.lower, 0.0), self.lower)
         high = np.where(has_zero & (coef <= 0), np.minimum(self.upper, 0.0), self.upper)

@@ -10,6 +10,9 @@ from .._problem.problem import Point, Problem
 from .._problem.workspace import Workspace
 from .._types import EPS, Floats, Indices
 
+#: The relative gap that is first assumed of a warm start.
+WARM_GAP = 1e-3
+
 
 class Solved(NamedTuple):
     """The outcome of a fit within a fit."""

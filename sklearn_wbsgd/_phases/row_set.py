@@ -14,7 +14,7 @@ from .._losses.base import Loss
 from .._preconditioners.sampling import leverage
 from .._problem.problem import Point, RowValues
 from .._rows.base import Chunk, PerChunk
-from .._tuning import TUNING
+from .._rows.bulk import QUANTILE_SAMPLE
 from .._types import Floats, Indices
 from .base import State
 
@@ -37,7 +37,7 @@ class Ranking(NamedTuple):
 def rank_rows(state: State, point: Point, earlier: PerChunk = None) -> Ranking:
     """Rank the rows at a point. Each keeps an ``earlier`` clearance if that is less."""
     problem, design = state.problem, state.problem.design
-    stride = 1 + design.n_rows // TUNING.quantile_sample
+    stride = 1 + design.n_rows // QUANTILE_SAMPLE
     clearances, (unsettled, sample) = design.rows.update(
         _rank,
         problem.targets,

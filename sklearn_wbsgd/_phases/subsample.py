@@ -7,22 +7,31 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._costs import GATHERED_BYTES, REMOTE_VALUE, ROUND_COST
 from .._preconditioners import sampling
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
 from .._rows.base import Chunk
 from .._rows.design import Design, working_memory
-from .._tuning import TUNING
 from .._types import Floats, Matrix
 from .base import Phase, Result, State
+
+#: The sample has this many times the root of rows times columns.
+_SAMPLE_ROWS = 4
+#: It has at least so many rows for each column.
+_ROWS_PER_COLUMN = 50
+#: It is drawn only if it is less than this share of the rows.
+_LARGEST_SHARE = 0.125
+#: It needs so many passes of ``max_iter`` to be left, and its fit takes half of them at most.
+_PASSES = 10
 
 
 def _size(design: Design) -> float:
     """Balance the sample's cost against that of the rows which its error leaves in doubt."""
-    width, fetching = design.n_columns + 1, TUNING.gathering * (design.rows.latency > 0)
-    size = TUNING.start_rows * (design.n_rows * width / (1 + fetching)) ** 0.5
-    size = min(size, working_memory() / (TUNING.gathered_bytes * design.row_cost))
-    return max(size, TUNING.start_height * width)
+    width, fetching = design.n_columns + 1, REMOTE_VALUE * (design.rows.latency > 0)
+    size = _SAMPLE_ROWS * (design.n_rows * width / (1 + fetching)) ** 0.5
+    size = min(size, working_memory() / (GATHERED_BYTES * design.row_cost))
+    return max(size, _ROWS_PER_COLUMN * width)
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
@@ -33,8 +42,8 @@ def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
     # Several chunks reach a kink by Newton's method, which does best when it starts wide.
     if problem.has_kink and design.rows.n_chunks > 1:
         return []
-    is_small = _size(design) < TUNING.start_share * design.n_rows
-    return [Subsample()] if is_small and design.pass_cost() > TUNING.round_cost else []
+    is_small = _size(design) < _LARGEST_SHARE * design.n_rows
+    return [Subsample()] if is_small and design.pass_cost() > ROUND_COST else []
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ class Subsample(Phase):
         """It ends no fit, but from the origin it saves any other phase more than it costs."""
         is_cold = (
             state.point.coef == state.problem.penalty.origin
-        ).all() and state.passes_left >= TUNING.start_passes
+        ).all() and state.passes_left >= _PASSES
         return 0.0 if is_cold else np.inf
 
     def run(self, state: State) -> Result:
@@ -57,7 +66,7 @@ class Subsample(Phase):
         )
         X, weight, targets = zip(*parts, strict=True)
         small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
-        solved = state.solve(small, gap / 2, TUNING.start_passes / 2 / rate)
+        solved = state.solve(small, gap / 2, _PASSES / 2 / rate)
         point = problem.evaluate(workspace.determined(problem, solved.coef))
         return Result(
             point=point,

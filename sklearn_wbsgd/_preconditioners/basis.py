@@ -11,11 +11,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._linalg.cholesky import clear_pivots, factorise
-from .._tuning import TUNING
+from .._proof.margins import NOISE_MARGIN
 from .._types import EPS, Floats, Indices
 
 #: Columns count as dependent only if rounding can hide no more than this share of their bulk.
 _HIDDEN_SHARE = 1e-3
+#: A column with a smaller pivot than this is measured again on the rows.
+_LEAST_PIVOT = 1e-5
+#: No more than this share of a column can count as rounding errors.
+_MOST_NOISE = 1e-5
+#: A column that depends on others falls by this factor to rounding level in one step.
+_CLEAR_DROP = 1e6
+#: An entry of a null direction below this is zero.
+_NEGLIGIBLE_ENTRY = 1e-11
+#: Removing such directions from a step may change its predictions by this share.
+_HARMLESS_PROJECTION = 1e-9
 
 
 @dataclass(frozen=True)
@@ -105,7 +115,7 @@ def find_basis(
     matrix = gram + np.diag(ridge)
     scale = np.sqrt(matrix.diagonal())
     unit = matrix[np.ix_(live, live)] / scale[live] / scale[live, None]
-    clear, doubtful = (live[part] for part in clear_pivots(unit, TUNING.least_pivot))
+    clear, doubtful = (live[part] for part in clear_pivots(unit, _LEAST_PIVOT))
     if not len(doubtful):
         return Basis.plain(width, clear)
     factor = factorise(matrix[np.ix_(clear, clear)])
@@ -115,8 +125,8 @@ def find_basis(
         return wide + vectors * ridge, small + (vectors * ridge) @ vectors.T
 
     def noise_of(vectors: Floats) -> Floats:
-        noise = TUNING.noise_margin * EPS * np.linalg.norm(vectors * magnitude, axis=1)
-        return np.minimum(noise, TUNING.most_noise)
+        noise = NOISE_MARGIN * EPS * np.linalg.norm(vectors * magnitude, axis=1)
+        return np.minimum(noise, _MOST_NOISE)
 
     pending = np.zeros((len(doubtful), width))
     pending[np.arange(len(doubtful)), doubtful] = 1 / scale[doubtful]
@@ -133,16 +143,16 @@ def find_basis(
         sizes, noise = np.sqrt(small.diagonal()), noise_of(pending)
         lost = sizes <= noise
         # A dependent column drops to rounding level at once. One that fades may be real.
-        resolved &= bool((before[lost] > np.minimum(TUNING.clear_drop * noise[lost], 0.5)).all())
+        resolved &= bool((before[lost] > np.minimum(_CLEAR_DROP * noise[lost], 0.5)).all())
         null.append(pending[lost])
         remainders.append(sizes[lost])
         if lost.all():
             break
         pending, sizes, small = pending[~lost], sizes[~lost], small[np.ix_(~lost, ~lost)]
         # Larger remainders go first, as their fit adds the least rounding to the others.
-        large = np.flatnonzero(sizes > sizes.max() * TUNING.least_pivot**0.5)
+        large = np.flatnonzero(sizes > sizes.max() * _LEAST_PIVOT**0.5)
         unit = small[np.ix_(large, large)] / sizes[large] / sizes[large, None]
-        taken = large[clear_pivots(unit, TUNING.least_pivot)[0]]
+        taken = large[clear_pivots(unit, _LEAST_PIVOT)[0]]
         root = factorise(small[np.ix_(taken, taken)]).inverse_root()
         # What one remainder adds to the earlier ones can be noise, though neither is. Such a one
         # stays pending, to be measured again.
@@ -158,10 +168,10 @@ def find_basis(
     open_ = np.vstack(null)
     # Columns that share a huge fill value seem equal, however much their other values differ.
     entries = np.abs(open_ * scale)
-    hidden = entries[:, :-1] * swamping * TUNING.noise_margin * EPS
-    resolved &= not ((hidden >= _HIDDEN_SHARE) & (entries[:, :-1] >= TUNING.negligible_entry)).any()
+    hidden = entries[:, :-1] * swamping * NOISE_MARGIN * EPS
+    resolved &= not ((hidden >= _HIDDEN_SHARE) & (entries[:, :-1] >= _NEGLIGIBLE_ENTRY)).any()
     basis = Basis(width, clear, extra, resolved=resolved, leak=leak)
-    open_[entries < TUNING.negligible_entry] = 0.0
+    open_[entries < _NEGLIGIBLE_ENTRY] = 0.0
     is_ridged = (open_ * ridge).any(axis=1)
     if is_ridged.any():
         basis = replace(basis, dropped=np.linalg.qr((open_[is_ridged] * np.sqrt(ridge)).T)[0].T)
@@ -171,7 +181,7 @@ def find_basis(
     shares = np.pad(_pseudo_inverse(open_[:, :-1]), [(0, 1), (0, 0)])
     steps = np.vstack([shares[clear] / scale[clear, None], extra @ shares])
     remainder = np.maximum(np.concatenate(remainders)[~is_ridged], EPS)
-    if (np.abs(steps) @ remainder).max(initial=0.0) > TUNING.harmless_projection:
+    if (np.abs(steps) @ remainder).max(initial=0.0) > _HARMLESS_PROJECTION:
         return basis
     return replace(basis, null=open_, shares=shares)
 

@@ -13,21 +13,36 @@ from typing import NamedTuple
 import numpy as np
 
 from .._batching.metric import Metric
+from .._costs import CALL_COST, COLUMN_ARITHMETIC, FACTOR_FLOPS, MATRIX_ARITHMETIC, TRIANGULAR_SOLVE
 from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
+from .._linalg.triangles import TILE
 from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
+from .._proof.margins import ASSUMED_CURVATURE
 from .._rows import gram as grams
 from .._rows.base import Chunk, PerChunk
 from .._rows.design import Design
 from .._rows.table import Table
 from .._runtime.threads import Memo, parallel_map, serial_map
-from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from . import sampling
 from .base import Curvature, moments_of, normal_product
 from .basis import Basis, find_basis
 from .columns import heaviest, widest_block
 from .hessian import gram_matrices, unit_scale
+
+#: Copying some columns out of X costs so many passes.
+_COPY_PASSES = 4
+#: A Hessian that costs this many passes is estimated, from a sample or in float32.
+WORTH_ESTIMATING = 4
+#: A Gram matrix of unit diagonal is used as it is if the norm of its inverse is below this.
+_WELL_CONDITIONED = 1e7
+#: The same limit for a Hessian of some rows, once the basis has had to be changed.
+_FAIRLY_CONDITIONED = 1e11
+#: The iterations that each decade is expected to take with a diagonal, times the coupling.
+_DIAGONAL_ITERATIONS = 5
+#: A share below this is taken for the rounding error of a sum of squares.
+_NEGLIGIBLE = 1e-10
 
 
 class Gram(NamedTuple):
@@ -69,7 +84,7 @@ class Block:
         sample_size: float = np.inf,
         allows_single: bool = False,
     ) -> None:
-        """``step`` is a typical curvature of the loss. ``allows_single`` allows single precision."""
+        """``step`` is a typical curvature of the loss. ``allows_single`` allows float32."""
         self.name, self.design, self.penalty, self.step = name, design, penalty, step
         self.seed, self.memo, self.sample_size, self._allows_single = (
             seed,
@@ -143,29 +158,29 @@ class Block:
     def setup_cost(self) -> float:
         design = self.design
         copying = 0 < self.n_heavy < design.n_columns
-        passes = TUNING.column_copy * copying + (self.sample_size < design.n_rows)
+        passes = _COPY_PASSES * copying + (self.sample_size < design.n_rows)
         is_known = self.is_complete and design.gram is not None
         return passes * design.pass_cost() + self.build_cost(0 if is_known else design.n_rows)
 
     @property
     def solve_cost(self) -> float:
-        light = 0 if self.is_complete else TUNING.column_arithmetic * self.design.n_columns
-        return TUNING.triangular_solve * self.n_heavy**2 + light + TUNING.call_cost / 2
+        light = 0 if self.is_complete else COLUMN_ARITHMETIC * self.design.n_columns
+        return TRIANGULAR_SOLVE * self.n_heavy**2 + light + CALL_COST / 2
 
     def _is_single(self, n_active: float) -> bool:
         cost = min(n_active, self.sample_size) * self._row_cost
-        return self._allows_single and cost > TUNING.worth_single * self.design.pass_cost()
+        return self._allows_single and cost > WORTH_ESTIMATING * self.design.pass_cost()
 
     def build_cost(self, n_active: float) -> float:
         design, width = self.design, self.n_heavy
         cost = min(n_active, self.sample_size) * self._row_cost
-        cost += width**3 / 3 / TUNING.factor_flops_per_value
-        cost = cost / (1 + self._is_single(n_active)) + TUNING.matrix_arithmetic * width**2
+        cost += width**3 / 3 / FACTOR_FLOPS
+        cost = cost / (1 + self._is_single(n_active)) + MATRIX_ARITHMETIC * width**2
         return cost + design.pass_cost(share=0 if self.is_complete else n_active / design.n_rows)
 
     def iterations(self, n_active: float, decades: float) -> float:
         if not self.is_complete:
-            return TUNING.diagonal_iterations * self.design.coupling * decades
+            return _DIAGONAL_ITERATIONS * self.design.coupling * decades
         if n_active <= self.sample_size:
             return 0.0
         slack = math.log10(sampling.overstatement(self.sample_size / n_active))
@@ -195,7 +210,7 @@ class Block:
             gram = plain._replace(matrices=[basis.matrix(plain.matrices[0], None, None)])
             factor = self._factor(basis, gram.matrices[0].copy(), ridge, gram.error)
             is_trusted = factor.overstatement(design.n_rows) < np.inf
-            if is_trusted and factor.inverse_norm < TUNING.well_conditioned:
+            if is_trusted and factor.inverse_norm < _WELL_CONDITIONED:
                 return Reference(basis, plain.matrices[0], gram, factor)
 
         def products(vectors: Floats) -> tuple[Floats, Floats]:
@@ -268,7 +283,7 @@ class Block:
             plain = Basis.plain(self.n_heavy + 1, np.flatnonzero(self._can_move))
             whole = reference.gram._replace(matrices=[plain.matrix(reference.plain, None, None)])
             inverse = self._build(curvature, plain, whole, precise=True)
-            if all(each.inverse_norm < TUNING.fairly_conditioned for each in inverse.factors):
+            if all(each.inverse_norm < _FAIRLY_CONDITIONED for each in inverse.factors):
                 return inverse
         inverse = self._build(curvature, basis, reference.gram, precise=False)
         is_proving = curvature.chances is None
@@ -309,7 +324,7 @@ class Block:
                     error += whole.error * share
             return self._factor(basis, matrix, self.ridge, error)
 
-        each = parallel_map if basis.rank > TUNING.tile else serial_map
+        each = parallel_map if basis.rank > TILE else serial_map
         factors = each(factor_of, range(len(slacks)))
         return BlockInverse(
             block=self,
@@ -356,7 +371,7 @@ class BlockInverse:
 
     @property
     def is_exact(self) -> bool:
-        exact = max(self.slacks) < 1 + TUNING.least_damping or self.curvature.rows is not None
+        exact = max(self.slacks) < 1 + _NEGLIGIBLE or self.curvature.rows is not None
         exact &= bool(self.curvature.counts.max() <= self.block.sample_size)
         return self.block.is_complete and exact and all(f.error < SINGLE_EPS for f in self.factors)
 
@@ -388,9 +403,9 @@ class BlockInverse:
         block, design, (sums, squares) = self.block, self.block.design, self._moments
         center = sums[:, :-1] * np.where(sums[:, -1:] > 0, design.fit_intercept / sums[:, -1:], 0.0)
         squares = squares[:, :-1]
-        spread = np.maximum(squares - center * sums[:, :-1], TUNING.least_damping * squares)
+        spread = np.maximum(squares - center * sums[:, :-1], _NEGLIGIBLE * squares)
         ridge = block.penalty.l2[:-1]
-        least = np.maximum(ridge, TUNING.assumed_curvature * block.assumes * squares)
+        least = np.maximum(ridge, ASSUMED_CURVATURE * block.assumes * squares)
         inverse, compliance = 1 / (spread + ridge), 1 / least
         idle = np.flatnonzero(block.penalty.is_held[:-1] | (design.squares[:-1] + ridge == 0))
         for array in center, inverse, compliance:

@@ -2,21 +2,28 @@
 
 import numpy as np
 
+from .._costs import MATRICES_HELD
 from .._penalties.penalty import Penalty
 from .._rows.design import Design, working_memory
-from .._tuning import TUNING
 from .._types import Floats, Indices
+
+#: The small block has this many entries for each unit of a row's cost.
+_SMALL_ENTRIES = 8
+#: The middle block has so many columns.
+MIDDLE_BLOCK = 1024
+#: A block is used only if its columns are on average this many times heavier than the rest.
+_STANDING_OUT = 3
 
 
 def widest_block() -> int:
     """Return the most columns whose full block fits in ``working_memory``."""
-    return int((working_memory() / (8 * TUNING.matrices_held)) ** 0.5)
+    return int((working_memory() / (8 * MATRICES_HELD)) ** 0.5)
 
 
 def check_full_block(n_columns: int) -> None:
     """Refuse a full block that cannot fit in memory."""
     if n_columns > widest_block():
-        size = 8 * TUNING.matrices_held * n_columns**2 / 2**30
+        size = 8 * MATRICES_HELD * n_columns**2 / 2**30
         raise ValueError(
             f"precondition='full' needs {size:,.1f} GiB for {n_columns:,} columns, more than "
             "scikit-learn's working_memory. Use precondition='auto', or raise working_memory "
@@ -26,7 +33,7 @@ def check_full_block(n_columns: int) -> None:
 
 def small_block(design: Design) -> int:
     """Return how many heavy columns cost about as much as a row does, dense ones included."""
-    count = int((TUNING.small_block * design.row_cost) ** 0.5)
+    count = int((_SMALL_ENTRIES * design.row_cost) ** 0.5)
     if design.counts is None:
         return count
     return max(count, 2 * int(np.count_nonzero(design.counts > design.n_rows / 2)))
@@ -56,6 +63,6 @@ def stands_out(design: Design, chosen: Indices) -> bool:
         if sizes is not None:
             own = sizes[chosen].sum()
             rest = (sizes.sum() - own) / (len(sizes) - len(chosen))
-            if own > TUNING.standing_out * len(chosen) * rest:
+            if own > _STANDING_OUT * len(chosen) * rest:
                 return True
     return False

@@ -31,7 +31,7 @@ def gram_matrices(
     is drawn evenly. With a ``scale`` for each column, it may be summed in single precision.
 
     A is made of all columns, of the copy of some in ``tables``, or for each matrix of its own
-    ``columns``. The intercept comes last. The result is expressed in the ``basis``, if one is given.
+    ``columns``. The intercept comes last. The result is in the ``basis``, if one is given.
     """
     leverage = sampling.leverage(design) if min(rates) < 1 else None
     return design.rows.total(

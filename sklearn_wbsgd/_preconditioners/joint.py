@@ -10,15 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from .._costs import FACTOR_FLOPS, TRIANGULAR_SOLVE
 from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
 from .._linalg.vectors import joint_dots
 from .._penalties.penalty import Penalty
-from .._tuning import TUNING
 from .._types import Floats
 from .base import Curvature
 from .basis import Basis
 from .block import Block, Gram
 from .hessian import pair_weights
+
+#: Steps go on until the penalty alone gives a proof, or their gap is this many times less.
+_MOST_WAITING = 1e4
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,8 @@ class JointInverse:
         energy = np.abs(joint_dots(vectors, solved))
         if not self.penalty.has_ridge:
             return energy
-        plain = TUNING.balancing_margin * joint_dots(vectors, vectors * self.penalty.compliance)
-        return np.clip(plain, energy, TUNING.plain_proof * energy)
+        plain = joint_dots(vectors, vectors * self.penalty.compliance)
+        return np.clip(plain, energy, _MOST_WAITING * energy)
 
     def energy(self, vectors: Floats) -> Floats:
         return np.full(len(vectors), np.inf)
@@ -63,12 +66,12 @@ class JointBlock(Block):
 
     @property
     def solve_cost(self) -> float:
-        return TUNING.triangular_solve * self.count * self.n_heavy**2
+        return TRIANGULAR_SOLVE * self.count * self.n_heavy**2
 
     def build_cost(self, n_active: float) -> float:
         """Return each class's share of the cost."""
         count, width = self.count, self.n_heavy + 1
-        factor = ((count - 1) * width) ** 3 / count / 3 / TUNING.factor_flops_per_value
+        factor = ((count - 1) * width) ** 3 / count / 3 / FACTOR_FLOPS
         return (count - 1) / 2 * super().build_cost(n_active) + factor
 
     def _build(self, curvature: Curvature, basis: Basis, whole: Gram, precise: bool) -> Any:

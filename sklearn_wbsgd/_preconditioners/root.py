@@ -6,15 +6,20 @@ That costs several times what a Gram matrix does, but does not square the condit
 import numpy as np
 from scipy import linalg
 
+from .._costs import CACHED_BLOCK, ROUND_COST
 from .._linalg.cholesky import Factor
 from .._penalties.penalty import Penalty
 from .._rows.base import Chunk
 from .._rows.bulk import SWAMPED
 from .._rows.design import Design
 from .._runtime.threads import split
-from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .base import Curvature
+
+#: The operations that a QR factorisation does in one unit of cost.
+_QR_FLOPS = 6
+#: This share of the Hessian's diagonal is added to it, which is near the precision of a root.
+_ROOT_DAMPING = 1e-26
 
 
 def triangle(*blocks: Floats) -> Floats:
@@ -40,7 +45,7 @@ def needs_root(design: Design, chosen: Flags) -> bool:
 def root_cost(design: Design, size: float, count: int) -> float:
     """Return the cost of `root` for so many coefficients, of so many joint classes."""
     flops = 2 * (count * design.n_rows + size) * size**2
-    return flops / TUNING.root_flops_per_value + design.pass_cost(count) + TUNING.round_cost
+    return flops / _QR_FLOPS + design.pass_cost(count) + ROUND_COST
 
 
 def root(
@@ -56,7 +61,7 @@ def root(
     columns = np.nonzero(chosen)[1]
     is_intercept = columns == design.n_columns
     bulk = design.bulk_squares[columns] / (design.squares[columns] + 1e-300)
-    added = (TUNING.root_damping + damping * bulk) * squares + penalty.l2[columns]
+    added = (_ROOT_DAMPING + damping * bulk) * squares + penalty.l2[columns]
     if chances is not None and chosen[:, -1].all():  # only the differences of intercepts count
         parts.append(np.sqrt(squares[is_intercept].mean()) * is_intercept[None])
     return triangle(*parts, np.diag(np.sqrt(added)))
@@ -82,7 +87,7 @@ def _root(
         return [block * apart * np.sqrt(p)[:, None] for apart, p in zip(aparts, mixed, strict=True)]
 
     blocks: list[Floats] = []
-    height = max(4 * len(places), TUNING.block_values // len(places)) // len(chosen) + 1
+    height = max(4 * len(places), CACHED_BLOCK // len(places)) // len(chosen) + 1
     for part in split(len(index), len(index) // height):
         blocks = ([triangle(*blocks)] if blocks else []) + weighted(index[part])
     return blocks

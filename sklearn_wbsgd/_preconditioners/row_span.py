@@ -17,27 +17,34 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._costs import CALL_COST, FACTOR_FLOPS, MATRIX_ARITHMETIC, PRODUCT_FLOPS, TRIANGULAR_SOLVE
 from .._linalg.cholesky import Factor, factorise
-from .._linalg.triangles import add_square
+from .._linalg.triangles import TILE, add_square
 from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
 from .._rows.base import Chunk
 from .._rows.design import Design
 from .._rows.table import add_up
 from .._runtime.threads import parallel_map, split
-from .._tuning import TUNING
 from .._types import Floats, Indices
 from .base import Curvature
 from .block import Block, BlockInverse
-from .columns import loads
+from .columns import MIDDLE_BLOCK, loads
+
+#: The cost of one term of a product of two sparse matrices.
+_SPARSE_TERM = 8
+#: A column of this many times the median squared norm is kept out of the rows' products.
+_DOMINANT_NORM = 1e4
+#: The span is inverted with a penalty of at least this share of a row's curvature.
+_LEAST_PENALTY = 1e-10
 
 
-def drowning_columns(design: Design, penalty: Penalty) -> int:
+def dominant_columns(design: Design, penalty: Penalty) -> int:
     """Return how many columns the block of a `RowSpan` should hold, beside the free ones."""
     sizes = loads(design, penalty)
     used = sizes[(sizes > 0) & (sizes < np.inf)]
-    count = np.count_nonzero(used > TUNING.drowning * np.median(used)) if len(used) else 0
-    return int(min(count * (1 + (design.counts is not None)), TUNING.middle_block))
+    count = np.count_nonzero(used > _DOMINANT_NORM * np.median(used)) if len(used) else 0
+    return int(min(count * (1 + (design.counts is not None)), MIDDLE_BLOCK))
 
 
 class RowSpan:
@@ -77,19 +84,19 @@ class RowSpan:
     def setup_cost(self) -> float:
         design = self.design
         if design.counts is None:
-            products = design.n_rows**2 * design.row_cost / TUNING.flops_per_value
+            products = design.n_rows**2 * design.row_cost / PRODUCT_FLOPS
         else:
-            products = TUNING.sparse_product * float(design.counts @ design.counts.astype(float))
+            products = _SPARSE_TERM * float(design.counts @ design.counts.astype(float))
         return products + self.build_cost(design.n_rows)
 
     @property
     def solve_cost(self) -> float:
-        return 2 * self.design.pass_cost() + TUNING.triangular_solve * self.design.n_rows**2
+        return 2 * self.design.pass_cost() + TRIANGULAR_SOLVE * self.design.n_rows**2
 
     def build_cost(self, n_active: float) -> float:
         flops = n_active**2 * (n_active / 3 + 2 * self.block.n_heavy)
-        arithmetic = 2 * TUNING.matrix_arithmetic * n_active**2 + 2 * TUNING.call_cost
-        return flops / TUNING.factor_flops_per_value + arithmetic
+        arithmetic = 2 * MATRIX_ARITHMETIC * n_active**2 + 2 * CALL_COST
+        return flops / FACTOR_FLOPS + arithmetic
 
     def iterations(self, n_active: float, decades: float) -> float:
         return 0.0
@@ -107,9 +114,7 @@ class RowSpan:
 
             def product(half: slice) -> Floats:
                 total, columns = np.zeros((len(index),) * 2), light[half]
-                for part in (
-                    split(len(columns), len(columns) // (2 * TUNING.tile)) if len(columns) else []
-                ):
+                for part in split(len(columns), len(columns) // (2 * TILE)) if len(columns) else []:
                     own = columns[part]
                     whole = len(own) == own[-1] + 1 - own[0]
                     block = table.matrix[:, slice(own[0], own[-1] + 1) if whole else own]
@@ -144,7 +149,7 @@ class RowSpan:
             )
             # Without enough penalty, dividing by it would magnify the rounding errors in g.
             typical = float(np.median(rows[active] * matrix.diagonal())) if len(active) else 0.0
-            penalty = max(self.ridge, TUNING.least_span_penalty * typical) or 1.0
+            penalty = max(self.ridge, _LEAST_PENALTY * typical) or 1.0
             matrix.flat[:: len(active) + 1] += penalty / rows[active]
             factor = factorise(matrix)
             solved = factor.solve(heavy[active].T)

@@ -5,16 +5,25 @@ from itertools import product
 
 import numpy as np
 
+from .._costs import CALL_COST, FACTOR_FLOPS, MATRIX_ARITHMETIC
 from .._linalg.cholesky import Factor
 from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
 from .._rows import gram as grams
 from .._rows.base import PerChunk
 from .._rows.design import Design
-from .._tuning import TUNING
 from .._types import Flags, Floats
 from .base import Curvature
 from .hessian import gram_matrices, pair_weights, unit_scale
+
+#: Picking columns from sparse rows costs so many passes.
+_PICKING_PASSES = 10
+#: This share of a matrix's diagonal is added to it.
+_DAMPING = 1e-14
+#: The same for a matrix in single precision.
+_SINGLE_DAMPING = 1e-6
+#: The same beside free columns, where it keeps rounding errors from moving collinear ones far.
+_FREE_DAMPING = 1e-12
 
 
 def build_cost(design: Design, chosen: Flags, n_rows: float) -> float:
@@ -27,20 +36,20 @@ def build_cost(design: Design, chosen: Flags, n_rows: float) -> float:
     reading = 0.0
     if not used.all():
         reading = design.pass_cost() * (
-            TUNING.sparse_column_copy if design.counts is not None else n_rows / design.n_rows
+            _PICKING_PASSES if design.counts is not None else n_rows / design.n_rows
         )
-    each = n_rows * min(grams.row_costs(int(width), stored**2)) + reading + 2 * TUNING.call_cost
+    each = n_rows * min(grams.row_costs(int(width), stored**2)) + reading + 2 * CALL_COST
     return max(count * (count - 1) / 2, 1) * each + design.task_cost
 
 
 def factor_cost(size: float) -> float:
     """Return the cost of the Cholesky factor of so many coefficients."""
-    return size**3 / 3 / TUNING.factor_flops_per_value + TUNING.matrix_arithmetic * size**2
+    return size**3 / 3 / FACTOR_FLOPS + MATRIX_ARITHMETIC * size**2
 
 
 def damping_of(penalty: Penalty) -> float:
     """Return the share of its diagonal that is added to a Hessian in double precision."""
-    return TUNING.exact_damping if penalty.is_coercive else TUNING.unpenalised_damping
+    return _DAMPING if penalty.is_coercive else _FREE_DAMPING
 
 
 def hessian(
@@ -93,7 +102,7 @@ def hessian(
         matrix = floor[0] * design.memo.get(("whole gram", columns.tobytes()), of_one_class)
     else:
         matrix = floor[0] * of_one_class()
-    added += (TUNING.single_damping if is_single else damping_of(penalty)) * matrix.diagonal()
+    added += (_SINGLE_DAMPING if is_single else damping_of(penalty)) * matrix.diagonal()
     matrix.flat[:: len(matrix) + 1] += added + penalty.l2[columns]
     return matrix
 

@@ -2,11 +2,21 @@
 
 import numpy as np
 
+from .._costs import PRODUCT_FLOPS
 from .._penalties import conjugate
 from .._preconditioners.columns import widest_block
-from .._tuning import TUNING
+from .._rows.design import WORTH_COMPACTING
 from .._types import EPS, Flags, Floats
 from .problem import Point, Problem
+
+#: A working set has at most this many times the coefficients that are not at a kink.
+SET_GROWTH = 2.5
+#: It has at most this many times those that are not at a kink or push against one.
+_MARGIN = 1.3
+#: It has at least so many coefficients.
+SMALLEST_SET = 64
+#: With this many rows for each coefficient, it need not grow by steps.
+_TALL = 60
 
 
 def pressures(problem: Problem, point: Point) -> Floats:
@@ -37,13 +47,13 @@ def working_set(problem: Problem, pressure: Floats) -> Flags:
     """Return the coefficients for the next step. Their number grows by a factor at a time."""
     design = problem.design
     free, pushing = (int(np.count_nonzero(each)) for each in (pressure == np.inf, pressure > 0))
-    cheap = (TUNING.set_passes * design.row_cost * TUNING.flops_per_value) ** 0.5
-    most = TUNING.set_growth * free
-    if TUNING.tall_set * pressure.size < design.n_rows:  # a sample of the rows can take them all
+    cheap = (design.row_cost * PRODUCT_FLOPS) ** 0.5  # their matrix costs one pass
+    most = SET_GROWTH * free
+    if _TALL * pressure.size < design.n_rows:  # a sample of the rows can take them all
         most = max(most, widest_block())
-    count = max(min(most, TUNING.set_margin * pushing), cheap, TUNING.least_set)
+    count = max(min(most, _MARGIN * pushing), cheap, SMALLEST_SET)
     return most_pressed(
-        pressure, count if count < TUNING.worth_compacting * pressure.size else pressure.size
+        pressure, count if count < WORTH_COMPACTING * pressure.size else pressure.size
     )
 
 

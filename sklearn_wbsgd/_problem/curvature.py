@@ -8,42 +8,43 @@ from .._preconditioners.base import Curvature, Preconditioner, normal_product
 from .._preconditioners.joint import JointInverse
 from .._rows.base import Chunk
 from .._rows.primitives import Storage, axpy, dot
-from .._rows.table import add_up
+from .._rows.table import MATRIX_CLASSES, add_up
 from .._runtime.compile import kernel
 from .._runtime.threads import parallel_map, pieces
-from .._tuning import TUNING
 from .._types import Floats, Indices
 from .problem import Point, Problem, RowValues
 
-#: At a damping of 1, a cushion has this many times the mean loss of a row.
-_CUSHION = 300
-#: Below this damping there is no cushion, so that the last steps are Newton's own.
-_LEAST_CUSHIONED = 2e-6
+#: On a tail, a damping of 1 adds up to this many times a row's mean loss to its curvature.
+_TAIL_CURVATURE = 300
+#: Below this damping it adds nothing, so that the last steps are Newton's own.
+_LEAST_TAIL_DAMPING = 2e-6
+#: Products with a joint Hessian leave out probabilities below this share of its mean diagonal.
+_THINNING = 0.05
 
 
 def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
     """Return the curvature of each row, and what some ``damping`` from 0 to 1 adds to it.
 
     A row without curvature can still stop a step. So damping gives all rows a share of the
-    curvature of the curved ones. On a tail of the loss it adds a *cushion* instead, which, as under
-    a barrier, falls only with the square of the row's score.
+    curvature of the curved ones. On a tail of the loss it adds a curvature that falls with the
+    square of the row's score instead, as that of a barrier does.
     """
     design, loss, counts = problem.design, problem.loss, point.n_curved
     if uniform := _uniform_curvature(problem, point):
         return Curvature.uniform(design.n_rows, uniform)
     most = 1 / (loss.smoothing + point.width)
-    rows = problem.mobilities(point, most, spare=np.zeros(problem.count))
+    rows = problem.usable_curvatures(point, most, spare=np.zeros(problem.count))
     chances = design.rows.defer(_chances, problem.targets, point.values) if loss.is_joint else None
     share = np.maximum(counts, min(design.n_columns, design.n_rows)) / design.n_rows
     if not loss.has_tails:
         return Curvature(rows, counts, floor=most * share * np.where(counts > 0, damping, 1.0))
-    if damping[0] >= _LEAST_CUSHIONED:
-        level = min(_CUSHION * damping[0] * point.objective.sum() / design.mass, most[0])
+    if damping[0] >= _LEAST_TAIL_DAMPING:
+        level = min(_TAIL_CURVATURE * damping[0] * point.objective.sum() / design.mass, most[0])
         if chances is None:
-            rows = design.rows.defer(_cushioned, problem.targets, point.values, rows, level=level)
+            rows = design.rows.defer(_damped, problem.targets, point.values, rows, level=level)
         else:
             chances = design.rows.defer(
-                _cushioned_chances, problem.targets, point.values, chances, level=level
+                _damped_chances, problem.targets, point.values, chances, level=level
             )
             rows = design.rows.defer(_variances, chances)
         counts = np.full(problem.count, float(design.n_rows))
@@ -64,13 +65,13 @@ def _uniform_curvature(problem: Problem, point: Point) -> float:
     return float(1 / (loss.smoothing + point.width[0]))
 
 
-def _cushioned(
+def _damped(
     chunk: Chunk, target: Floats, values: RowValues, rows: Floats, *, level: float
 ) -> Floats:
     return rows + level * chunk.weight / (1 + (target - values.residual) ** 2)
 
 
-def _cushioned_chances(
+def _damped_chances(
     _: Chunk, target: Floats, values: RowValues, chances: Floats, *, level: float
 ) -> Floats:
     scores = target - values.residual
@@ -94,7 +95,7 @@ def _chances(_: Chunk, target: Floats, values: RowValues) -> Floats:
 def thinned(problem: Problem, curvature: Curvature) -> tuple[Curvature, float]:
     """Drop the least probabilities of a joint loss. Return also the share of them that is left."""
     design = problem.design
-    least = TUNING.thinning * design.rows.total(_mean_doubt, curvature.rows, mass=design.mass)
+    least = _THINNING * design.rows.total(_mean_doubt, curvature.rows, mass=design.mass)
     chances, kept = design.rows.update(_thinned, curvature.chances, least=least)
     return curvature._replace(chances=chances), kept / design.n_rows / problem.count
 
@@ -133,7 +134,7 @@ def joint_product(chunk: Chunk, chances: Floats, *, vectors: Floats) -> Floats:
     """Return the chunk's part of a joint loss's Hessian times some coefficients."""
     table, vectors = chunk.table, np.ascontiguousarray(vectors)
     busy = np.count_nonzero(chances) / table.n_rows
-    if busy < TUNING.fewest_for_matrix_product or table.is_sparse:
+    if busy < MATRIX_CLASSES or table.is_sparse:
 
         def run(part: slice) -> Floats:
             out, work = (

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._costs import ROW_ARITHMETIC
 from .._linalg.vectors import dots
 from .._losses import loops
 from .._losses.base import Loss
@@ -24,8 +25,10 @@ from .._rows.base import Chunk, InMemory, PerChunk
 from .._rows.design import Design, as_chunk, measure
 from .._rows.table import add_up, stacked
 from .._runtime.threads import parallel_map, pieces
-from .._tuning import TUNING
 from .._types import Codes, Floats, Indices, Matrix
+
+#: A loss is smoothed only if that lowers its curvature by this factor.
+WORTH_SMOOTHING = 3
 
 
 class RowValues(NamedTuple):
@@ -98,7 +101,10 @@ class Problem:
         )
         if not penalty.origin.any():
             return problem
-        return replace(problem, origin_objective=problem.evaluate(problem.origin_coef).objective)
+        point = problem.evaluated_origin
+        problem = replace(problem, origin_objective=point.objective)
+        vars(problem).update(evaluated_origin=point)  # so that X is not read again
+        return problem
 
     def to_user(self, coef: Floats) -> Floats:
         """Return the model for the user's X and y. A joint loss's intercepts add up to zero."""
@@ -136,7 +142,7 @@ class Problem:
     @cached_property
     def has_kink(self) -> bool:
         """Whether the loss bends over much less than a typical residual."""
-        sharpness = TUNING.worth_widening * self.loss.smoothing * self.natural_step.min()
+        sharpness = WORTH_SMOOTHING * self.loss.smoothing * self.natural_step.min()
         return bool(self.loss.is_piecewise and sharpness < 1)
 
     @cached_property
@@ -197,15 +203,21 @@ class Problem:
     def origin_coef(self) -> Floats:
         return np.repeat(self.penalty.origin[None], self.count, axis=0)
 
+    @cached_property
+    def evaluated_origin(self) -> Point:
+        """The point of the least penalty, with the slopes as its dual values."""
+        return self.evaluate(self.origin_coef)
+
     def origin(self) -> Point:
         """Return the point of the least penalty, with dual values of zero."""
         coef, rows = self.origin_coef, self.design.rows
+        residuals = self.targets
+        if coef.any():
+            residuals = rows.defer(residuals_of, self.evaluated_origin.values)
         is_curved = self.loss.has_tails or self.loss.room(1.0, 0.0) > 0
         return Point(
             coef=coef,
-            values=rows.keep(_origin_at, self.targets, coef=coef)
-            if coef.any()
-            else rows.defer(_origin, self.targets),
+            values=rows.defer(_origin, residuals),
             dual_residual=self.dual_residual(coef, image=0.0),
             objective=self.origin_objective,
             fenchel_gap=self.origin_objective - self.shared(self.penalty.value(coef)),
@@ -261,10 +273,10 @@ class Problem:
             _scaled_gap, self.targets, point.values, loss=self.loss, factor=factor
         )
 
-    def mobilities(self, point: Point, most: Floats, spare: Floats) -> PerChunk:
-        """Return what `loops.mobilities` does, for all chunks."""
+    def usable_curvatures(self, point: Point, most: Floats, spare: Floats) -> PerChunk:
+        """Return what `loops.usable_curvatures` does, for all chunks."""
         return self.design.rows.defer(
-            _mobilities, self.targets, point.values, loss=self.loss, most=most, spare=spare
+            _usable_curvatures, self.targets, point.values, loss=self.loss, most=most, spare=spare
         )
 
     def dual_residual(self, coef: Floats, image: Floats | float) -> Floats:
@@ -279,7 +291,7 @@ _NUMBERS = "offsets", "positive", "negative", "size", "origin_objective"
 
 def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: Any) -> Floats:
     """Return the totals of a loss's kernel over pieces of a chunk, which threads share."""
-    parts = pieces(target.shape[1], target.size * TUNING.row_arithmetic)
+    parts = pieces(target.shape[1], target.size * ROW_ARITHMETIC)
     return add_up(parallel_map(lambda part: _totals(kernel, part, loss, target, *arrays), parts))
 
 
@@ -319,11 +331,11 @@ def _targets(
     return target, over_rows(loops.target_sizes, loss, target, chunk.weight)
 
 
-def _mobilities(
+def _usable_curvatures(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
 ) -> Floats:
     out = np.empty(target.shape)
-    loops.mobilities(loss, target, chunk.weight, values.dual, most, spare, out)
+    loops.usable_curvatures(loss, target, chunk.weight, values.dual, most, spare, out)
     return out
 
 
@@ -342,12 +354,8 @@ def _scaled_gap(
     )[1]
 
 
-def _origin(_: Chunk, target: Floats) -> RowValues:
-    return RowValues(target, np.zeros(target.shape))
-
-
-def _origin_at(chunk: Chunk, target: Floats, *, coef: Floats) -> RowValues:
-    return _origin(chunk, target - chunk.table.times(coef))
+def _origin(_: Chunk, residual: Floats) -> RowValues:
+    return RowValues(residual, np.zeros(residual.shape))
 
 
 def _evaluate(

@@ -7,17 +7,39 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._batching.metric import Metric
+from .._batching.planning import REPLAN_DRIFT
+from .._costs import ROUND_COST
 from .._preconditioners.base import Preconditioner
-from .._preconditioners.block import Block
-from .._preconditioners.columns import check_full_block, small_block, stands_out, widest_block
+from .._preconditioners.block import WORTH_ESTIMATING, Block
+from .._preconditioners.columns import (
+    MIDDLE_BLOCK,
+    check_full_block,
+    small_block,
+    stands_out,
+    widest_block,
+)
 from .._preconditioners.joint import JointBlock
-from .._preconditioners.row_span import RowSpan, drowning_columns
+from .._preconditioners.row_span import RowSpan, dominant_columns
 from .._rows.base import InMemory
 from .._runtime.threads import Memo
 from .._settings import Settings
-from .._tuning import TUNING
 from .._types import Floats
 from .problem import Problem
+
+#: The Hessian of a sample of the rows may cost this many passes.
+SAMPLE_PASSES = 3
+#: Such a sample has at least so many rows for each column.
+_FEWEST_SAMPLES = 5
+#: It has at most so many.
+_MOST_SAMPLES = 100
+#: A sample of more than this share of the rows saves less than its errors cost.
+_MOST_SAMPLED = 0.5
+#: Along a path the limit is lower, since one matrix of all rows serves the steps and the proof.
+_MOST_SAMPLED_ON_PATH = 0.25
+#: A proof takes a matrix of all columns if that costs no more than so many passes.
+_PROOF_PASSES = 10
+#: The matrices of this many coupled classes take as much memory as a fit of one.
+_JOINT_MATRICES = 2
 
 T = TypeVar("T")
 
@@ -34,7 +56,8 @@ class Workspace:
         earlier: "Workspace | None" = None,
     ) -> None:
         """``earlier`` is the workspace of the last penalty along a path."""
-        self._most_sampled = TUNING.most_sampled_on_path if earlier else TUNING.most_sampled
+
+        self._most_sampled = _MOST_SAMPLED_ON_PATH if earlier else _MOST_SAMPLED
         #: Batches of all rows, each with the L2 weights in whose metric they were measured.
         self._plans: dict[str, tuple[Floats, Any]] = dict(earlier._plans) if earlier else {}
         self.design, self.settings, self.seed = problem.design, settings, seed
@@ -42,7 +65,7 @@ class Workspace:
         self.loss, self.penalty = problem.loss, problem.penalty
         self.step = float(problem.natural_step.max())
         if self.loss.is_joint:  # the matrices of all classes are held at once
-            self.widest = int(self.widest / max(1, n_classes / TUNING.joint_matrices) ** 0.5)
+            self.widest = int(self.widest / max(1, n_classes / _JOINT_MATRICES) ** 0.5)
         #: Beside a ridge, every block takes in the free columns. The ridge then covers the rest.
         self._n_free = int(np.count_nonzero(self.penalty.is_free[:-1]))
         if self._n_free > self.widest or self.penalty.has_kinks or not self.penalty.has_ridge:
@@ -57,7 +80,7 @@ class Workspace:
 
         def find() -> Any:
             l2, (earlier, plan) = self.penalty.l2, self._plans.get(name, (-1.0, None))
-            is_near = (earlier <= TUNING.replan_step * l2).all()
+            is_near = (earlier <= REPLAN_DRIFT * l2).all()
             if (earlier < l2).any() or not (is_near or self.settings.precondition == "none"):
                 self._plans[name] = l2, (plan := build())
             return plan
@@ -91,18 +114,16 @@ class Workspace:
         """The Hessian of a sample of rows, or in single precision, if that saves much."""
         is_needed = self.design.gram is None
         cost = self.full.build_cost(self.design.n_rows) if self.full and is_needed else 0.0
-        return self.sketch if cost > TUNING.worth_estimating * self.design.pass_cost() else None
+        return self.sketch if cost > WORTH_ESTIMATING * self.design.pass_cost() else None
 
     @cached_property
     def sketch(self) -> Block:
         """The block of every column, from as many rows as a few passes pay for."""
         design, width = self.design, self.design.n_columns + 1
         cost = self._block("full", width).build_cost(design.n_rows)
-        size = TUNING.sample_passes * design.pass_cost(self._sharing) / cost * design.n_rows
-        size = min(
-            max(size, TUNING.fewest_samples * width), TUNING.most_samples * width * self._sharing
-        )
-        size = max(size, TUNING.round_cost / cost * design.n_rows)
+        size = SAMPLE_PASSES * design.pass_cost(self._sharing) / cost * design.n_rows
+        size = min(max(size, _FEWEST_SAMPLES * width), _MOST_SAMPLES * width * self._sharing)
+        size = max(size, ROUND_COST / cost * design.n_rows)
         size = size if size < self._most_sampled * design.n_rows else float("inf")
         return self._block("estimated", design.n_columns, sample_size=size, allows_single=True)
 
@@ -135,7 +156,7 @@ class Workspace:
     @cached_property
     def partial_blocks(self) -> list[Block]:
         """A small block and a middling one, where their columns stand out from the others."""
-        sizes = {"small block": small_block(self.design), "middle block": TUNING.middle_block}
+        sizes = {"small block": small_block(self.design), "middle block": MIDDLE_BLOCK}
         most = min(self.widest, self.design.n_columns // 2)
         blocks = [
             self._block(name, size) for name, size in sizes.items() if size + self._n_free <= most
@@ -150,7 +171,7 @@ class Workspace:
         ):
             return None
         n_heavy = min(
-            drowning_columns(design, self.penalty),
+            dominant_columns(design, self.penalty),
             min(self.widest, design.n_columns - 1) - self._n_free,
         )
         return RowSpan(design.rows.chunk, self._block("beside the span", n_heavy))
@@ -206,7 +227,7 @@ class Workspace:
     def complete_within(self, cost: float) -> Block | None:
         """Return the `complete` block, if it costs no more than this and a round's overhead."""
         block = self.complete
-        return block if block and block.setup_cost < cost + TUNING.round_cost else None
+        return block if block and block.setup_cost < cost + ROUND_COST else None
 
     def prover(self, used: Preconditioner) -> Preconditioner:
         """Return the preconditioner with which to prove the result of steps in another."""
@@ -218,7 +239,7 @@ class Workspace:
         ):
             return used
         if self.complete is not None:
-            is_cheap = self.complete_within(TUNING.metric_passes * self.design.pass_cost())
+            is_cheap = self.complete_within(_PROOF_PASSES * self.design.pass_cost())
             return self.complete if is_cheap or not used.can_prove else used
         # Without a penalty, only the light columns are covered by an assumption.
         assumes_most = used is self.diagonal and not penalty.has_ridge

@@ -18,14 +18,20 @@ from .._preconditioners.base import Curvature, Preconditioner
 from .._preconditioners.block import BlockInverse
 from .._problem.problem import Point, Problem, RowValues, duals_of, residuals_of
 from .._rows.base import Chunk, PerChunk
-from .._tuning import TUNING
 from .._types import EPS, Floats
 from .feasibility import duality_gap, feasible_bound
+from .margins import TIE
 from .redundancy import with_leak
 from .rounding import objective_error, product_error
 
 #: A dual step of this width does nothing but bring a dual value back into its range.
 _CLIPPING = 1e100
+#: Dual values are moved at most so often in one proof.
+_ATTEMPTS = 4
+#: This share of the allowed gap pays for directions in which no row can move.
+_FLAT_SHARE = 0.02
+#: Curvatures are cut to this share of their mean if rounding hides the least of them.
+_CURVATURE_CUT = 1e-4
 
 
 def bound_gap(
@@ -84,28 +90,28 @@ def _bound(
     )
     most = problem.loss.steadiness / np.full(problem.count, problem.loss.smoothing)
     detour = np.zeros(problem.count)
-    for attempt in range(TUNING.proof_attempts):
+    for attempt in range(_ATTEMPTS):
         known = point.fenchel_gap + detour
         if ((best <= allowed) | (known >= allowed)).all():
             break
         spare = np.where(known < allowed, allowed - known, allowed)
-        rows, counts = problem.mobilities(point, most, 2 * spare), point.n_curved
+        rows, counts = problem.usable_curvatures(point, most, 2 * spare), point.n_curved
         inverse = preconditioner.build(
-            Curvature(rows, counts, 2 * TUNING.flat_share * spare / distance**2)
+            Curvature(rows, counts, 2 * _FLAT_SHARE * spare / distance**2)
         )
         energy = inverse.energy(point.dual_residual)
-        surplus, mobility = problem.design.rows.total(
+        surplus, total = problem.design.rows.total(
             _surplus, problem.targets, point.values, rows, loss=problem.loss
         )
-        price = np.sqrt(energy * surplus) + energy / 2 + TUNING.flat_share * spare
+        price = np.sqrt(energy * surplus) + energy / 2 + _FLAT_SHARE * spare
         best = np.fmin(best, np.where(energy <= 2 * spare, known + price, np.inf))
-        if (best <= allowed).all() or attempt + 1 == TUNING.proof_attempts:
+        if (best <= allowed).all() or attempt + 1 == _ATTEMPTS:
             break
         if (
             np.isinf(energy).any() and preconditioner.can_prove
         ):  # rounding hides the least curvatures
-            typical = mobility / problem.design.mass * problem.design.n_rows / np.maximum(counts, 1)
-            most = np.where(np.isinf(energy), TUNING.mobility_cut * typical, most)
+            typical = total / problem.design.mass * problem.design.n_rows / np.maximum(counts, 1)
+            most = np.where(np.isinf(energy), _CURVATURE_CUT * typical, most)
         elif preconditioner.is_complete and problem.loss.is_piecewise:
             point = _repaired(problem, point, rows, inverse)
             distance = np.maximum(distance, _distance(problem, point))
@@ -120,7 +126,7 @@ def _bound(
 def _detour(problem: Problem, point: Point, moved: Point) -> Floats:
     """Bound the fall of the objective from a point to one whose residuals were moved from it."""
     error = product_error(problem, moved.coef - point.coef)
-    least = moved.objective * (1 - TUNING.tie * EPS)
+    least = moved.objective * (1 - TIE * EPS)
     return point.objective - least + objective_error(problem, moved.objective, error)
 
 
@@ -161,22 +167,22 @@ def _distance(problem: Problem, point: Point) -> Floats:
     return distance + intercept * np.sqrt(design.mass)
 
 
-def _repaired(problem: Problem, point: Point, mobilities: PerChunk, inverse: Inverse) -> Point:
+def _repaired(problem: Problem, point: Point, curvatures: PerChunk, inverse: Inverse) -> Point:
     """Return the point after the step that cancels g, with its dual values kept in range."""
     rows, step = problem.design.rows, inverse.solve(point.dual_residual)
-    moved = rows.keep(_moved, point.values, mobilities, step=step)
+    moved = rows.keep(_moved, point.values, curvatures, step=step)
     residuals, duals = rows.defer(residuals_of, moved), rows.defer(duals_of, moved)
     return problem.evaluate(point.coef + step, residuals, duals, _CLIPPING)
 
 
-def _moved(chunk: Chunk, values: RowValues, mobilities: Floats, *, step: Floats) -> RowValues:
+def _moved(chunk: Chunk, values: RowValues, curvatures: Floats, *, step: Floats) -> RowValues:
     change, weight = chunk.table.times(step), np.where(chunk.weight > 0, chunk.weight, 1.0)
-    return RowValues(values.residual - change, values.dual - change * mobilities / weight)
+    return RowValues(values.residual - change, values.dual - change * curvatures / weight)
 
 
 def _surplus(
-    _: Chunk, target: Floats, values: RowValues, mobilities: Floats, *, loss: Loss
+    _: Chunk, target: Floats, values: RowValues, curvatures: Floats, *, loss: Loss
 ) -> tuple[Floats, Floats]:
     totals = np.empty(len(target))
-    loops.surplus_energy(loss, target, *values, mobilities, totals)
-    return totals, mobilities.sum(axis=1)
+    loops.surplus_energy(loss, target, *values, curvatures, totals)
+    return totals, curvatures.sum(axis=1)

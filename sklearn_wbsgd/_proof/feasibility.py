@@ -10,9 +10,9 @@ wrong by no more than the rounding error of its own sum counts as right, at the 
 that could hide.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from itertools import repeat
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -30,14 +30,24 @@ from .._problem import column_set
 from .._problem.curvature import curvature_at, hessian_times, inverse_of
 from .._problem.problem import Point, Problem, RowValues, take_rows
 from .._rows.base import Chunk
-from .._tuning import TUNING
 from .._types import EPS, Flags, Floats
+from .margins import NOISE_MARGIN, SUMMING_ERROR
 from .redundancy import with_forgiven
 
 #: The passes that a repair makes, apart from its iterations.
 _REPAIR_PASSES = 3
 #: It takes at most so many of those.
 _MOST_ITERATIONS = 30
+#: Feasible dual values are sought in at most so many repairs.
+_MOST_REPAIRS = 12
+#: Each is solved to this share of its energy.
+_FORCING = 1e-6
+#: After so many of them, the least dual values are set to zero.
+_PLAIN_REPAIRS = 2
+#: That may cost this share of the allowed gap.
+_DROPPED_SHARE = 0.05
+#: In balancing the intercepts, classes that meet less than this share of the most do not meet.
+_BALANCING_RANK = 1e-15
 
 
 def feasible_bound(
@@ -52,16 +62,19 @@ def feasible_bound(
     Repairs of the dual values stop after about so many ``passes``.
     """
     best = duality_gap(problem, point, allowed, preconditioner.basis)
-    steps, last = np.zeros(point.coef.shape), np.inf
+    steps = np.zeros(point.coef.shape)
     chosen, penalty = np.zeros(steps.shape, bool), problem.penalty
-    for attempt in range(TUNING.repairs):
+    for attempt in range(_MOST_REPAIRS):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
             break
-        curvature, most = _mobilities(problem, point, allowed), int(min(_MOST_ITERATIONS, passes))
+        curvature, most = (
+            _repair_curvature(problem, point, allowed),
+            int(min(_MOST_ITERATIONS, passes)),
+        )
         if penalty.has_kinks:
             chosen |= column_set.pressures(problem, point) > 0
-        # A ridge can pay for what is left in other columns, but the free ones must be exact.
-        frees_only = attempt % 2 == 0 and penalty.has_ridge and not penalty.is_coercive
+        # The penalty can pay for what is left in other columns, but the free ones must be exact.
+        frees_only = attempt % 2 == 0 and penalty.has_weights and not penalty.is_coercive
         inverse: Inverse
         if penalty.has_kinks or frees_only:
             own = (chosen | ~penalty.is_kinked) & penalty.is_free if frees_only else chosen
@@ -75,54 +88,49 @@ def feasible_bound(
             inverse,
             residual,
             aim=np.zeros(problem.count),
-            forcing=TUNING.repair_forcing,
+            forcing=_FORCING,
             most=most,
             dots=problem.dots,
         )
         # Rows that some direction separates need dual values of exactly zero.
-        drops = attempt >= TUNING.plain_repairs and problem.may_diverge
-        least = drops * TUNING.dropped_share * allowed[:, None] / problem.design.mass
+        drops = attempt >= _PLAIN_REPAIRS and problem.may_diverge and not frees_only
+        least = drops * _DROPPED_SHARE * allowed[:, None] / problem.design.mass
         point, steps = _repaired(problem, point, curvature, step, least), steps + step
-        energy = float(np.abs(problem.dots(residual, step)).max())
         passes -= iterations + _REPAIR_PASSES
-        bound = duality_gap(problem, point, allowed, preconditioner.basis)
-        # Once a small bound stops changing it is the gap itself, which no repair can lower.
-        settled = np.abs(bound - best) < TUNING.settled_bound * (bound - allowed)
-        settled &= not frees_only
-        settled &= bound < TUNING.settled_bound * point.objective
-        best = np.fmin(best, bound)
-        if (settled | (best <= allowed)).all():
-            break
-        if frees_only:
-            continue
-        if attempt > TUNING.plain_repairs + 1 and not energy < TUNING.repair_setback * last:
-            break
-        last = energy
+        best = np.fmin(best, duality_gap(problem, point, allowed, preconditioner.basis))
     return best
 
 
 def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | None) -> Floats:
     """Return the bound of a point's own dual values, shrunk as far as they must be."""
     design, is_joint = problem.design, problem.loss.is_joint
-    margin = (TUNING.noise_margin + TUNING.summing_error * design.n_rows) * EPS
+    margin = (NOISE_MARGIN + SUMMING_ERROR * design.n_rows) * EPS
     sums = design.rows.total(_sums, point.values, is_joint=is_joint)
     if (np.abs(point.dual_residual[:, -1]) > margin * np.abs(sums).sum(axis=1)).any():
         if not problem.penalty.is_coercive:  # balancing would spoil the other columns
             return np.full(problem.count, np.inf)
         point = _shrunk(problem, point, _balancing(sums, is_joint))
-    strict = np.full(problem.count, np.inf)
+    best = np.full(problem.count, np.inf)
     if problem.penalty.is_coercive:
-        strict = np.fmin(strict, _best_shrunk(problem, point, None, allowed)[0])
-        if (strict <= allowed).all():
-            return strict
+        best = np.fmin(best, _best_shrunk(problem, point, None, allowed)[0])
+        if (best <= allowed).all():
+            return best
     # A residual of zero is no more exact than any other. Only a margin has rows that are clear.
     least = np.abs(sums).sum(axis=1, keepdims=True) / design.mass * (not problem.loss.is_margin)
     noise = margin * design.rows.total(_magnitudes, point.values, least=least)
-    lenient, image = _best_shrunk(problem, point, noise, allowed)
-    if not (helps := (strict > allowed) & (lenient < TUNING.worth_forgiving * strict)).any():
-        return strict
-    lenient = with_forgiven(lenient, problem, point, image, noise, basis)
-    return np.where(helps, np.fmin(strict, lenient), strict)
+    choices = [noise]
+    if problem.penalty.has_l1 and not problem.penalty.is_coercive:
+        # If only the free columns are forgiven, only they need a basis. The L1 weights of the
+        # others must then hold back the noise as well.
+        choices.insert(0, np.where(problem.penalty.is_free, noise, -noise))
+    for choice in choices:
+        lenient, image = _best_shrunk(problem, point, choice, allowed)
+        if (helps := (best > allowed) & (lenient < best)).any():
+            lenient = with_forgiven(lenient, problem, point, image, choice, basis)
+            best = np.where(helps, np.fmin(best, lenient), best)
+        if (best <= allowed).all():
+            break
+    return best
 
 
 def _best_shrunk(
@@ -179,9 +187,9 @@ def _balancing(sums: Floats, is_joint: bool) -> Floats:
     if not is_joint:
         sizes = np.abs(sums)
         return np.where(sizes > 0, sizes.min(axis=1, keepdims=True) / sizes, 1.0)
-    factors = 1 - np.linalg.lstsq(sums, sums.sum(axis=1), rcond=TUNING.balancing_rank)[0]
+    factors = 1 - np.linalg.lstsq(sums, sums.sum(axis=1), rcond=_BALANCING_RANK)[0]
     left = np.abs(sums @ factors).max() / np.abs(sums).max()
-    is_valid = factors.min() >= 0 and left <= TUNING.noise_margin * EPS
+    is_valid = factors.min() >= 0 and left <= NOISE_MARGIN * EPS
     return factors / factors.max() if is_valid else np.zeros(len(factors))
 
 
@@ -199,11 +207,11 @@ def _scaled(_: Chunk, values: RowValues, *, factors: Floats, is_joint: bool) -> 
     return values.dual * np.take_along_axis(factors, _groups(values.dual, is_joint), axis=1)
 
 
-def _mobilities(problem: Problem, point: Point, allowed: Floats) -> Curvature:
+def _repair_curvature(problem: Problem, point: Point, allowed: Floats) -> Curvature:
     """Return how readily each dual value follows a change of its row's score."""
     loss, zeros = problem.loss, np.zeros(problem.count)
     if problem.has_breaks:  # they must keep clear of those
-        rows = problem.mobilities(point, most=(1 + zeros) / loss.smoothing, spare=allowed)
+        rows = problem.usable_curvatures(point, most=(1 + zeros) / loss.smoothing, spare=allowed)
         return Curvature(rows, point.n_curved, floor=zeros)
     return curvature_at(problem, point, damping=zeros)
 
@@ -240,7 +248,9 @@ def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restri
     if curvature.rows is None:
         matrices = repeat(hessian(design, curvature, union, penalty))
     else:
-        each = (design.rows.defer(take_rows, curvature.rows, chosen=[k]) for k in range(len(chosen)))
+        each = (
+            design.rows.defer(take_rows, curvature.rows, chosen=[k]) for k in range(len(chosen))
+        )
         matrices = (hessian(design, curvature._replace(rows=rows), union, penalty) for rows in each)
     parts = zip(chosen[:, union[0]], matrices, strict=False)
     return Restricted(chosen, [factorise(matrix[own][:, own]) for own, matrix in parts])

@@ -10,9 +10,9 @@ from .._losses.base import Loss
 from .._problem.problem import Point, Problem, RowValues
 from .._rows.base import Chunk
 from .._rows.bulk import bulk_of
-from .._tuning import TUNING
 from .._types import EPS, Flags, Floats, Indices
 from .audit import Audited, audit
+from .margins import COARSEST_EXACT_FIT, EXACT_FIT, NOISE_MARGIN, TIE
 from .rounding import cost_of, product_error, residual_error, writing_error
 
 #: The fields that have one entry for each class or target.
@@ -54,7 +54,7 @@ class Incumbent:
         )
         if not coef.any():
             return start
-        return start.offered(audit(problem, problem.evaluate(coef), tol), always=True)
+        return start.offered(audit(problem, problem.evaluated_origin, tol), always=True)
 
     def take(self, problem: Problem, chosen: Indices) -> "Incumbent":
         """Return the incumbent of some classes, whose problem is given."""
@@ -64,7 +64,7 @@ class Incumbent:
     def offered(self, audited: Audited, always: bool = False) -> "Incumbent":
         """Take a model wherever it is the best yet. Of near ties, the later is more settled."""
         point, model, error = audited
-        chosen = always | (point.objective <= self.objective * (1 + TUNING.tie * EPS) + error)
+        chosen = always | (point.objective <= self.objective * (1 + TIE * EPS) + error)
         if not chosen.any():
             return self
         new = replace(self, coef=point.coef, model=model, objective=point.objective, error=error)
@@ -94,8 +94,8 @@ class Incumbent:
     def _exact_residual(self) -> Floats:
         """The size of the residuals that rounding alone leaves of an exact fit."""
         problem = self.problem
-        most = TUNING.exact_fit * (problem.size + np.abs(problem.offsets))
-        most = np.minimum(most, TUNING.coarsest_exact_fit * problem.size)
+        most = EXACT_FIT * (problem.size + np.abs(problem.offsets))
+        most = np.minimum(most, COARSEST_EXACT_FIT * problem.size)
         error = np.minimum(residual_error(problem, self.coef), most)
         return np.maximum(error, self.resolution * problem.size)
 
@@ -112,7 +112,7 @@ class Incumbent:
             problem.targets,
             point.values,
             loss=problem.loss,
-            share=max(TUNING.exact_fit, self.resolution),
+            share=max(EXACT_FIT, self.resolution),
             least=np.minimum(writing_error(problem, self.coef), self._exact_residual),
         )
         return matters & (misfit <= design.n_rows)
@@ -145,7 +145,7 @@ class Incumbent:
     @property
     def blur(self) -> Floats:
         """The most by which rounding may have changed the objective."""
-        cost = cost_of(self.problem, TUNING.noise_margin * self._rounding)
+        cost = cost_of(self.problem, NOISE_MARGIN * self._rounding)
         return cost + 2 * np.sqrt(cost * self.objective) * (self.problem.loss.smoothing > 0)
 
     @cached_property

@@ -28,13 +28,14 @@ def with_forgiven(
 
     To cancel what was forgiven, the dual values would have to change by some share of their norm.
     That costs its square as a share of the objective, or the share itself where a loss can be
-    straight. ``basis`` is that of all columns, if one is known.
+    straight. A column with negative ``noise`` was not forgiven. ``basis`` is that of all columns,
+    if one is known.
     """
     design, penalty, chosen = problem.design, problem.penalty, np.arange(problem.design.n_columns)
     if penalty.has_kinks:  # a coefficient that a kink holds firmly takes no part
         (below, above), residual = penalty.slopes(point.coef), image - penalty.gradient(point.coef)
         is_firm = (below + noise < residual) & (residual < above - noise)
-        chosen, basis = np.flatnonzero(~is_firm[:, :-1].all(axis=0)), None
+        chosen, basis = np.flatnonzero((~is_firm & (noise >= 0))[:, :-1].any(axis=0)), None
     if basis is None:
         if not 0 < len(chosen) <= widest_block():  # docs/guide.md states what is then assumed
             return bound

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._problem.problem import Problem
-from .._tuning import TUNING
 from .._types import EPS, Floats
+from .margins import NOISE_MARGIN
 
 
 def product_error(problem: Problem, coef: Floats) -> Floats:
@@ -15,12 +15,12 @@ def product_error(problem: Problem, coef: Floats) -> Floats:
 def writing_error(problem: Problem, coef: Floats) -> Floats:
     """Bound the rounding error of the intercepts of `Problem.to_user`."""
     sizes = np.abs(coef[:, :-1]) @ np.abs(problem.design.shift) + np.abs(problem.offsets)
-    return TUNING.noise_margin * EPS * sizes
+    return NOISE_MARGIN * EPS * sizes
 
 
 def residual_error(problem: Problem, coef: Floats) -> Floats:
     """Bound the root mean square of our residuals less those of the model as it is written."""
-    own = TUNING.noise_margin * (EPS * problem.size + product_error(problem, coef))
+    own = NOISE_MARGIN * (EPS * problem.size + product_error(problem, coef))
     return own + writing_error(problem, coef)
 
 
@@ -45,7 +45,7 @@ def cost_of(problem: Problem, error: Floats) -> Floats:
 
 def objective_error(problem: Problem, objective: Floats, error: Floats) -> Floats:
     """Return what independent errors of some size in the residuals do, with a margin."""
-    design, loss, error = problem.design, problem.loss, TUNING.noise_margin * error
+    design, loss, error = problem.design, problem.loss, NOISE_MARGIN * error
     if loss.is_margin:  # near an optimum, the slopes add up to twice the objective at most
         return problem.shared(2 * objective * error * np.maximum(design.n_rows**-0.5, error))
     bias = cost_of(problem, error)

@@ -6,9 +6,9 @@ and what it took from that. The method is Ogita, Rump and Oishi's compensated do
 
 import numpy as np
 
+from .._costs import CACHED_BLOCK
 from .._runtime.compile import strict_kernel
 from .._runtime.threads import parallel_map, split
-from .._tuning import TUNING
 from .._types import Floats, Indices
 from .table import Table
 
@@ -38,7 +38,7 @@ def products(table: Table, shift: Floats, coef: Floats, start: Floats) -> Floats
                 *parts[:, k, part],
             )
 
-    parallel_map(add, split(table.n_rows, int(table.n_rows * table.row_cost / TUNING.block_values)))
+    parallel_map(add, split(table.n_rows, int(table.n_rows * table.row_cost / CACHED_BLOCK)))
     return parts
 
 

@@ -19,6 +19,8 @@ LARGE_VALUE = 100.0
 FAR = 1e3
 #: Outliers that are this many times the bulk leave it few digits in a sum of squares.
 SWAMPED = 1e6
+#: A quantile of a value that every row has is taken from about this many rows.
+QUANTILE_SAMPLE = 4096
 #: Only so many of the largest columns are made dense, or read in full if above that size.
 _MOST_COLUMNS, _LEAST_SCANNED = 256, 1e4
 

@@ -11,14 +11,33 @@ from numpy.typing import NDArray
 from scipy import sparse
 from sklearn import get_config
 
+from .._costs import CALL_COST, COLUMN_ARITHMETIC, REMOTE_VALUE, ROW_ARITHMETIC
 from .._runtime.threads import Memo
-from .._tuning import TUNING
 from .._types import Flags, Floats, Indices, Matrix
 from .base import Chunk, InMemory, Rows
 from .bulk import FAR, Bulk, bulk_of_rows
 from .finite import require_finite
 from .sparse_input import without_duplicates, without_empty_columns
 from .table import Table
+
+#: Each further class adds this share to a pass, since dense rows are read only once.
+_FURTHER_CLASS = 0.6
+#: A pass by matrix products costs so many plain passes.
+_MATRIX_PASS = 3
+#: Each class adds this share of a plain pass to that.
+_MATRIX_CLASS = 0.25
+#: A mapped file of this many bytes is read in runs of neighbouring rows.
+_LARGE_FILE = 2**26
+#: Each run has about this many bytes.
+_RUN_BYTES = 2**19
+#: Rows or columns are left out only if no more than this share of them remains.
+WORTH_COMPACTING = 0.8
+#: A full column of a sparse X is centred if its mean is this many standard deviations.
+_FAR_FROM_ZERO = 100
+#: A table without zeros slows a diagonal preconditioner by this further share.
+_DENSE_COUPLING = 1.5
+#: A column's squared norm about its mean counts as at least this share of the whole.
+LEAST_SPREAD = 1e-14
 
 # Sums of squares over many rows must stay well inside the range of float64.
 _LARGEST, _SMALLEST = 1e280, 1e-280
@@ -64,7 +83,7 @@ class Design:
     def norms(self) -> Floats:
         """Each column's norm, about its mean if there is an intercept. Only zeros have none."""
         spread = self.squares - self.fit_intercept * self.sums**2 / self.mass
-        return np.sqrt(np.maximum(spread, TUNING.least_spread * self.squares))
+        return np.sqrt(np.maximum(spread, LEAST_SPREAD * self.squares))
 
     @property
     def magnitudes(self) -> Floats:
@@ -91,22 +110,22 @@ class Design:
     def coupling(self) -> float:
         """A guess at how much a diagonal leaves out. Columns that often meet tend to correlate."""
         stored = 1.0 if self.counts is None else self.counts.mean() / self.n_rows
-        return math.log10(self.row_cost) * (1 + TUNING.dense_coupling * min(float(stored), 1.0))
+        return math.log10(self.row_cost) * (1 + _DENSE_COUPLING * min(float(stored), 1.0))
 
     def pass_cost(self, count: int = 1, share: float = 1.0) -> float:
         """Return the cost of reading a share of the rows for ``count`` classes or targets."""
         reads = share * count
         if self.counts is None:  # dense rows are read once, by the kernel or by matrix products
-            reads = share * (1 + (count - 1) * TUNING.further_class)
-            reads = min(reads, TUNING.matrix_pass + count * TUNING.matrix_class)
-        own = self.n_rows * (reads * self.row_cost + count * TUNING.row_arithmetic)
-        each = TUNING.column_arithmetic + TUNING.dask_value * bool(self.rows.latency)
+            reads = share * (1 + (count - 1) * _FURTHER_CLASS)
+            reads = min(reads, _MATRIX_PASS + count * _MATRIX_CLASS)
+        own = self.n_rows * (reads * self.row_cost + count * ROW_ARITHMETIC)
+        each = COLUMN_ARITHMETIC + REMOTE_VALUE * bool(self.rows.latency)
         return own + count * each * self.n_columns + self.task_cost
 
     @property
     def task_cost(self) -> float:
         """The cost of a task that has nothing to do."""
-        return TUNING.call_cost + self.rows.latency
+        return CALL_COST + self.rows.latency
 
     def to_user(self, coef: Floats) -> Floats:
         """Return the coefficients and intercepts that give the same predictions on X."""
@@ -132,11 +151,11 @@ def run_length(table: Table) -> int:
     They are not in a large file, nor in a large array that is stored by columns.
     """
     X = table.matrix
-    if table.is_sparse or X.nbytes < TUNING.large_file:
+    if table.is_sparse or X.nbytes < _LARGE_FILE:
         return 0
     if X.flags.c_contiguous and not _is_mapped(X):
         return 0
-    return max(1, TUNING.run_bytes // (X.itemsize * X.shape[1]))
+    return max(1, _RUN_BYTES // (X.itemsize * X.shape[1]))
 
 
 def _is_mapped(X: Any) -> bool:
@@ -178,7 +197,7 @@ def compact_design(
         return measure(rows, fit_intercept)
     used = rows.total(_used) | needed
     used[0] = True  # one column at least
-    if np.count_nonzero(used) > TUNING.worth_compacting * n_features:
+    if np.count_nonzero(used) > WORTH_COMPACTING * n_features:
         return measure(rows, fit_intercept)
     design = measure(rows.replaced(_narrowed, used=used), fit_intercept)
     return replace(design, kept=np.flatnonzero(used), n_features=n_features)
@@ -207,7 +226,7 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
     centres = np.where(is_dragged, typical.middle, anchor if is_sparse else means) * fit_intercept
     if is_sparse:  # only a full column that is far from zero is worth a copy of the values
         spreads = np.where(is_dragged, typical.width**2, variances)
-        is_far = np.where(is_dragged, centres, means) ** 2 > TUNING.far_from_zero**2 * spreads
+        is_far = np.where(is_dragged, centres, means) ** 2 > _FAR_FROM_ZERO**2 * spreads
         centres *= is_far & (counts == n_stored)
         if centres.any():
             centres *= rows.total(_count_changed, shift=centres) == 0

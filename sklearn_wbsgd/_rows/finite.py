@@ -3,15 +3,15 @@
 import numpy as np
 from scipy import sparse
 
+from .._costs import CACHED_BLOCK
 from .._runtime.threads import split
-from .._tuning import TUNING
 from .._types import Matrix
 
 
 def require_finite(X: Matrix) -> None:
     """Refuse NaN and infinity, and say what to do about them."""
     values = X.data if sparse.issparse(X) else X
-    for part in split(len(values), values.size // TUNING.block_values):
+    for part in split(len(values), values.size // CACHED_BLOCK):
         if np.isfinite(values[part]).all():
             continue
         if np.isnan(values[part]).any():

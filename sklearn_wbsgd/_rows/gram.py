@@ -2,18 +2,27 @@
 
 import numpy as np
 
-from .._linalg.triangles import add_square, mirror
+from .._costs import CACHED_BLOCK, CALL_COST, PRODUCT_FLOPS, ROW_OVERHEAD, SPARSE_VALUE
+from .._linalg.triangles import TILE, add_square, mirror
 from .._runtime.threads import parallel_map, pieces, serial_map, split
-from .._tuning import TUNING
 from .._types import Floats, Indices
 from . import kernels
 from .table import Table, add_up
 
+#: The cost of copying a value into a block.
+_COPY_COST = 2
+#: The cost of one pair of a row's entries, if rows are added one at a time.
+_PAIR_COST = 1.5
+#: A temporary array holds about this many values at most.
+_LARGEST_TEMPORARY = 2**21
+#: A block need not have more rows than this for its matrix product to be quick.
+_TALLEST_BLOCK = 2048
+
 
 def row_costs(width: int, pairs: float) -> tuple[float, float]:
     """Return what a row costs by matrix products and one by one, for its ``pairs`` of entries."""
-    by_blocks = width * (width / TUNING.flops_per_value + TUNING.copy_cost)
-    return by_blocks + TUNING.row_overhead, pairs * TUNING.pair_cost + TUNING.row_overhead
+    by_blocks = width * (width / PRODUCT_FLOPS + _COPY_COST)
+    return by_blocks + ROW_OVERHEAD, pairs * _PAIR_COST + ROW_OVERHEAD
 
 
 def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
@@ -22,11 +31,9 @@ def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
     With a ``scale`` that brings each column near unit norm, it may be in single precision.
     """
     width, count = table.n_columns + 1, np.count_nonzero(weights)
-    stored = (table.row_cost - TUNING.row_overhead) / (
-        TUNING.sparse_value if table.is_sparse else 4
-    )
+    stored = (table.row_cost - ROW_OVERHEAD) / (SPARSE_VALUE if table.is_sparse else 4)
     by_blocks, one_by_one = row_costs(width, stored**2 * (1 if table.is_sparse else 4))
-    if count * one_by_one > count * by_blocks + len(weights) * TUNING.call_cost:
+    if count * one_by_one > count * by_blocks + len(weights) * CALL_COST:
         if len(weights) == 1:
             return _by_blocks(table, weights[0], scale)[None]
         stack = np.empty((len(weights), width, width))
@@ -62,8 +69,8 @@ def _by_blocks(
     """``is_shared`` says whether to cut the rows into pieces for threads."""
     width, index = 1 + (table.n_columns if chosen is None else len(chosen)), np.flatnonzero(weight)
     unit = 1.0 if scale is None or not len(index) else float(weight.max())
-    is_narrow = width <= TUNING.tile  # NumPy's product is then the quicker, but fills both halves
-    if is_narrow and scale is None and len(index) * width <= TUNING.block_values:
+    is_narrow = width <= TILE  # NumPy's product is then the quicker, but fills both halves
+    if is_narrow and scale is None and len(index) * width <= CACHED_BLOCK:
         block = table.block(index, np.sqrt(weight[index]), None, chosen)
         return block.T @ block
 
@@ -80,13 +87,13 @@ def _by_blocks(
 
     def add(part: slice) -> Floats:
         own, total = index[part], np.zeros((width, width))
-        height = max(min(4 * width, TUNING.tallest_block), TUNING.block_values // width)
+        height = max(min(4 * width, _TALLEST_BLOCK), CACHED_BLOCK // width)
         blocks = split(len(own), -(-len(own) // height))
         serial_map(lambda within: add_block(total, own[within]), blocks if len(own) else [])
         return total
 
     parts = pieces(len(index), len(index) * row_costs(width, 0)[0])
-    most = max(2, 2 * (TUNING.block_values // width**2))  # each piece holds a matrix
+    most = max(2, 2 * (CACHED_BLOCK // width**2))  # each piece holds a matrix
     total = add_up(parallel_map(add, split(len(index), min(len(parts), most) * is_shared)))
     if scale is not None:
         total *= unit / scale
@@ -100,7 +107,7 @@ def products(table: Table, weight: Floats, vectors: Floats) -> tuple[Floats, Flo
     That keeps their accuracy where A Vᵀ is nearly zero, which a product with G would not.
     """
     wide, small = np.zeros(vectors.shape), np.zeros((len(vectors),) * 2)
-    for part in split(table.n_rows, table.n_rows * len(vectors) // TUNING.largest_temporary):
+    for part in split(table.n_rows, table.n_rows * len(vectors) // _LARGEST_TEMPORARY):
         own = (
             Table.of(table.matrix[part], table.shift)
             if part.stop - part.start < len(weight)

@@ -7,13 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._runtime.threads import parallel_map, pieces, split
-from .._tuning import TUNING
+from .._costs import CACHED_BLOCK, NEAR_BLOCK, ROW_OVERHEAD, SPARSE_VALUE
+from .._runtime.threads import LEAST_PIECE, parallel_map, pieces, split
 from .._types import Floats, Indices, Matrix
 from . import kernels, thin_products
 from .primitives import DenseRows, SparseRows, Storage
 
 _NONE = np.empty((0, 0))
+#: Rows of this total cost are still in the largest cache when they are read again.
+_CACHED_ROWS = 2**19
+#: At least so many rows are read together for all classes.
+_FEWEST_ROWS = 32
+#: From this many classes on, passes over dense rows are matrix products.
+MATRIX_CLASSES = 6
 
 
 def add_up(parts: list[Floats]) -> Floats:
@@ -45,10 +51,10 @@ class Table:
         if not isinstance(matrix, np.ndarray):
             unsigned = [a.view(f"u{a.itemsize}") for a in (matrix.indices, matrix.indptr)]
             arrays = [read_only(np.ascontiguousarray(a)) for a in (matrix.data, *unsigned)]
-            cost = TUNING.row_overhead + TUNING.sparse_value * matrix.nnz / max(n_rows, 1)
+            cost = ROW_OVERHEAD + SPARSE_VALUE * matrix.nnz / max(n_rows, 1)
             return cls(matrix, SparseRows(*arrays), n_rows, n_columns, cost)
         rows = DenseRows(read_only(matrix), np.zeros(n_columns) if shift is None else shift)
-        return cls(matrix, rows, n_rows, n_columns, TUNING.row_overhead + n_columns)
+        return cls(matrix, rows, n_rows, n_columns, ROW_OVERHEAD + n_columns)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the matrix alone, since ``rows`` is a second view of it."""
@@ -89,14 +95,14 @@ class Table:
         values = np.empty((self.n_rows, len(chosen)), self.matrix.dtype)
         if self.shift is None:
             return Table.of(values)
-        for part in split(self.n_rows, values.size // TUNING.block_values):
+        for part in split(self.n_rows, values.size // CACHED_BLOCK):
             values[part] = self.matrix[part, chosen]
         return Table.of(values, self.shift[chosen])
 
     def transposed(self, chosen: Indices) -> "Table":
         """Return the dense table whose rows are some columns of X - shift."""
         values = np.empty((len(chosen), self.n_rows))
-        for part in split(self.n_rows, values.size // TUNING.block_values):
+        for part in split(self.n_rows, values.size // CACHED_BLOCK):
             index = np.arange(part.start, part.stop)
             values[:, part] = self.block(index, np.ones(len(index)), None, chosen)[:, :-1].T
         return Table.of(values)
@@ -125,7 +131,7 @@ class Table:
 
     def blocks(self, length: int, least: int = 1) -> list[slice]:
         """Cut a list of rows into dense blocks that stay in the cache, of ``least`` or more."""
-        return split(length, -(-length // max(least, TUNING.block_values // (self.n_columns + 1))))
+        return split(length, -(-length // max(least, CACHED_BLOCK // (self.n_columns + 1))))
 
     def times(self, vectors: Floats) -> Floats:
         """Return A times each vector."""
@@ -153,7 +159,7 @@ class Table:
 
         def run(part: slice) -> tuple[Floats, Floats]:
             out, totals = np.zeros((count, self.n_columns + 1)), []
-            for own, block in self._stretches(part, count, TUNING.cached_values):
+            for own, block in self._stretches(part, count, _CACHED_ROWS):
                 self._sweep_part(own, block, vectors, _NONE, products, _NONE)
                 totals.append(between(own))
                 self._sweep_part(own, block, _NONE, factors, _NONE, out)
@@ -182,10 +188,10 @@ class Table:
     def _stretches(self, part: slice, count: float, most: float) -> Iterator[tuple[slice, Matrix]]:
         """Cut rows into stretches of at ``most`` some cost. For many classes, make each a block."""
         length = part.stop - part.start
-        by_blocks = count >= TUNING.fewest_for_matrix_product and not self.is_sparse
-        by_blocks &= count * length * self.row_cost > TUNING.least_piece
+        by_blocks = count >= MATRIX_CLASSES and not self.is_sparse
+        by_blocks &= count * length * self.row_cost > LEAST_PIECE
         cuts = split(length, int(length * self.row_cost / most))
-        for within in self.blocks(length, TUNING.least_tile) if by_blocks else cuts:
+        for within in self.blocks(length, _FEWEST_ROWS) if by_blocks else cuts:
             start, stop = part.start + within.start, part.start + within.stop
             block = self.block(np.arange(start, stop), np.ones(stop - start)) if by_blocks else None
             yield slice(start, stop), block
@@ -201,7 +207,7 @@ class Table:
     ) -> None:
         """Call `kernels.sweep`, or do the same by matrix products with a ``block`` of the rows."""
         if block is None:
-            tile = max(TUNING.least_tile, int(TUNING.least_block / self.row_cost))
+            tile = max(_FEWEST_ROWS, int(NEAR_BLOCK / self.row_cost))
             kernels.sweep(
                 self.rows,
                 part.start,

@@ -7,13 +7,15 @@ rows and two vectors at a time instead, and repeat the last of either where ther
 import numpy as np
 
 from .._runtime.compile import kernel
-from .._tuning import TUNING
 from .._types import Floats
+
+#: Up to this many vectors, our own loops are quicker than BLAS.
+_MOST_VECTORS = 20
 
 
 def times(block: Floats, vectors: Floats) -> Floats:
     """Return ``vectors @ block.T``."""
-    if len(vectors) > TUNING.most_for_thin_product:
+    if len(vectors) > _MOST_VECTORS:
         return vectors @ block.T
     out = np.empty((len(vectors), len(block)))
     _times(block, vectors, out)
@@ -22,7 +24,7 @@ def times(block: Floats, vectors: Floats) -> Floats:
 
 def add_transposed_times(block: Floats, factors: Floats, out: Floats) -> None:
     """Add ``factors @ block`` to ``out``."""
-    if len(factors) > TUNING.most_for_thin_product:
+    if len(factors) > _MOST_VECTORS:
         out += factors @ block
         return
     padded = np.zeros((len(factors) + 1, len(block) + 3))

@@ -19,8 +19,18 @@ from joblib import effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
 from sklearn import get_config, set_config
 
-from .._tuning import TUNING
 from . import blas
+
+#: The least cost that is worth handing to a thread.
+LEAST_PIECE = 2**18
+#: Threads share at most so many pieces.
+_MOST_PIECES = 8
+#: Work gets more than two pieces only if each costs this many times the sum that it adds.
+_PIECE_MARGIN = 100
+#: No compiled call should cost more than this, so that Ctrl-C is heard.
+LONGEST_CALL = 2**26
+#: Work of this cost goes through joblib even if the user has set no workers.
+_WORTH_JOBLIB = 2**27
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -94,7 +104,7 @@ def claim_joblib(cost: float, is_asked: bool) -> bool:
     work, and has chosen workers.
     """
     team = _current.get()[0]
-    if team.has_called_joblib or not (cost >= TUNING.worth_joblib or (is_asked and team.is_chosen)):
+    if team.has_called_joblib or not (cost >= _WORTH_JOBLIB or (is_asked and team.is_chosen)):
         return False
     team.has_called_joblib = True
     return True
@@ -199,12 +209,12 @@ def split(length: int, count: int) -> list[slice]:
 
 def bursts(length: int, cost: float) -> list[slice]:
     """Cut ``range(length)``, of this cost in all, into calls short enough to hear Ctrl-C."""
-    return split(length, 1 + int(cost // TUNING.longest_call))
+    return split(length, 1 + int(cost // LONGEST_CALL))
 
 
 def pieces(length: int, cost: float, overhead: float = 0.0) -> list[slice]:
     """Like `bursts`, but into enough pieces to share, each of which adds an ``overhead``."""
-    pairs = int(cost // (2 * TUNING.least_piece + 2 * overhead))
+    pairs = int(cost // (2 * LEAST_PIECE + 2 * overhead))
     if pairs > 1:
-        pairs = max(1, int(cost // (2 * TUNING.least_piece + TUNING.piece_margin * overhead)))
-    return split(length, max(min(TUNING.most_pieces, 2 * pairs), int(cost // TUNING.longest_call)))
+        pairs = max(1, int(cost // (2 * LEAST_PIECE + _PIECE_MARGIN * overhead)))
+    return split(length, max(min(_MOST_PIECES, 2 * pairs), int(cost // LONGEST_CALL)))

@@ -8,16 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from .._costs import MATRICES_HELD
 from .._phases.base import Solved
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
 from .._rows.design import working_memory
 from .._runtime.threads import parallel_map, serial_map, split
 from .._settings import Settings
-from .._tuning import TUNING
 from .._types import Floats, Indices
 from .loop import Fit
 from .report import Round, Status
+
+#: Classes get a thread each if a pass costs this much. Below that, Python's lock is the limit.
+_WORTH_THREADS = 4e5
+#: At most so many classes or targets hold their own state for every row at one time.
+FITS_AT_ONCE = 16
 
 
 class Driver:
@@ -40,7 +45,7 @@ class Driver:
         """
         self._earlier = {tuple(fit.numbers): fit for fit in ended}
         groups = [part for group in groups for part in self._as_before(group)]
-        first = problem_of(groups[0][:1]) if len(groups[0]) > TUNING.fits_at_once else None
+        first = problem_of(groups[0][:1]) if len(groups[0]) > FITS_AT_ONCE else None
         self._problem_of, self._starts, self._on_end = problem_of, starts, on_end
         if first is not None and not first.loss.is_joint:
             groups = [group[part] for group in groups for part in _affordable(first, len(group))]
@@ -91,7 +96,7 @@ class Driver:
     def advance(self) -> None:
         """Run one round of every fit whose turn it is."""
         turn: list[tuple[Fit, int | None]] = []
-        while self._waiting and sum(len(fit.numbers) for fit, _ in turn) < TUNING.fits_at_once:
+        while self._waiting and sum(len(fit.numbers) for fit, _ in turn) < FITS_AT_ONCE:
             fit = self._waiting.popleft()
             fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
             place, count = fit.choose(), len(fit.numbers)
@@ -100,7 +105,7 @@ class Driver:
             else:
                 self._record(fit)
                 self._waiting.extendleft(fit.take(np.array([k])) for k in reversed(range(count)))
-        worth_threads = self.workspace.design.pass_cost() > TUNING.worth_threads
+        worth_threads = self.workspace.design.pass_cost() > _WORTH_THREADS
         rests = (parallel_map if worth_threads else serial_map)(
             lambda pair: self._advance(*pair), turn
         )
@@ -161,9 +166,5 @@ def _affordable(problem: Problem, count: int) -> list[slice]:
     matrix = (
         0 if problem.loss.constant_curvature else min(design.n_columns**2, working_memory() / 8)
     )
-    each = (
-        8
-        * TUNING.matrices_held
-        * (design.n_rows / design.rows.n_chunks + design.n_columns + matrix)
-    )
+    each = 8 * MATRICES_HELD * (design.n_rows / design.rows.n_chunks + design.n_columns + matrix)
     return split(count, int(np.ceil(count * each / working_memory())))

@@ -6,14 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._phases.base import Result, Solved, State
+from .._costs import ROUND_COST
+from .._phases.base import WARM_GAP, Result, Solved, State
 from .._preconditioners.base import Preconditioner
 from .._problem.problem import Point, Problem
 from .._problem.workspace import Workspace
 from .._proof.audit import Audited, audit
 from .._proof.certifier import bound_by_step, bound_gap
 from .._proof.incumbent import Incumbent
-from .._tuning import TUNING
+from .._proof.margins import COARSEST_EXACT_FIT
 from .._types import EPS, Floats, Indices
 from . import policy
 from .policy import History
@@ -24,6 +25,22 @@ from .report import Round, Status
 _LEAST_PROGRESS = 2e-3
 #: A phase is retired after so many such rounds in a row.
 _MOST_STALLED = 30
+#: A table of so few values is solved to every digit.
+_POLISHED_VALUES = 4000
+#: A gap within this many times the noise of the objective is at rounding level.
+_ROUNDING_LEVEL = 16
+#: A fit ends after this many rounds at that level without a proof.
+_PATIENCE = 8
+#: A first failed proof leaves at least this share of its phase's aim. Later ones may cut deeper.
+_FIRST_CUT = 0.4
+#: No failed proof leaves less than this share.
+_DEEPEST_CUT = 1e-4
+#: A fit that gives up tries so many proofs.
+_LAST_PROOFS = 3
+#: Each of them allows this many times the gap of the one before.
+_LAST_SLACK = 8
+#: Along a path, a preconditioner is kept if the objective changes by less than this share.
+_SLIGHT_CHANGE = 1e-4
 
 
 class Fit:
@@ -44,23 +61,22 @@ class Fit:
         self.histories = policy.candidates(workspace, problem)
         self._is_budgeted = any(history.fresh.is_budgeted for history in self.histories)
         #: The best point so far, an estimate of its gap, and what could prove that.
-        self.point, self.estimate = problem.origin(), problem.origin_objective
+        self.point = problem.evaluated_origin if problem.penalty.origin.any() else problem.origin()
+        self.estimate = problem.origin_objective
         self.preconditioner: Preconditioner = workspace.diagonal
         self.passes, self.steps, self.batch_size = 0.0, np.zeros(problem.count), 0
         self.n_rounds = self.idle_rounds = 0
         self.status = Status.RUNNING
         #: Where all digits cost no more than a round's overhead, a fit goes on to them.
-        self.polishes = design.n_rows * design.n_columns <= TUNING.polished_values
+        self.polishes = design.n_rows * design.n_columns <= _POLISHED_VALUES
         self.polishes &= not self.settings.asks_for_batches
 
         unreachable = workspace.complete is None and not (
             problem.penalty.is_coercive or problem.penalty.has_ridge
         )
-        resolution = unreachable * min(self.settings.tol, TUNING.coarsest_exact_fit)
+        resolution = unreachable * min(self.settings.tol, COARSEST_EXACT_FIT)
         self.incumbent = Incumbent.at_origin(problem, self.settings.tol, resolution)
         self._is_following = False
-        #: The objective at a warm start.
-        self._first_objective: Floats | None = None
         if start is not None:
             self._start_at(problem.evaluate(start))
 
@@ -78,18 +94,15 @@ class Fit:
 
     def follow(self, earlier: "Fit") -> None:
         """Start where a fit under another penalty ended, with its dual values."""
-        self._start_at(self.problem.repriced(earlier.point, earlier.problem.penalty))
-        if self._first_objective is None:
+        point = self.problem.repriced(earlier.point, earlier.problem.penalty)
+        self._start_at(point)
+        if self.point is not point:
             return
         self._is_following = True
         # The model gains about as much by moving as it did by the change of its penalty.
-        share = TUNING.followed_gain * np.abs(earlier.point.objective / self.point.objective - 1)
-        if earlier._first_objective is not None:
-            gain = 1 - earlier.point.objective / earlier._first_objective
-            share = np.fmin(share, TUNING.gain_growth * gain)
-        least = TUNING.least_followed * max(self.settings.tol, EPS)
-        self.estimate = np.fmin(np.fmax(share, least), 1.0) * self.point.objective
-        if (share < TUNING.slight_change).all():
+        share = np.abs(earlier.point.objective / point.objective - 1)
+        self.estimate = np.fmin(np.fmax(share, self.settings.tol + EPS), 1.0) * point.objective
+        if (share < _SLIGHT_CHANGE).all():
             self.histories = [
                 history.following(earlier.histories, self.point) for history in self.histories
             ]
@@ -98,8 +111,7 @@ class Fit:
         given = self._is_budgeted
         self.incumbent = self.incumbent.offered(self._audited(point), always=given)
         if given or point.objective.sum() < self.point.objective.sum():
-            self.point, self.estimate = point, TUNING.warm_gap * point.objective
-            self._first_objective = point.objective
+            self.point, self.estimate = point, WARM_GAP * point.objective
 
     def _audited(self, point: Point) -> Audited:
         return audit(self.problem, point, self.settings.tol)
@@ -107,7 +119,7 @@ class Fit:
     def state(self, aim_share: float = 1.0) -> State:
         aim = aim_share * self.incumbent.allowed
         if self.polishes:
-            aim = np.minimum(aim, TUNING.polish * self.incumbent.noise)
+            aim = np.minimum(aim, _ROUNDING_LEVEL * self.incumbent.noise)
         left = self.settings.max_iter - self.passes
         seed = [self.workspace.seed, int(self.numbers[0]), self.n_rounds]
         return State(
@@ -165,7 +177,7 @@ class Fit:
 
         if self.settings.max_iter - self.passes < 1 and not (self._is_budgeted and history.phase):
             self.give_up(Status.MAX_ITER)
-        elif self.idle_rounds >= TUNING.patience and self.settings.tol > 0:
+        elif self.idle_rounds >= _PATIENCE and self.settings.tol > 0:
             self._start_over()
 
     def _unless_stalled(self, history: History, before: State) -> History:
@@ -221,7 +233,7 @@ class Fit:
         self.passes += result.passes
         self.steps = self.steps + result.steps
         self.batch_size = self.batch_size or result.batch_size
-        idle = (result.estimate <= TUNING.polish * self.incumbent.noise).all()
+        idle = (result.estimate <= _ROUNDING_LEVEL * self.incumbent.noise).all()
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
 
     def _prove(self, result: Result, audited: Audited, history: History, aim: Floats) -> History:
@@ -239,16 +251,14 @@ class Fit:
         bound = np.full(len(allowed), np.inf)
         if result.inverse is not None and self.problem.penalty.has_ridge:
             bound = bound_by_step(self.problem, result.inverse, point, allowed)
-        # After a near miss, another step costs less than another kind of proof.
-        can_go_on = history.phase is not None and not self.idle_rounds
-        if not (bound <= allowed * (TUNING.near_miss if can_go_on else 1.0)).all():
+        if not (bound <= allowed).all():
             bound = np.fmin(bound, self._bound(point, allowed, np.flatnonzero(ready)))
         self.incumbent = incumbent.bounded(audited, bound)
         failed = ready & ~self.incumbent.is_proved
         if not failed.any():
             return history
         reached = float(np.max((result.estimate / allowed)[failed]))
-        steepest = max(TUNING.first_caution * history.aim_share, TUNING.steepest_caution)
+        steepest = max(_FIRST_CUT * history.aim_share, _DEEPEST_CUT)
         cut = float(np.fmax(np.fmin(np.min((allowed / bound)[failed]), 1.0) / 2, steepest))
         return history._replace(aim_share=max(min(history.aim_share, reached) * cut, 1e-30))
 
@@ -287,12 +297,12 @@ class Fit:
             np.inf,
         )
         if self._is_budgeted:
-            passes = self.passes + TUNING.round_cost / self.problem.design.pass_cost()
+            passes = self.passes + ROUND_COST / self.problem.design.pass_cost()
         if not self._is_budgeted or not preconditioner.can_prove:
             preconditioner = self.workspace.prover(preconditioner)
-        for _ in range(TUNING.last_proofs):
+        for _ in range(_LAST_PROOFS):
             allowed = np.minimum(
-                TUNING.last_slack * np.maximum(allowed, point.fenchel_gap), point.objective
+                _LAST_SLACK * np.maximum(allowed, point.fenchel_gap), point.objective
             )
             bound = bound_gap(self.problem, preconditioner, point, allowed, passes)
             self.incumbent = self.incumbent.bounded(audited, bound)
@@ -309,9 +319,6 @@ class Fit:
         )
         part.numbers, part.estimate = self.numbers[chosen], self.estimate[chosen]
         part.steps = self.steps[chosen]
-        part._first_objective = (
-            None if self._first_objective is None else self._first_objective[chosen]
-        )
         part.incumbent = self.incumbent.take(part.problem, chosen)
         part.histories = [history.take(self.problem, chosen) for history in self.histories]
         return part

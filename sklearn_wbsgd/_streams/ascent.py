@@ -11,8 +11,10 @@ from .._losses.base import Losses, dual_step, gap
 from .._rows.primitives import Storage, dot, scaled_axpy
 from .._rows.table import Table
 from .._runtime.compile import kernel
-from .._tuning import TUNING
 from .._types import Floats, Indices
+
+#: A chunk gets so many sweeps before it goes to the solver's loop.
+_MOST_SWEEPS = 60
 
 
 class Solved(NamedTuple):
@@ -27,7 +29,7 @@ def ascend(
 ) -> Solved | None:
     """Return the solution, or None if ``most`` sweeps do not prove it within ``tol``."""
     change, dual, after = np.zeros(len(gain)), np.zeros(len(before)), np.empty(len(before))
-    most = min(most, TUNING.stream_sweeps)
+    most = min(most, _MOST_SWEEPS)
     objective, steps = _sweeps(
         table.rows,
         losses,

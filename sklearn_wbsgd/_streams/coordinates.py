@@ -6,9 +6,13 @@ from scipy.linalg import blas
 
 from .._linalg.cholesky import factorise
 from .._rows.table import Table
-from .._tuning import TUNING
 from .._types import Floats, Matrix
 from .summary import Summary
+
+#: Directions that nothing has decided yet are held by this share of a chunk's curvature.
+FLOOR = 1e-11
+#: An error left in one chunk is never made good, so each is solved to this share of ``tol``.
+TOL_SHARE = 0.1
 
 
 class Coordinates:
@@ -36,9 +40,7 @@ class Coordinates:
             if away.any():
                 ends = np.append(away, float(fit_intercept))
                 matrix += summary.mass * np.outer(ends, ends)
-            np.fill_diagonal(
-                matrix, np.where(diagonal > 0, diagonal * (1 + TUNING.stream_floor), 1)
-            )
+            np.fill_diagonal(matrix, np.where(diagonal > 0, diagonal * (1 + FLOOR), 1))
             self._factor, self._curvature = factorise(matrix), matrix
 
     def times(self, change: Floats) -> Floats:

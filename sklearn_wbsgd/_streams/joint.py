@@ -15,11 +15,17 @@ from .._problem.problem import over_rows
 from .._rows.design import check_squares
 from .._rows.gram import gram
 from .._solver.report import Round, Status
-from .._tuning import TUNING
 from .._types import Floats, Matrix
-from .coordinates import Coordinates
+from .coordinates import FLOOR, TOL_SHARE, Coordinates
 from .summary import Summary, joint_curvatures
 from .update import Request, Stream, centred, last_round
+
+#: Each step is solved to this share of its residual.
+_FORCING = 0.03
+#: So many steps share a preconditioner.
+_STEPS_PER_INVERSE = 4
+#: A step takes at most so many iterations of conjugate gradients.
+_MOST_ITERATIONS = 30
 
 
 class _Chunk:
@@ -34,7 +40,7 @@ class _Chunk:
         self.coef[:, -1] += self.coef[:, :-1] @ self.shift
         moments = table.moments(given.weight)
         check_squares(table, given.weight, moments)
-        self.floor = moments[1] * TUNING.stream_floor
+        self.floor = moments[1] * FLOOR
         self.floor[:-1] += request.penalty
         self.earlier = self.spaces([each.summary for each in streams])
         #: The slope that the earlier rows and the penalty have, if the penalty has changed.
@@ -102,8 +108,8 @@ class _Chunk:
 
         hessian = LinearOperator((descent.size,) * 2, product, dtype=float)
         right = whitened(descent)
-        enough = TUNING.stream_forcing * float(np.linalg.norm(right))
-        return changes(cg(hessian, right, maxiter=TUNING.first_iterations, atol=enough)[0])
+        enough = _FORCING * float(np.linalg.norm(right))
+        return changes(cg(hessian, right, maxiter=_MOST_ITERATIONS, atol=enough)[0])
 
 
 def absorb_jointly(
@@ -111,14 +117,14 @@ def absorb_jointly(
 ) -> list[tuple[Stream, Round]]:
     """Return each class's stream after the rows of X, and the last round of their fit."""
     chunk, status = _Chunk(streams, X, given, request), Status.MAX_ITER
-    change, tol = np.zeros(chunk.coef.shape), TUNING.stream_tol * request.settings.tol
+    change, tol = np.zeros(chunk.coef.shape), TOL_SHARE * request.settings.tol
     objective, descent, dual = chunk.evaluate(change)
     is_ruled_by_chunk = (
         sum(each.summary.mass for each in streams) < np.abs(dual).sum(0) @ given.weight
     )
-    spaces, enough = chunk.earlier, tol * (objective + TUNING.stream_floor * given.weight.sum())
+    spaces, enough = chunk.earlier, tol * (objective + FLOOR * given.weight.sum())
     for steps in range(1, request.settings.max_iter + 1):
-        if is_ruled_by_chunk or steps % TUNING.stream_rebuild == 0:
+        if is_ruled_by_chunk or steps % _STEPS_PER_INVERSE == 0:
             spaces = chunk.spaces(chunk.summaries(dual))
         step = chunk.newton_step(spaces, descent, dual)
         gain = float(np.vdot(step, descent))

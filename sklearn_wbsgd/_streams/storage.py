@@ -10,11 +10,19 @@ from .._losses.base import Losses
 from .._rows.sparse_input import without_duplicates
 from .._runtime.threads import split
 from .._solver.report import Round, Status
-from .._tuning import TUNING
 from .._types import Codes, Floats, Matrix
 from .joint import absorb_jointly
 from .summary import Summary
 from .update import Request, Stream, absorb
+
+#: A summary of dense rows is a whole matrix up to this many columns.
+_WIDEST_DENSE = 2048
+#: The same limit for sparse rows.
+_WIDEST_SPARSE = 512
+#: The whole matrices of all classes have at most so many numbers.
+_LARGEST = 2**23
+#: They need dense copies of the rows, which are made this many values at a time.
+_LARGEST_COPY = 2**23
 
 #: A model's streams but for their coefficients: mass, mean, scatter, penalty, objective
 #: and width, each with one entry for each class or target.
@@ -74,8 +82,8 @@ def after_fit(
 def keeps_matrix(stored: Stored, X: Matrix) -> bool:
     """Whether the summaries are to be whole matrices after a chunk like X."""
     count, width = stored["mean"].shape
-    widest = TUNING.widest_sparse_summary if sparse.issparse(X) else TUNING.widest_dense_summary
-    fits = width <= widest and count * width**2 <= TUNING.largest_summary
+    widest = _WIDEST_SPARSE if sparse.issparse(X) else _WIDEST_DENSE
+    fits = width <= widest and count * width**2 <= _LARGEST
     return fits or stored["scatter"].ndim == 3
 
 
@@ -95,7 +103,7 @@ def absorb_chunk(
     offsets[:, -1] = encoding.offsets
     streams = [_unpack(stored, number, line) for number, line in enumerate(coef - offsets)]
     rounds: dict[int, Round] = {}
-    for part in split(n_rows, 1 + copied // TUNING.largest_copy):
+    for part in split(n_rows, 1 + copied // _LARGEST_COPY):
         if not weight[part].any():
             continue
         rows = X if part == slice(0, n_rows) else X[part]

@@ -12,11 +12,20 @@ from .._losses.base import Loss, dual_step
 from .._preconditioners.base import moments_of
 from .._problem.problem import RowValues
 from .._rows.base import Chunk
+from .._rows.bulk import QUANTILE_SAMPLE
 from .._rows.design import Design
 from .._runtime.compile import kernel
 from .._solver.loop import Fit
-from .._tuning import TUNING
 from .._types import Floats
+
+#: ``fit`` keeps whole matrices of up to so many numbers, since a stream may never come.
+_LARGEST_AFTER_FIT = 2**18
+#: Half the width over which a classifier's kink is spread, in units of the margin.
+MARGIN_WIDTH = 0.4
+#: This share of a kink is spread more widely.
+_FAR_SHARE = 0.2
+#: It is spread this many times as wide.
+_FAR_WIDTH = 3.0
 
 
 class Summary(NamedTuple):
@@ -52,7 +61,7 @@ class Summary(NamedTuple):
 def typical_width(loss: Loss, residual: Floats) -> float:
     """Return the width over which `curvatures` should spread a kink, for these residuals."""
     if loss.is_margin or loss.constant_curvature:
-        return TUNING.margin_width
+        return MARGIN_WIDTH
     sizes = np.abs(residual)
     return 0.5 * float(np.median(sizes) or sizes.mean())
 
@@ -68,8 +77,8 @@ def curvatures(
         weight,
         residual,
         np.atleast_1d(width),
-        TUNING.far_share,
-        float(TUNING.far_width),
+        _FAR_SHARE,
+        _FAR_WIDTH,
         out,
     )
     return out
@@ -104,14 +113,14 @@ def summarise(fit: Fit) -> list[tuple[Summary, float]]:
     problem, workspace, design = fit.problem, fit.workspace, fit.problem.design
     loss, rows, count = problem.loss, design.rows, problem.count
     numbers = workspace.n_classes * design.n_features**2
-    full = numbers <= TUNING.largest_fit_summary and workspace.full is not None
+    full = numbers <= _LARGEST_AFTER_FIT and workspace.full is not None
     if constant := loss.constant_curvature:
         moments = workspace.known_gram() if full else np.array([design.sums, design.squares])
-        return [(_for_user(design, constant * moments, full), TUNING.margin_width)] * count
+        return [(_for_user(design, constant * moments, full), MARGIN_WIDTH)] * count
 
-    widths = np.full(count, TUNING.margin_width)
+    widths = np.full(count, MARGIN_WIDTH)
     if not loss.is_margin:
-        stride = 1 + design.n_rows // TUNING.quantile_sample
+        stride = 1 + design.n_rows // QUANTILE_SAMPLE
         samples = np.hstack(rows.total(_sample, fit.point.values, stride=stride))
         widths = np.array([typical_width(loss, sample) for sample in samples])
         widths = np.where(widths > 0, widths, problem.spread / 2)

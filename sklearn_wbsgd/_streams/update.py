@@ -19,11 +19,13 @@ from .._rows.table import Table
 from .._settings import Settings
 from .._solver.driver import solve
 from .._solver.report import Round, Status
-from .._tuning import TUNING
 from .._types import Floats, Matrix
 from .ascent import Solved, ascend
-from .coordinates import Coordinates
-from .summary import Summary, curvatures, typical_width
+from .coordinates import FLOOR, TOL_SHARE, Coordinates
+from .summary import MARGIN_WIDTH, Summary, curvatures, typical_width
+
+#: The width of a kink follows the residuals of about this many of the latest rows.
+_RECENT_ROWS = 50
 
 
 class Stream(NamedTuple):
@@ -59,7 +61,7 @@ def absorb(stream: Stream, X: Matrix, losses: Losses, request: Request) -> tuple
     check_squares(table, weight, moments)
 
     spread = float(np.abs(before) @ weight) / moments[0, -1] or 1.0
-    floor = moments[1] * (TUNING.stream_floor / max(spread / loss.steepest, loss.smoothing))
+    floor = moments[1] * (FLOOR / max(spread / loss.steepest, loss.smoothing))
     floor[:-1] += penalty
     space = Coordinates(table, summary, floor, request.fit_intercept, request.full)
     objective = stream.objective
@@ -73,7 +75,7 @@ def absorb(stream: Stream, X: Matrix, losses: Losses, request: Request) -> tuple
         own = gram(table, weights[None])[0] if request.full else table.moments(weights)
         return summary.merged(Summary.of(own, shift, request.full))
 
-    status, width = Status.CONVERGED, TUNING.margin_width
+    status, width = Status.CONVERGED, MARGIN_WIDTH
     if loss.constant_curvature and request.full:  # one Newton step, with the new summary
         summary = summary_of(loss.constant_curvature * weight)
         space = Coordinates(table, summary, floor, request.fit_intercept, True)
@@ -143,7 +145,7 @@ def _solve(
 ) -> tuple[Solved, Floats, Status]:
     """Return the solution, the squared norms of the rows in terms of v, and how it ended."""
     settings = replace(request.settings, solver="primal_dual", precondition="auto")
-    settings, gain = replace(settings, tol=TUNING.stream_tol * settings.tol), space.gain
+    settings, gain = replace(settings, tol=TOL_SHARE * settings.tol), space.gain
     rows = space.rows() if request.full else None
     if rows is not None:
         table, gain = Table.of(rows), np.append(np.ones(len(gain)), 0.0)
@@ -177,10 +179,10 @@ def _widths(
     if loss.is_margin:
         load = weight * norms
         doubt = load / (1 + load.sum() / rank)
-        return TUNING.margin_width, np.sqrt(TUNING.margin_width**2 + TUNING.margin_doubt * doubt)
+        return MARGIN_WIDTH, np.sqrt(MARGIN_WIDTH**2 + doubt)
     # Few rows are fitted too well, so their residuals beforehand also count.
     index = np.flatnonzero(weight)
     least = min(1.0, 2 * rank / len(index)) * typical_width(loss, before[index])
-    share = len(index) / (len(index) + TUNING.recent_rows) if stream.width else 1.0
+    share = len(index) / (len(index) + _RECENT_ROWS) if stream.width else 1.0
     width = share * max(typical_width(loss, after[index]), least) + (1 - share) * stream.width
     return width, width

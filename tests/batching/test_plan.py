@@ -1,4 +1,3 @@
-import dataclasses
 import threading
 
 import joblib
@@ -13,7 +12,6 @@ from sklearn.model_selection import cross_val_score
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, plan_batches
 from sklearn_wbsgd._batching import lipschitz
-from sklearn_wbsgd._tuning import TUNING
 
 
 def true_norms(X, plan):
@@ -128,9 +126,7 @@ def test_batches_that_the_solver_chose_skip_joblib_for_small_work(rng, joblib_ca
 
 
 def test_large_work_calls_joblib_unasked(table, joblib_calls, monkeypatch):
-    monkeypatch.setattr(
-        "sklearn_wbsgd._runtime.threads.TUNING", dataclasses.replace(TUNING, worth_joblib=1)
-    )
+    monkeypatch.setattr("sklearn_wbsgd._runtime.threads._WORTH_JOBLIB", 1)
     plan_batches(table[0], 8, partition="spread")
     assert len(joblib_calls) == 1
 

@@ -1,7 +1,5 @@
 """Which phases a fit runs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -18,7 +16,6 @@ from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._settings import Settings
 from sklearn_wbsgd._solver.loop import Fit
 from sklearn_wbsgd._solver.report import Status
-from sklearn_wbsgd._tuning import TUNING
 
 from ..helpers import THREE_LOSSES, allow_only, model_for, target_for
 from ..reference import assert_optimal, objectives
@@ -118,7 +115,7 @@ def test_each_method_reaches_the_optimum_alone(raw_table, monkeypatch, loss, met
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "quantile"])
 @pytest.mark.parametrize("odd", [0, 3], ids=["plain", "with a column that the sample misses"])
 def test_a_tall_table_starts_from_a_subsample(rng, monkeypatch, loss, odd):
-    monkeypatch.setattr(subsample, "TUNING", replace(TUNING, round_cost=0))
+    monkeypatch.setattr(subsample, "ROUND_COST", 0)
     X = np.column_stack([rng.normal(size=(8000, 3)), np.arange(8000) < odd])
     y = target_for(loss, X @ [1, -2, 3, 50] + rng.normal(size=len(X)))
     model = assert_optimal(model_for(loss), X, y)

@@ -6,9 +6,23 @@ import numpy as np
 
 from ..._input.targets import Labels, Targets
 from ..._solver.report import Round, Status
-from ..._tuning import TUNING
 from ..._types import Floats
-from ..training import Objective, Training
+from ..training import ADVICE_TOL, Objective, Training
+
+#: A model is flat if it gains less than this share on the best constant's objective.
+_FLAT_GAIN = 0.01
+#: A flat hinge is solved again to this share of ``tol``.
+_FLAT_TOL = 0.01
+#: Ranking the rows may use up this share of ``tol``.
+_RANKING_TOL = 0.8
+#: A regression's units are suspect if y in its own units would get this share of the penalty.
+_SUSPECT_UNITS = 0.1
+#: The penalty shapes a model if it is this share of the model's gain on a constant.
+_SHAPING = 0.2
+#: A weaker penalty is advised only if it gains this share of the constant's objective.
+_WORTH_ADVICE = 0.05
+#: It must also gain this many times what the given one does.
+_TIMES_THE_GAIN = 2.0
 
 
 def _penalty_of(training: Training, objective: Objective, coef: Floats) -> float:
@@ -30,17 +44,13 @@ def rank_flat_hinges(
     constants = {}
     for number, fit in enumerate(rounds):
         intercept, value = labels.best_constant(number, training.design.fit_intercept)
-        if (
-            value
-            and fit.status is Status.CONVERGED
-            and fit.objective > (1 - TUNING.flat_gain) * value
-        ):
+        if value and fit.status is Status.CONVERGED and fit.objective > (1 - _FLAT_GAIN) * value:
             constants[number] = np.append(0 * fit.coef[:-1], intercept), value
     if not constants:
         return rounds, {}
 
     squared = Objective(replace(labels, name="squared_hinge"), penalty)
-    smooth, penalised = training.solve(squared, constants, None, TUNING.advice_tol), {}
+    smooth, penalised = training.solve(squared, constants, None, ADVICE_TOL), {}
     for number, fit in smooth.items():
         gain = training.value(squared, number, training.flattened(fit.coef)) - fit.objective
         penalised[number] = _penalty_of(training, squared, fit.coef) >= gain / 2 > 0
@@ -49,15 +59,15 @@ def rank_flat_hinges(
         return rounds, penalised
 
     rounds, starts = list(rounds), np.array([each.coef for each in rounds])
-    for number, close in training.solve(hinge, constants, starts, TUNING.flat_tol * tol).items():
+    for number, close in training.solve(hinge, constants, starts, _FLAT_TOL * tol).items():
         fit, (coef, value) = rounds[number], constants[number]
         if close.status is Status.CONVERGED and close.gap < fit.gap:  # it has the better bound
             fit = fit._replace(objective=close.objective, gap=close.gap)
-        if value > (1 + 2 * TUNING.flat_tol * tol) * close.objective:
+        if value > (1 + 2 * _FLAT_TOL * tol) * close.objective:
             coef, value = close.coef, close.objective
         # The objective is convex, so it rises by no more than its share of the way.
         rise = training.value(hinge, number, smooth[number].coef) - value
-        share = min(1.0, TUNING.ranking_tol * tol * value / rise) if rise > 0 else 1.0
+        share = min(1.0, _RANKING_TOL * tol * value / rise) if rise > 0 else 1.0
         coef = coef + share * (smooth[number].coef - coef)
         rounds[number] = training.adopted(hinge, number, coef, fit) or rounds[number]
     return rounds, penalised
@@ -78,23 +88,21 @@ def weaker_penalty(
         constant = training.value(given, number, flat)
         gain = constant - fit.objective
         if (
-            gain > TUNING.flat_gain * constant
-            and _penalty_of(training, given, fit.coef) < TUNING.shaping * gain
+            gain > _FLAT_GAIN * constant
+            and _penalty_of(training, given, fit.coef) < _SHAPING * gain
         ):
             continue
         residual, weight = training.residuals(targets, number, flat)
         spread = float(np.average(np.abs(residual), weights=weight))
         share = constant / (weight.sum() * spread**2) if spread else 1.0  # of the squared error
-        if 0 < share < TUNING.suspect_units:
+        if 0 < share < _SUSPECT_UNITS:
             trials[number] = penalty * 10 ** np.floor(np.log10(share)), constant
 
     for number, (weaker, constant) in sorted(trials.items(), key=lambda trial: trial[1]):
-        trial = training.solve(Objective(targets, weaker), [number], None, TUNING.advice_tol)[
-            number
-        ]
+        trial = training.solve(Objective(targets, weaker), [number], None, ADVICE_TOL)[number]
         enough = (
-            TUNING.times_the_gain * (constant - rounds[number].objective),
-            TUNING.worth_advice * constant,
+            _TIMES_THE_GAIN * (constant - rounds[number].objective),
+            _WORTH_ADVICE * constant,
         )
         if constant - trial.objective > max(enough):
             return float(weaker)

@@ -1,5 +1,7 @@
 """Log losses whose infimum is above zero, and yet is never reached by their free coefficients."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..._linalg.cholesky import factorise
@@ -10,19 +12,23 @@ from ..._problem.curvature import curvature_at
 from ..._problem.problem import Problem
 from ..._rows.base import Chunk
 from ..._solver.report import Round, Status
-from ..._types import Floats
+from ..._types import Floats, Matrix
 from ..training import ADVICE_TOL, Objective, Training
 
 #: Some rows are separable if a fit to this share of ``tol`` moves their scores far.
 _CLOSER_SHARE = 1e-3
 #: A move is far if it is this large, and a share of the score's size besides.
 _FAR_MOVE = 2.0
-#: That share.
+#: This is that share.
 _FAR_SHARE = 0.1
 #: Newton's step moves the score of a separable row by about 1, so it is near an optimum below this.
 _SLIGHT_MOVE = 0.3
-#: That step is trusted if the inverse of its Hessian, with a diagonal of ones, is smaller than this.
+#: That step is trusted if the inverse of its Hessian, with a diagonal of ones, is below this.
 _WELL_CONDITIONED = 1e8
+#: At most so many steps are tried.
+_MOST_STEPS = 3
+#: They are first tried on about so many rows.
+_SAMPLE_ROWS = 4096
 
 
 def keeps_growing(
@@ -34,10 +40,10 @@ def keeps_growing(
         return False
     design, starts = training.design, np.array([each.coef for each in rounds])
     before = design.from_user(starts[numbers])
-    if penalty.has_weights and _is_near_an_optimum(
-        training.problems(objective, numbers)[0], before
-    ):
-        return False
+    if penalty.has_weights:
+        problems = _sample_and_whole(training.problems(objective, numbers)[0])
+        if any(_is_near_an_optimum(problem, before) for problem in problems):
+            return False
     # Where rounding has stopped that growth already, nothing brings a larger model back.
     tol = _CLOSER_SHARE * min(training.settings.tol, ADVICE_TOL)
     closer = training.solve(objective, numbers, starts * (1 + 2 * _FAR_SHARE), tol)
@@ -45,19 +51,41 @@ def keeps_growing(
     return design.rows.total(_count_moved, coef=before, change=change, least=_FAR_MOVE) > 0
 
 
+def _sample_and_whole(problem: Problem) -> Iterator[Problem]:
+    """What separates no rows of a sample separates none of the whole, if no column is lost."""
+    design, is_free = problem.design, problem.penalty.is_free
+    if (stride := design.n_rows // _SAMPLE_ROWS) > 1 and not design.rows.latency:
+        parts = design.rows.total(_every, problem.targets, stride=stride)
+        X, weight, targets = zip(*parts, strict=True)
+        sample = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
+        if (sample.design.norms[is_free] > 0).all():
+            yield sample
+    yield problem
+
+
+def _every(chunk: Chunk, target: Floats, *, stride: int) -> list[tuple[Matrix, Floats, Floats]]:
+    index = chunk.index[::stride]
+    return [(chunk.table.copy_of(index), chunk.weight[index], target[:, index])]
+
+
 def _is_near_an_optimum(problem: Problem, coef: Floats) -> bool:
-    """Try one step on the free coefficients alone, which costs far less than a closer fit."""
-    point = problem.evaluate(coef)
-    chosen = problem.penalty.is_free & (pressures(problem, point) > 0)
-    if problem.loss.is_joint:  # only differences between the classes count
-        chosen[0] &= ~chosen.all(axis=0)
-    if not coef.any() or not 0 < np.count_nonzero(chosen) <= widest_block():
-        return not chosen.any()
-    curvature = curvature_at(problem, point, damping=np.zeros(problem.count))
-    factor = factorise(hessian(problem.design, curvature, chosen, problem.penalty))
-    step = Restricted(chosen, [factor]).solve(point.dual_residual)
-    n_moved = problem.design.rows.total(_count_moved, coef=None, change=step, least=_SLIGHT_MOVE)
-    return factor.inverse_norm < _WELL_CONDITIONED and not n_moved
+    """Try a few steps on the free coefficients alone, which cost far less than a closer fit."""
+    for _ in range(_MOST_STEPS):
+        point = problem.evaluate(coef)
+        chosen = problem.penalty.is_free & (pressures(problem, point) > 0)
+        if problem.loss.is_joint:  # only differences between the classes count
+            chosen[0] &= ~chosen.all(axis=0)
+        if not coef.any() or not 0 < np.count_nonzero(chosen) <= widest_block():
+            return not chosen.any()
+        curvature = curvature_at(problem, point, damping=np.zeros(problem.count))
+        factor = factorise(hessian(problem.design, curvature, chosen, problem.penalty))
+        step = Restricted(chosen, [factor]).solve(point.dual_residual)
+        if not factor.inverse_norm < _WELL_CONDITIONED:
+            return False
+        if not problem.design.rows.total(_count_moved, coef=None, change=step, least=_SLIGHT_MOVE):
+            return True
+        coef = point.coef + step
+    return False
 
 
 def _count_moved(chunk: Chunk, *, coef: Floats | None, change: Floats, least: float) -> int:

@@ -10,8 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._batching.metric import Metric, dual_norm, metric_cost
-from ..._batching.planning import Batches, Columns, plan
+from ..._batching.lipschitz import DIVERGED, RETREAT
+from ..._batching.metric import STEPPED_ROW, STEPPED_VALUE, Metric, dual_norm, metric_cost
+from ..._batching.planning import (
+    BATCH_BALANCE,
+    FEWEST_BATCHES,
+    FEWEST_PASSES,
+    REPLAN_DRIFT,
+    Batches,
+    Columns,
+    plan,
+)
+from ..._costs import ROUND_COST
 from ..._losses.base import Loss, Losses
 from ..._losses.loops import travel
 from ..._preconditioners.base import Curvature
@@ -19,13 +29,66 @@ from ..._preconditioners.block import Block
 from ..._problem.problem import Point, Problem, RowValues
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk
+from ..._rows.design import WORTH_COMPACTING
 from ..._rows.table import Table
 from ..._settings import Settings
-from ..._tuning import TUNING
 from ..._types import Floats, Indices
 from ..base import Phase, Result, State
 from ..row_set import blame, nearest, rank_rows
 from .primal_dual_steps import Ascent, Stepping, run_steps
+
+#: The cost of a round's arithmetic on each row.
+_ROUND_ARITHMETIC = 150
+#: The tasks of a round.
+_ROUND_TASKS = 12
+#: The expected share of the rows in a working set.
+_WORKING_SHARE = 0.15
+#: The rounds that a decade takes with ascent, for each unit of `Design.coupling`.
+_ASCENT_ROUNDS = 0.5
+#: The same without ascent, if some columns are light.
+_DIAGONAL_ROUNDS = 1.5
+#: The rounds that a decade takes with a full matrix on a square table.
+_CROWDED_ROUNDS = 25
+#: What averaging the models of chunks adds to the rounds, each time their number doubles.
+_AVERAGING_ROUNDS = 5
+#: The greatest hardness of ascent on a square table, however weak the penalty.
+_WIDE_HARDNESS = 30
+#: A round's passes cost this share of its overhead.
+_PASS_SHARE = 0.7
+#: A round visits at most this many times all rows.
+_MOST_PASSES = 10
+#: With ascent, the light columns limit a dual step this many times more than the heavy.
+_LIGHT_SHARE = 20
+#: The light columns' dual residual should cost this share of the Fenchel-Young gap.
+_RESIDUAL_SHARE = 0.7
+#: The dual step moves by this power of the mismatch.
+_BALANCING_POWER = 0.4
+#: A smooth loss's dual step is at least this times the root of the rows for each column.
+_LAG_STEP = 0.5
+#: That least step is at most so many natural ones.
+_LONGEST_LAG_STEP = 8
+#: The dual step seeks this multiple of how far the dual values moved over the predictions.
+_TRAVEL_RATIO = 2
+#: It changes by at most this factor in a round.
+_STEP_CHANGE = 10
+#: This share of the dual residual's term counts towards an estimate of the gap.
+_IMBALANCE_SHARE = 0.5
+#: Batches move to another phase's point if its gap is this share of theirs.
+_WORTH_ADOPTING = 0.3
+#: A working set has this many times the unsettled rows.
+_WORKING_MARGIN = 1.5
+#: From a start with a relative gap g, it has this times √g of the rows.
+_WARM_CROSSING = 3
+#: The dual step is then so many natural ones, over that share.
+_WARM_STEP = 2
+#: A working set shrinks by at most this factor in a round.
+_SHRINKING = 3
+#: It grows by this factor after rows outside it have undone a round.
+_REGROWTH = 2
+#: Batches are kept until the size of their working set is off by this factor.
+_REPLAN_SIZE = 1.25
+#: The metric of a working set keeps this share of the curvature of all rows.
+_WORKING_FLOOR = 1e-3
 
 
 class _Plan(NamedTuple):
@@ -50,15 +113,13 @@ class _Iterate:
     #: The dual step of a typical batch.
     step: float
     plan: _Plan
-    #: The least estimate of the gap so far, and the step that gave it.
-    best: tuple[float, float]
     estimate: float
     #: After a setback, the fewest rows to take, and clearances of 0 for the rows to blame.
     fewest_rows: float = 0.0
     blamed: PerChunk = None
     divisor: float = 1.0
-    #: The share of the Fenchel-Young gap that lies in rows outside the working set.
-    left_out: float = 0.0
+    #: Whether the working set must be chosen afresh.
+    is_stale: bool = False
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
@@ -104,14 +165,14 @@ class WeightedBatches(Phase):
         """Return the cost of a pass over so many rows, in batches of the automatic size."""
         design, light = problem.design, not (self.ascends or self.block.is_complete)
         each = metric_cost(self.block.n_heavy**2, light * design.n_columns)
-        steps = max(n_rows * design.row_cost / each / TUNING.batch_balance, TUNING.fewest_batches)
-        return n_rows * (TUNING.stepping * design.row_cost + TUNING.step_arithmetic) + steps * each
+        steps = max(n_rows * design.row_cost / each / BATCH_BALANCE, FEWEST_BATCHES)
+        return n_rows * (STEPPED_VALUE * design.row_cost + STEPPED_ROW) + steps * each
 
     def _check_cost(self, problem: Problem) -> float:
         """Return what a round spends on all rows, however few it steps on."""
         design = problem.design
-        own = TUNING.round_cost + design.n_rows * TUNING.round_arithmetic
-        return own + 2 * design.pass_cost() + TUNING.round_tasks * design.task_cost
+        own = ROUND_COST + design.n_rows * _ROUND_ARITHMETIC
+        return own + 2 * design.pass_cost() + _ROUND_TASKS * design.task_cost
 
     def _plan_cost(self, problem: Problem, n_rows: float) -> float:
         root = self.block.build_cost(0)
@@ -122,28 +183,26 @@ class WeightedBatches(Phase):
         # Ascent may have to start afresh. Other steps carry on from the best point.
         is_afresh = self.ascends and not state.is_following
         decades = state.all_decades if is_afresh else state.decades
-        rounds, slowness = TUNING.rounds_per_decade * decades, 1.0
+        slowness = 1.0  # the rounds that a decade takes
         if self.ascends:  # it is slow where many rows pull on each weakly penalised column
             tallness = design.n_rows / design.n_columns
             hardness = self.block.light_load * float(problem.natural_step.max()) * tallness
-            slowness = (1 + min(hardness, TUNING.wide_hardness * tallness**2)) ** 0.5
-            slowness *= TUNING.ascent_rounds * design.coupling
+            slowness = (1 + min(hardness, _WIDE_HARDNESS * tallness**2)) ** 0.5
+            slowness *= _ASCENT_ROUNDS * design.coupling
         elif block.is_complete:  # with few rows for each column, nearly all are at the kink
-            slowness += TUNING.crowded_rounds * design.n_columns / design.n_rows
+            slowness += _CROWDED_ROUNDS * design.n_columns / design.n_rows
         else:
-            slowness = TUNING.diagonal_rounds * design.coupling
+            slowness = _DIAGONAL_ROUNDS * design.coupling
             slowness *= 1 + design.n_columns / design.n_rows
-        slowness *= 1 + TUNING.averaging_rounds * math.log2(design.rows.n_chunks)
-        size = max(
-            TUNING.working_share * design.n_rows, min(2 * design.n_columns, design.n_rows / 2)
-        )
+        slowness *= 1 + _AVERAGING_ROUNDS * math.log2(design.rows.n_chunks)
+        size = max(_WORKING_SHARE * design.n_rows, min(2 * design.n_columns, design.n_rows / 2))
         each = self._check_cost(problem) + self._plan_cost(problem, size)
-        each += TUNING.fewest_passes * self._pass_cost(problem, size)
-        first = (TUNING.fewest_passes + 1) * self._pass_cost(
+        each += FEWEST_PASSES * self._pass_cost(problem, size)
+        first = (FEWEST_PASSES + 1) * self._pass_cost(
             problem, design.n_rows * self._first_share(state)
         )
         # Classes that cannot share their passes share the threads instead.
-        return block.setup_cost + (first + rounds * slowness * each) * (1 + problem.count) / 2
+        return block.setup_cost + (first + decades * slowness * each) * (1 + problem.count) / 2
 
     def run(self, state: State) -> Result:
         problem, design = state.problem, state.problem.design
@@ -151,8 +210,8 @@ class WeightedBatches(Phase):
         before, working = iterate.point, iterate.plan
         overhead += self._check_cost(problem)
         pass_cost = self._pass_cost(problem, working.n_rows)
-        passes: float = max(TUNING.fewest_passes, int(TUNING.pass_share * overhead / pass_cost))
-        most = min(state.passes_left, TUNING.most_passes) * design.n_rows / working.n_rows
+        passes: float = max(FEWEST_PASSES, int(_PASS_SHARE * overhead / pass_cost))
+        most = min(state.passes_left, _MOST_PASSES) * design.n_rows / working.n_rows
         passes = min(passes, most)
 
         settings, penalty = state.workspace.settings, problem.penalty
@@ -213,11 +272,11 @@ class WeightedBatches(Phase):
         if iterate is None:
             step = natural
             if self.ascends:  # the light columns are to limit a dual step, not the heavy ones
-                step = TUNING.light_share / (self.block.light_load + TUNING.least_load / natural)
+                step = _LIGHT_SHARE / (self.block.light_load + 1 / natural)
             point = best if self._can_start_at(problem, best) else self._rescaled(problem, best)
             if (share := self._first_share(state)) < 1:
                 ranking = rank_rows(state, point)
-                step *= TUNING.warm_step / share
+                step *= _WARM_STEP / share
                 cut = ranking.cut(share)
                 first = self._plan(state, step, ranking.clearances, cut, state.seed)
             else:
@@ -227,30 +286,29 @@ class WeightedBatches(Phase):
                 resume=point.coef[0],
                 step=step,
                 plan=first,
-                best=(np.inf, step),
                 estimate=float(state.estimate[0]),
             ), 0.0
-        is_better = state.estimate[0] < TUNING.worth_adopting * iterate.estimate
+        is_better = state.estimate[0] < _WORTH_ADOPTING * iterate.estimate
         if is_better and best is not iterate.point and self._can_start_at(problem, best):
-            iterate = replace(iterate, point=best, resume=best.coef[0], left_out=1.0)
+            iterate = replace(iterate, point=best, resume=best.coef[0], is_stale=True)
 
         ranking = rank_rows(state, iterate.point, iterate.blamed)
         working, rank = iterate.plan, self.block.n_heavy + 1
-        size = max(TUNING.working_margin * ranking.unsettled, TUNING.rows_per_column * rank)
-        size = max(size, working.n_rows / TUNING.shrinking, iterate.fewest_rows)
+        size = _WORKING_MARGIN * max(ranking.unsettled, rank)
+        size = max(size, working.n_rows / _SHRINKING, iterate.fewest_rows)
         step = iterate.step
         if problem.loss.smoothing and self.block.is_complete:
             # With many rows to a column, w settles fast and a is what lags.
-            lag = TUNING.lag_step * (ranking.unsettled / rank) ** 0.5 - 1
-            step = max(step, min(lag, TUNING.longest_lag_step) * natural)
-        iterate = replace(iterate, step=step, fewest_rows=TUNING.forgetting * iterate.fewest_rows)
-        share = 1.0 if size > TUNING.worth_compacting * design.n_rows else size / design.n_rows
+            lag = _LAG_STEP * (ranking.unsettled / rank) ** 0.5 - 1
+            step = max(step, min(lag, _LONGEST_LAG_STEP) * natural)
+        iterate = replace(iterate, step=step)
+        share = 1.0 if size > WORTH_COMPACTING * design.n_rows else size / design.n_rows
         drift = max(working.step / step, step / working.step) * problem.penalty.has_ridge
-        alike = 1 / TUNING.replan_size < share * design.n_rows / working.n_rows < TUNING.replan_size
+        alike = 1 / _REPLAN_SIZE < share * design.n_rows / working.n_rows < _REPLAN_SIZE
         if (
             alike
-            and iterate.left_out <= TUNING.replan_gap
-            and (drift <= TUNING.replan_step or (self.ascends and share == 1))
+            and not iterate.is_stale
+            and (drift <= REPLAN_DRIFT or (self.ascends and share == 1))
         ):
             return iterate, 0.0
         working = self._plan(state, step, ranking.clearances, ranking.cut(share), state.seed)
@@ -259,12 +317,10 @@ class WeightedBatches(Phase):
     def _first_share(self, state: State) -> float:
         """Return the share of the rows to start with. Near the optimum, few may cross a kink."""
         design, point = state.problem.design, state.point
-        share = TUNING.warm_crossing * float(np.max(state.estimate / point.objective)) ** 0.5
-        fewest = (
-            TUNING.working_margin * point.n_curved.max() + TUNING.rows_per_column * design.n_columns
-        )
+        share = _WARM_CROSSING * float(np.max(state.estimate / point.objective)) ** 0.5
+        fewest = _WORKING_MARGIN * (point.n_curved.max() + design.n_columns)
         share += float(fewest) / design.n_rows
-        return share if share < TUNING.worth_compacting and not self.ascends else 1.0
+        return share if share < WORTH_COMPACTING and not self.ascends else 1.0
 
     def _can_start_at(self, problem: Problem, point: Point) -> bool:
         """With ascent, w follows from the dual values, and those may be far from right."""
@@ -298,7 +354,7 @@ class WeightedBatches(Phase):
             curvature = Curvature.uniform(design.n_rows, step)
             if clearances is not None:
                 rows, count = design.rows.update(_curvature, clearances, cut=cut, step=step)
-                floor = TUNING.working_floor * min(step, block.step)
+                floor = _WORKING_FLOOR * min(step, block.step)
                 curvature = Curvature(rows, np.array([count]), np.array([floor]))
             metric = block.build(curvature).metric(step, light=not self.ascends)
         batches, (n_rows, sizes) = design.rows.update(
@@ -340,16 +396,16 @@ class WeightedBatches(Phase):
             # Rows that were left out undid the gain.
             blamed = blame(state, point, working.clearances, working.cut, iterate.blamed)
             return replace(
-                iterate, fewest_rows=TUNING.setback * working.n_rows, blamed=blamed, left_out=1.0
+                iterate, fewest_rows=_REGROWTH * working.n_rows, blamed=blamed, is_stale=True
             )
-        if not objective <= TUNING.diverged * max(problem.origin_objective[0], before.objective[0]):
-            return replace(iterate, divisor=TUNING.retreat * iterate.divisor)
+        if not objective <= DIVERGED * max(problem.origin_objective[0], before.objective[0]):
+            return replace(iterate, divisor=RETREAT * iterate.divisor)
 
         move = (point.coef - before.coef)[0]
         penalised = move @ problem.penalty.gradient(move) / working.step
         residual = point.dual_residual[0, self.block.heavy if self.ascends else slice(None)]
         imbalance = dual_norm(working.metric, residual) * np.sqrt(moved + penalised)
-        estimate = gap + TUNING.imbalance_share * float(imbalance)
+        estimate = gap + _IMBALANCE_SHARE * float(imbalance)
         light = 0.0
         if problem.penalty.has_ridge and not self.block.is_complete:
             rest = point.dual_residual[0].copy()
@@ -358,16 +414,15 @@ class WeightedBatches(Phase):
             rest[self.block.heavy] = 0.0
             light = float(rest**2 @ problem.penalty.compliance) / 2
         estimate += light
-        best, step = min(iterate.best, (estimate, iterate.step)), iterate.step
+        step = iterate.step
         if dual_travel > 0 and moved + penalised > 0 and not self.ascends:
-            ratio = TUNING.travel_ratio * np.sqrt(dual_travel / (moved + penalised)) / step
+            ratio = _TRAVEL_RATIO * np.sqrt(dual_travel / (moved + penalised)) / step
             if light:  # longer dual steps leave a larger dual residual, which the proof must pay
-                ratio = min(ratio, (TUNING.residual_share * gap / light) ** TUNING.balancing)
-            step *= min(max(ratio**0.5, 1 / TUNING.step_change), TUNING.step_change)
-            # A model that oscillates asks for ever longer primal steps. Deny them.
-            step = min(max(step, best[1] / TUNING.step_range), best[1] * TUNING.step_range)
-        iterate = replace(iterate, resume=resume, left_out=outside / gap if gap else 0.0)
-        return replace(iterate, point=point, step=step, best=best, estimate=estimate)
+                ratio = min(ratio, (_RESIDUAL_SHARE * gap / light) ** _BALANCING_POWER)
+            step *= min(max(ratio**0.5, 1 / _STEP_CHANGE), _STEP_CHANGE)
+        return replace(
+            iterate, point=point, resume=resume, step=step, estimate=estimate, is_stale=False
+        )
 
 
 def magnified(chunk: Chunk, mass: float) -> tuple[Floats, float]:

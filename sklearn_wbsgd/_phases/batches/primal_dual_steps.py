@@ -12,6 +12,7 @@ from ..._batching.metric import Metric, solve
 from ..._batching.partition import Partition
 from ..._batching.planning import Batches, Columns
 from ..._batching.sampling import half_weighted, systematic_draws, uniform
+from ..._costs import CALL_COST, COLUMN_ARITHMETIC
 from ..._losses.base import Losses, dual_step
 from ..._rows.primitives import (
     AHEAD,
@@ -26,8 +27,14 @@ from ..._rows.primitives import (
 )
 from ..._runtime.compile import kernel
 from ..._runtime.threads import bursts, serial_map, split
-from ..._tuning import TUNING
 from ..._types import Floats, Indices
+
+#: A batch's constant that proves too low is raised to this many times what a step has shown.
+_OVERSHOOT = 1.25
+#: No constant is below this share of their mean.
+_LEAST_CONSTANT = 1e-6
+#: With ascent, averaging the iterates may add this share to the work.
+_AVERAGING_SHARE = 0.3
 
 
 class Ascent(NamedTuple):
@@ -118,7 +125,7 @@ def run_steps(
 ) -> Progress:
     """Make some passes from the coefficients, dual values and dual image in ``start``."""
     # A batch of empty rows must not get an infinite step.
-    least = TUNING.least_constant * batches.constants.mean() or 1.0
+    least = _LEAST_CONSTANT * batches.constants.mean() or 1.0
     batches = batches._replace(constants=np.maximum(batches.constants, least) * stepping.divisor)
     probabilities = _probabilities(batches, ascent, stepping)
     draws = systematic_draws(probabilities, int(np.ceil(stepping.passes)), rng)
@@ -135,7 +142,7 @@ def run_steps(
         ridge=stepping.ridge if ascent is None else stepping.ridge[ascent.heavy],
         balance=balance,
         stiffness=balance + stepping.relative_penalty,
-        overshoot=TUNING.overshoot,
+        overshoot=_OVERSHOOT,
     )
 
     metric, (coef, dual, image) = stepping.metric, (array.copy() for array in start)
@@ -149,8 +156,8 @@ def run_steps(
     cost = rows_visited * columns.whole.row_cost + len(draws) * metric.cost
     parts, light_sum = bursts(len(draws), cost), np.zeros(len(coef))
     if ascent is not None:  # the light columns are too many to be summed after every step
-        looks = cost / (TUNING.call_cost + TUNING.column_arithmetic * len(coef)) * TUNING.look_share
-        parts = split(len(draws), max(len(parts), min(int(looks), TUNING.most_looks)))
+        looks = cost / (CALL_COST + COLUMN_ARITHMETIC * len(coef)) * _AVERAGING_SHARE
+        parts = split(len(draws), max(len(parts), int(looks)))
 
     def burst(part: slice) -> None:
         take_steps(*data, draws[part], part.start, iterate, work)

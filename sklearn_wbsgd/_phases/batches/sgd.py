@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ..._batching.lipschitz import measure
+from ..._batching.lipschitz import DIVERGED, RETREAT, measure
 from ..._batching.products import WeightedRows
 from ..._batching.sampling import EvenDraws, IndependentDraws
+from ..._costs import ROUND_COST
 from ..._losses.base import Losses
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.block import Block
 from ..._problem.problem import Point, Problem
 from ..._problem.workspace import Workspace
 from ..._runtime.threads import split
-from ..._tuning import TUNING
 from ..._types import Floats
 from ..base import Phase, Result, State
 from .gradient_steps import Iterate, Method, run_steps
@@ -28,6 +28,8 @@ _CHECK_GROWTH = 0.2
 _MOST_DRAWS = 2**20
 #: The first steps of c/k may be huge. But an objective that grows so many times has diverged.
 _PAST_RECOVERY = 1e100
+#: With estimated norms, steps are undone once the objective is this many times the first.
+_SUSPECT = 2
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
@@ -88,7 +90,7 @@ class Running(Sgd):
         """Return the numbers of steps at which to check. Even one pass is checked halfway."""
         last = max(1, round(self.settings.max_iter * self._pass_steps))
         checks = [math.ceil(min(last / 2, self._pass_steps))]
-        apart = max(_PASSES_APART * self._pass_steps, TUNING.round_cost / self._step_cost)
+        apart = max(_PASSES_APART * self._pass_steps, ROUND_COST / self._step_cost)
         while checks[-1] < last:
             more = math.ceil(max(_CHECK_GROWTH * checks[-1], min(apart, checks[-1])))
             is_near_the_end = checks[-1] + 2 * more > last
@@ -180,9 +182,9 @@ class Running(Sgd):
     def _has_grown(self, point: Point) -> bool:
         given = not isinstance(self.settings.step_size, str)
         if self.problem.loss.smoothing:
-            limit = TUNING.diverged if given or self._exact else TUNING.suspect
+            limit = DIVERGED if given or self._exact else _SUSPECT
         elif given:
-            limit = TUNING.diverged if len(self._checks) == 1 else _PAST_RECOVERY
+            limit = DIVERGED if len(self._checks) == 1 else _PAST_RECOVERY
         else:
             return not np.isfinite(point.objective[0])
         reference = max(self.problem.origin_objective[0], self._start.objective[0])
@@ -196,10 +198,10 @@ class Running(Sgd):
                 "Use step_size='auto' or a smaller value."
             )
         norms = self.rule.norms
-        if not self.problem.loss.smoothing or not 0 < TUNING.retreat * norms.sum() < np.inf:
+        if not self.problem.loss.smoothing or not 0 < RETREAT * norms.sum() < np.inf:
             raise FloatingPointError("The fit overflowed float64. Rescale X, y or the weights.")
         if self._exact:
-            norms = TUNING.retreat * norms
+            norms = RETREAT * norms
         else:
             chunk, metric, _, batches, _ = self.plan
             rows = WeightedRows.of(chunk.table, chunk.weight, chunk.index, metric)

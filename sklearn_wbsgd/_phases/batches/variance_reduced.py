@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._batching.metric import Metric
-from ..._batching.planning import Batches
+from ..._batching.lipschitz import RETREAT
+from ..._batching.metric import STEPPED_ROW, STEPPED_VALUE, Metric
+from ..._batching.planning import FEWEST_PASSES, Batches
 from ..._batching.sampling import IndependentDraws, smooth_rule
+from ..._costs import ROUND_COST
 from ..._losses.base import Loss, Losses
 from ..._penalties.penalty import Penalty
 from ..._preconditioners.base import Curvature
@@ -18,12 +20,16 @@ from ..._preconditioners.block import Block
 from ..._problem.problem import Problem, RowValues
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk
-from ..._tuning import TUNING
 from ..._types import Floats
 from ..base import Phase, Result, State
 from ..newton.smoothing import starting_width
 from .gradient_steps import Correction, Iterate, Method, Rule, run_steps
 from .primal_dual import magnified, plan_chunk
+
+#: Steps are this many times as long as the paper's.
+_STEP = 2
+#: They are expected to gain a decade in so many passes.
+_DECADE_PASSES = 10
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
@@ -49,11 +55,11 @@ class VarianceReducedBatches(Phase):
         return f"variance-reduced batches, {self.block.name}"
 
     def _pass_cost(self, problem: Problem) -> float:
-        row = TUNING.stepping * problem.design.row_cost + TUNING.step_arithmetic
+        row = STEPPED_VALUE * problem.design.row_cost + STEPPED_ROW
         return problem.count * problem.design.n_rows * row
 
     def price(self, state: State) -> float:
-        passes = TUNING.reduced_passes * state.decades
+        passes = _DECADE_PASSES * state.decades
         return self.block.setup_cost + passes * self._pass_cost(state.problem)
 
     def _plan(self, state: State) -> tuple[Metric, PerChunk, int]:
@@ -82,7 +88,7 @@ class VarianceReducedBatches(Phase):
         start = problem.revisited(state.point, None, width)
         image = start.dual_residual + penalty.gradient(start.coef)
         is_plain = workspace.settings.precondition == "none"
-        passes = min(TUNING.fewest_passes, state.passes_left)
+        passes = min(FEWEST_PASSES, state.passes_left)
         coef, steps = design.rows.total(
             _steps,
             problem.targets,
@@ -103,12 +109,12 @@ class VarianceReducedBatches(Phase):
         )
         point = problem.evaluate(problem.feasible(coef), width=width)
         descent = start.objective - point.objective
-        estimate = point.fenchel_gap + TUNING.reduced_passes * np.abs(descent)
+        estimate = point.fenchel_gap + _DECADE_PASSES * np.abs(descent)
         successor = self
         if not descent.sum() > -point.fenchel_gap.sum():
             point, estimate = state.point, state.estimate
-            successor = replace(self, divisor=TUNING.retreat * self.divisor)
-        cost = TUNING.round_cost + passes * self._pass_cost(problem) + steps * metric.cost
+            successor = replace(self, divisor=RETREAT * self.divisor)
+        cost = ROUND_COST + passes * self._pass_cost(problem) + steps * metric.cost
         cost += 3 * design.pass_cost(problem.count)
         return Result(
             point=point,
@@ -146,7 +152,7 @@ def _steps(
     smoothing, sizes = loss.smoothing + width, partition.sizes
     constants = batches.constants + smoothing * relative_penalty * sizes / sizes.sum()
     chances, step = smooth_rule(sizes, constants, sampling)
-    rule = Rule(chances, chances, constants, TUNING.reduced_step * smoothing * step / divisor)
+    rule = Rule(chances, chances, constants, _STEP * smoothing * step / divisor)
     rng = np.random.default_rng([*seed, chunk.number])
     drawn = IndependentDraws(chances, rng).take(max(1, int(passes * len(sizes))))
     correction = Correction(anchor=values.dual, image=image, width=width)

@@ -10,20 +10,51 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._costs import (
+    CALL_COST,
+    FACTOR_FLOPS,
+    GATHERED_BYTES,
+    MATRIX_ARITHMETIC,
+    PRODUCT_FLOPS,
+    REMOTE_VALUE,
+    ROUND_COST,
+    SPARSE_VALUE,
+)
 from ..._preconditioners.base import Preconditioner
 from ..._problem.problem import Point, Problem, RowValues
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk
 from ..._rows.design import Design, working_memory
 from ..._rows.gram import row_costs
-from ..._tuning import TUNING
 from ..._types import Floats, Indices, Matrix
 from ..base import Phase, Result, State
 from ..row_set import blame, nearest, rank_rows
-from .method import InteriorPoint
+from .method import BARRIER_ARITHMETIC, BARRIER_TASKS, InteriorPoint
 
 #: Rows are merged by the sign of their dual value and by that of their target.
 _GROUPS = 6
+#: An attempt takes this many times the unsettled rows.
+_MARGIN = 1.5
+#: On Dask, a table of no greater cost than this is fetched whole.
+_FETCHED_WHOLE = 1e5
+#: Of any other, about this times the root of rows times columns are fetched.
+_REMOTE_ROWS = 4
+#: Users expect X to stay on the workers, so more than this times that root is too many rows.
+_MOST_REMOTE_ROWS = 8
+#: So is more than this share of the rows.
+_MOST_FETCHED = 0.25
+#: An attempt with too many rows is priced this many times higher.
+_FETCHING_MARKUP = 4
+#: The expected steps of an attempt.
+_USUAL_STEPS = 14
+#: The expected number of attempts.
+_USUAL_ATTEMPTS = 1.3
+#: An attempt is solved to this share of the aim, since another step costs little.
+_AIM_SHARE = 0.05
+#: The rows grow by this factor after a failure.
+_GROWTH = 2.5
+#: An attempt is put off if it needs this many times the rows that were priced.
+_SURPRISE = 1.6
 
 
 class _Gathered(NamedTuple):
@@ -69,12 +100,12 @@ class KinkRows(Phase):
         """Return how many rows to take however near the optimum is."""
         if not design.rows.latency:
             return self.fewest
-        if design.n_rows * design.row_cost <= TUNING.fetched_whole:
+        if design.n_rows * design.row_cost <= _FETCHED_WHOLE:
             return design.n_rows
         # A second attempt costs more than some rows too many.
         fixed, each = _costs(design, design.n_columns + 1)
-        few = min(TUNING.remote_rows * (design.n_rows * design.n_columns) ** 0.5, fixed / each)
-        return min(max(few, 2 * TUNING.kink_margin * design.n_columns, self.fewest), design.n_rows)
+        few = min(_REMOTE_ROWS * (design.n_rows * design.n_columns) ** 0.5, fixed / each)
+        return min(max(few, 2 * _MARGIN * design.n_columns, self.fewest), design.n_rows)
 
     def _size(self, state: State, unsettled: float) -> float:
         """Return how many rows to take, if so many are unsettled."""
@@ -82,7 +113,7 @@ class KinkRows(Phase):
         crossing = design.n_rows * float(np.max(state.estimate / point.objective)) ** 0.5
         # The penalty holds the directions that no unsettled row does.
         pinned = min(unsettled, design.n_columns)
-        size = TUNING.kink_margin * (unsettled + pinned) + TUNING.kink_crossing * crossing
+        size = _MARGIN * (unsettled + pinned) + crossing
         return min(max(size, self._least(design)), design.n_rows)
 
     def _expected(self, state: State) -> float:
@@ -93,19 +124,16 @@ class KinkRows(Phase):
     def price(self, state: State) -> float:
         problem, design = state.problem, state.problem.design
         size = min(self.crowding * self._expected(state), design.n_rows)
-        if (
-            size > working_memory() / (TUNING.gathered_bytes * design.row_cost)
-            or state.passes_left < 2
-        ):
+        if size > working_memory() / (GATHERED_BYTES * design.row_cost) or state.passes_left < 2:
             return np.inf
         if not design.rows.latency:  # on all rows, `InteriorPoint` needs no copy
             return problem.count * _cost(design, size) if size < design.n_rows else np.inf
         cost, least = _cost(design, size), self._least(design)
-        most = TUNING.most_remote_rows * (design.n_rows * design.n_columns) ** 0.5
-        if size > max(min(most, TUNING.fetched_share * design.n_rows), least):
-            cost *= TUNING.reluctance
+        most = _MOST_REMOTE_ROWS * (design.n_rows * design.n_columns) ** 0.5
+        if size > max(min(most, _MOST_FETCHED * design.n_rows), least):
+            cost *= _FETCHING_MARKUP
         elif not problem.loss.smoothing:  # every route ends here, so only the excess counts
-            cost -= _cost(design, least) - TUNING.round_cost
+            cost -= _cost(design, least) - ROUND_COST
         return problem.count * cost
 
     def run(self, state: State) -> Result:
@@ -114,7 +142,7 @@ class KinkRows(Phase):
         ranking = rank_rows(state, point, self.blamed)
         size = self._size(state, ranking.unsettled)
         crowding = size / self._expected(state)
-        if crowding > TUNING.kink_surprise * self.crowding:
+        if crowding > _SURPRISE * self.crowding:
             # So many rows are unsettled that the price was too low. The policy thinks again.
             return Result(
                 point=point,
@@ -129,7 +157,7 @@ class KinkRows(Phase):
         cut = ranking.cut(size / design.n_rows)
         small = _reduce(state, ranking.clearances, cut)
         workspace = Workspace(small.problem, state.workspace.settings, state.workspace.seed)
-        aim = state.aim * TUNING.kink_share
+        aim = state.aim * _AIM_SHARE
         inner = state._replace(
             problem=small.problem,
             workspace=workspace,
@@ -151,7 +179,7 @@ class KinkRows(Phase):
         )
         found = problem.evaluate(result.point.coef, None, duals, np.inf)
         estimate = found.fenchel_gap + np.maximum(result.estimate - result.point.fenchel_gap, 0.0)
-        successor = replace(self, crowding=1.0, fewest=TUNING.kink_growth * size)
+        successor = replace(self, crowding=1.0, fewest=_GROWTH * size)
         if estimate[0] > state.aim[0]:
             blamed = blame(state, found, ranking.clearances, cut, self.blamed)
             successor = replace(successor, blamed=blamed)
@@ -173,19 +201,19 @@ def _cost(design: Design, size: float) -> float:
     """Return what attempts with so many rows are expected to cost."""
     fixed, each = _costs(design, min(size, design.n_columns) + 1)
     cold = 1 + size / design.n_rows  # the more rows, the worse the start
-    return TUNING.kink_attempts * (fixed + size * each * cold)
+    return _USUAL_ATTEMPTS * (fixed + size * each * cold)
 
 
 def _costs(design: Design, width: float) -> tuple[float, float]:
     """Return what an attempt with factors of some width costs, and what each row adds."""
-    step = width**3 / 3 / TUNING.factor_flops_per_value + TUNING.matrix_arithmetic * width**2
-    step += 2 * TUNING.barrier_tasks * TUNING.call_cost
-    gram = min(row_costs(int(width), (design.row_cost / TUNING.sparse_value) ** 2))
-    each = TUNING.kink_steps * (gram + 6 * design.row_cost + TUNING.barrier_arithmetic)
+    step = width**3 / 3 / FACTOR_FLOPS + MATRIX_ARITHMETIC * width**2
+    step += 2 * BARRIER_TASKS * CALL_COST
+    gram = min(row_costs(int(width), (design.row_cost / SPARSE_VALUE) ** 2))
+    each = _USUAL_STEPS * (gram + 6 * design.row_cost + BARRIER_ARITHMETIC)
     if width <= design.n_columns:  # the products of the rows with each other
-        each += width * design.row_cost / TUNING.flops_per_value
-    each += design.row_cost * TUNING.gathering * (design.rows.latency > 0)
-    return TUNING.kink_steps * step + 8 * design.pass_cost(), each
+        each += width * design.row_cost / PRODUCT_FLOPS
+    each += design.row_cost * REMOTE_VALUE * (design.rows.latency > 0)
+    return _USUAL_STEPS * step + 8 * design.pass_cost(), each
 
 
 def _reduce(state: State, clearances: PerChunk, cut: float) -> _Reduced:

@@ -20,11 +20,39 @@ from ..._preconditioners.base import Curvature, Preconditioner, normal_product
 from ..._problem.problem import Problem, RowValues, over_rows
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk
-from ..._tuning import TUNING
 from ..._types import Floats
 from ..base import Phase, Result, State
 
+#: A step this short shows that rounding has stopped the method.
+_SHORTEST_STEP = 1e-10
+
 _SIDES = np.array([1.0, -1.0])[:, None, None]  # how a change of a changes its two slacks
+#: The method is expected to take so many steps, times a power of the number of rows.
+_FEWEST_STEPS = 6
+#: This is that power.
+_STEP_POWER = 0.15
+#: A round has at most so many steps.
+_MOST_STEPS = 150
+#: The cost of the arithmetic on one row in a step.
+BARRIER_ARITHMETIC = 600
+#: The tasks of a step, beside its passes.
+BARRIER_TASKS = 8
+#: A step goes this share of the way to a bound.
+_TO_BOUNDARY = 0.995
+#: The barrier stays above this share of the aim.
+_AIM_SHARE = 0.05
+#: A row's barrier is at least this share of the mean.
+_LEAST_BARRIER = 1e-2
+#: This relative smoothing keeps the systems solvable.
+_SMOOTHING = 1e-12
+#: The method ends after so many steps in a row without a gain.
+_PATIENCE = 12
+#: A step gains if it shrinks the gap to this share.
+_LEAST_GAIN = 0.9
+#: An inexact solve is refined to this share of its energy.
+_FORCING = 1e-10
+#: That takes at most so many iterations.
+_MOST_REFINEMENTS = 5
 
 
 class _Barrier(NamedTuple):
@@ -43,7 +71,7 @@ class _Barrier(NamedTuple):
 class _Linearised(NamedTuple):
     #: The residual of the second equation without u, and how far a follows a change of it.
     surplus: Floats
-    mobility: Floats
+    scaling: Floats
     ratio: Floats
 
 
@@ -63,8 +91,8 @@ class _Iterate(NamedTuple):
 
 def _step_cost(problem: Problem, factoring: float) -> float:
     design = problem.design
-    passes = 6 * design.pass_cost() + TUNING.barrier_arithmetic * design.n_rows
-    return factoring + passes + TUNING.barrier_tasks * design.task_cost
+    passes = 6 * design.pass_cost() + BARRIER_ARITHMETIC * design.n_rows
+    return factoring + passes + BARRIER_TASKS * design.task_cost
 
 
 def _factoring(problem: Problem, preconditioner: Preconditioner) -> float:
@@ -74,9 +102,9 @@ def _factoring(problem: Problem, preconditioner: Preconditioner) -> float:
 def barrier_price(state: State, factoring: float) -> float:
     """Return the expected cost of the method, given that of the linear algebra of one step."""
     problem = state.problem
-    if state.passes_left < TUNING.barrier_steps:
+    if state.passes_left < _FEWEST_STEPS:
         return np.inf
-    steps = TUNING.barrier_steps * problem.design.n_rows**TUNING.barrier_growth
+    steps = _FEWEST_STEPS * problem.design.n_rows**_STEP_POWER
     return problem.count * steps * _step_cost(problem, factoring)
 
 
@@ -131,23 +159,21 @@ class InteriorPoint(Phase):
             objective = loss + float(problem.penalty.value(iterate.coef)[0])
             energy = abs(float(right[0] @ solved[0])) * (1 if smoothing else problem.design.n_rows)
             estimate, aim = max(gap, total) + energy, relative * objective
-            gains = min(estimate / least_estimate, total / least_total) < TUNING.barrier_gain
+            gains = min(estimate / least_estimate, total / least_total) < _LEAST_GAIN
             gains |= objective < lowest - aim  # as while a large row's margin doubles
             idle, least_total = 0 if gains else idle + 1, min(total, least_total)
             lowest = min(lowest, objective)
             if estimate < least_estimate:
                 best, least_estimate = iterate, estimate
-            spent = steps >= min(state.passes_left, TUNING.most_barrier_steps)
-            if (estimate <= aim and steps) or spent or idle > TUNING.barrier_patience:
+            spent = steps >= min(state.passes_left, _MOST_STEPS)
+            if (estimate <= aim and steps) or spent or idle > _PATIENCE:
                 break
 
             steps += 1
             move, worst = rows.update(_direction, iterate.rows, linear, None, step=solved[1:])
             length = _length(worst)
             after, images = rows.total(_predict, iterate.rows, linear, move, length=length)
-            centre = (
-                max((after / total) ** 3 * total, TUNING.barrier_margin * aim) if total else 0.0
-            )
+            centre = max((after / total) ** 3 * total, _AIM_SHARE * aim) if total else 0.0
             right = right[1:] + problem.dual_residual(
                 0 * iterate.coef, centre * images[:1] - images[1:]
             )
@@ -156,8 +182,8 @@ class InteriorPoint(Phase):
                 _direction, iterate.rows, linear, move, step=step, centre=centre
             )
             length = _length(worst)
-            if not (length > TUNING.least_damping and np.isfinite(step).all()):
-                idle = TUNING.barrier_patience + 1
+            if not (length > _SHORTEST_STEP and np.isfinite(step).all()):
+                idle = _PATIENCE + 1
                 break
             moved, largest = rows.update(_advance, iterate.rows, move, length=length)
             least = _least(problem, max(largest))
@@ -167,10 +193,10 @@ class InteriorPoint(Phase):
         point = problem.evaluate(best.coef, None, duals, np.inf)
         if problem.loss.is_margin and point.fenchel_gap[0] > 2 * least_estimate:
             # Rounding may have put rows just inside a hard margin, at great cost.
-            for growth in TUNING.clear_margin, TUNING.barrier_margin * relative:
-                clear = problem.evaluate((1 + growth) * best.coef, None, duals, np.inf)
-                point = clear if clear.objective[0] < point.objective[0] else point
-        successor = None if idle > TUNING.barrier_patience else replace(self, last=iterate)
+            growth = 1 + _AIM_SHARE * relative
+            clear = problem.evaluate(growth * best.coef, anchor=duals, width=np.inf)
+            point = clear if clear.objective[0] < point.objective[0] else point
+        successor = None if idle > _PATIENCE else replace(self, last=iterate)
         cost = (steps + 1) * _step_cost(problem, _factoring(problem, preconditioner))
         return Result(
             point=point,
@@ -185,11 +211,11 @@ class InteriorPoint(Phase):
 
 def _least(problem: Problem, largest_dual: float) -> float:
     """Return a smoothing that keeps the systems solvable where many rows lie on a kink."""
-    return TUNING.barrier_smoothing * (float(problem.spread[0]) or 1.0) / largest_dual
+    return _SMOOTHING * (float(problem.spread[0]) or 1.0) / largest_dual
 
 
 def _length(worst: list[float]) -> float:
-    return min(1.0, TUNING.to_boundary / max(*worst, 1e-300))
+    return min(1.0, _TO_BOUNDARY / max(*worst, 1e-300))
 
 
 def _solve(problem: Problem, curvature: Curvature, inverse: Inverse, right: Floats) -> Floats:
@@ -206,8 +232,8 @@ def _solve(problem: Problem, curvature: Curvature, inverse: Inverse, right: Floa
         inverse,
         right,
         np.zeros(len(right)),
-        TUNING.barrier_forcing,
-        TUNING.barrier_refinements,
+        _FORCING,
+        _MOST_REFINEMENTS,
     ).step
 
 
@@ -215,7 +241,7 @@ def _start(state: State, heaviest: float) -> _Iterate:
     problem, rows = state.problem, state.problem.design.rows
     point = state.point if heaviest < np.inf else problem.origin()
     mass, sizes, duals = rows.total(_sizes, point.values, heaviest=heaviest)
-    limits = TUNING.least_barrier * mass / problem.design.n_rows, heaviest
+    limits = _LEAST_BARRIER * mass / problem.design.n_rows, heaviest
     # Where classes are separable, the duals are as slight as the objective.
     typical = duals / mass or float(point.objective[0]) / mass
     scale = _outlier_scale(problem)
@@ -225,7 +251,7 @@ def _start(state: State, heaviest: float) -> _Iterate:
         point.values,
         scale=scale,
         loss=problem.loss,
-        inset=TUNING.barrier_inset * typical or 1.0,
+        inset=typical or 1.0,
         spread=sizes / mass or 1.0,
         limits=limits,
         mass=mass,
@@ -323,9 +349,9 @@ def _linearise(
     chunk: Chunk, rows: _Barrier, target: Floats, *, loss: Loss, least: float
 ) -> tuple[_Linearised, tuple[Floats, Floats]]:
     ratio = rows.multiplier / rows.slack
-    mobility = 1 / (ratio[0] + ratio[1] + (loss.smoothing + least))
+    scaling = 1 / (ratio[0] + ratio[1] + (loss.smoothing + least))
     surplus = rows.residual - rows.offset - loss.smoothing * rows.dual
-    images = _images(chunk, rows.dual, rows.dual + mobility * surplus)
+    images = _images(chunk, rows.dual, rows.dual + scaling * surplus)
     residual, dual = _spread_out(chunk, rows.residual[None]), _duals(chunk, rows, target, loss=loss)
     scratch = np.empty(target.shape)
     value, gap = over_rows(
@@ -340,11 +366,11 @@ def _linearise(
         scratch,
     )[:2, 0]
     totals = np.array([_weighted_sum(chunk, rows.slack * rows.multiplier), value, gap])
-    return _Linearised(surplus, mobility, ratio), (images, totals)
+    return _Linearised(surplus, scaling, ratio), (images, totals)
 
 
 def _curvature(chunk: Chunk, linear: _Linearised) -> Floats:
-    return _spread_out(chunk, linear.mobility.sum(axis=0)[None]) * chunk.weight
+    return _spread_out(chunk, linear.scaling.sum(axis=0)[None]) * chunk.weight
 
 
 def _direction(
@@ -362,7 +388,7 @@ def _direction(
     if guess is not None:
         wanted = (centre * rows.share - guess.slack * guess.multiplier) / rows.slack
         push, multiplier = push + wanted[0] - wanted[1], multiplier + wanted
-    dual = linear.mobility * push
+    dual = linear.scaling * push
     slack = _SIDES * rows.bounded * dual
     multiplier -= linear.ratio * slack
     shares = slack / rows.slack, multiplier / (rows.multiplier + (1 - rows.bounded))
@@ -376,7 +402,7 @@ def _predict(
     after = (rows.slack + length * move.slack) * (rows.multiplier + length * move.multiplier)
     parts = rows.share / rows.slack, move.slack * move.multiplier / rows.slack
     return _weighted_sum(chunk, after), _images(
-        chunk, *(linear.mobility * (p[0] - p[1]) for p in parts)
+        chunk, *(linear.scaling * (p[0] - p[1]) for p in parts)
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ..._costs import TRIANGULAR_SOLVE
 from ..._linalg.cholesky import factorise
 from ..._losses.piecewise import PiecewiseQuadratic
 from ..._penalties.penalty import Penalty
@@ -18,17 +19,23 @@ from ..._preconditioners import selected
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.columns import widest_block
 from ..._problem import column_set
+from ..._problem.column_set import SET_GROWTH, SMALLEST_SET
 from ..._problem.problem import Point, Problem, duals_of
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk, Rows, added
 from ..._rows.design import Design
-from ..._tuning import TUNING
 from ..._types import Flags, Floats, Indices
 from ..base import Phase, Result, State
 from .method import InteriorPoint, barrier_price
 
 #: A bound that is this many times a usual coefficient away gets no row. It would swamp the others.
 _FAR_BOUND = 1e4
+#: Putting coefficients exactly on their kinks may cost this share of the aim.
+_ROUNDING_SHARE = 0.3
+#: Each try seeks this share of the aim of the last.
+_AIM_SHARE = 1e-2
+#: There are further tries while the zeros are unclear, down to this share of the first aim.
+_LEAST_AIM_SHARE = 1e-9
 
 
 class _Picking(NamedTuple):
@@ -95,7 +102,7 @@ class _Kinks(NamedTuple):
 
 @dataclass(frozen=True)
 class _Joined:
-    """Some rows, and the chunks of the kinks. Each state has an entry for those rows, then for each."""
+    """The rows of X, and the chunks of the kinks. A state is a list with an entry for each."""
 
     rows: Rows
     kinks: list[_Kinks]
@@ -142,9 +149,7 @@ class _Factoring(NamedTuple):
 
     @property
     def solve_cost(self) -> float:
-        return (
-            TUNING.triangular_solve * int(self.chosen.sum()) ** 2 + self.problem.design.pass_cost()
-        )
+        return TRIANGULAR_SOLVE * int(self.chosen.sum()) ** 2 + self.problem.design.pass_cost()
 
     def build_cost(self, n_active: float) -> float:
         return _factoring(self.problem, self.chosen)
@@ -192,7 +197,7 @@ class PenaltyRows(Phase):
         pressure = column_set.pressures(state.problem, state.point)
         if self.needed is not None:
             pressure[self.needed] = np.inf
-        count = max(TUNING.barrier_set * np.count_nonzero(pressure == np.inf), TUNING.least_set)
+        count = max(SET_GROWTH * np.count_nonzero(pressure == np.inf), SMALLEST_SET)
         return column_set.most_pressed(
             pressure, count if 2 * count < pressure.size else pressure.size
         )
@@ -201,8 +206,7 @@ class PenaltyRows(Phase):
         chosen = self._chosen(state)
         if not 0 < np.count_nonzero(chosen[0, :-1]) <= widest_block():
             return np.inf
-        attempts = TUNING.barrier_attempts if 2 * np.count_nonzero(chosen) < chosen.size else 1
-        return attempts * barrier_price(state, _factoring(state.problem, chosen))
+        return barrier_price(state, _factoring(state.problem, chosen))
 
     def run(self, state: State) -> Result:
         problem, attempt = state.problem, self.last or _begin(state, self._chosen(state))
@@ -210,10 +214,10 @@ class PenaltyRows(Phase):
         results: list[Result] = []
         inner = state._replace(problem=attempt.problem, point=start)
         while attempt.method is not None:
-            share = attempt.share * TUNING.barrier_share
+            share = attempt.share * _AIM_SHARE
             result = attempt.method.run(inner._replace(aim=share * state.aim))
             inner = inner._replace(passes_left=inner.passes_left - result.passes)
-            method = result.successor if share > TUNING.least_barrier_share else None
+            method = result.successor if share > _LEAST_AIM_SHARE else None
             attempt, results = attempt._replace(method=method, share=share), [*results, result]
             point, is_clean = _rounded(state, attempt.problem, result.point)
             pressure = np.where(attempt.chosen, -np.inf, column_set.pressures(problem, point))
@@ -255,7 +259,7 @@ def _rounded(state: State, small: Problem, found: Point) -> tuple[Point, bool]:
         slack = np.where(away < 0, multiplier - kinks.loss.lower, kinks.loss.upper - multiplier)
         seems = np.abs(away) * problem.natural_step <= slack
         snapped[used[seems]] = kinks.places[seems]
-    allowed = state.aim / state.point.objective * found.objective * TUNING.inner_share
+    allowed = state.aim / state.point.objective * found.objective * _ROUNDING_SHARE
     effect = np.abs(snapped - coef) * sizes * design.mass * _largest_dual(problem)
     is_harmless = effect * sum(kinks.picking.n_rows for kinks in rows.kinks) < allowed
     for trial in snapped, np.where(is_harmless, snapped, coef):

@@ -11,13 +11,18 @@ import numpy as np
 
 from ..._losses import softmax
 from ..._penalties.penalty import Penalty, proximal
+from ..._rows.design import LEAST_SPREAD
 from ..._rows.primitives import Storage, dot, scaled_axpy, square_dot
 from ..._rows.table import Table
 from ..._runtime.compile import kernel
 from ..._runtime.threads import serial_map
-from ..._tuning import TUNING
 from ..._types import Flags, Floats, Indices
 from .gram_descent import Descent
+
+#: So many sweeps are extrapolated together, by Anderson's method.
+_ANDERSON_MEMORY = 5
+#: This share of a unit matrix is added to its system of equations.
+_ANDERSON_DAMPING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class ColumnModel:
         enough, sweeps = 0.0, 0
         while sweeps < max(budget / self.sweep_cost, 1):
             history.append(search.values.ravel().copy())
-            if len(history) > TUNING.anderson_memory:
+            if len(history) > _ANDERSON_MEMORY:
                 search.extrapolate(np.array(history))
                 search.carry_on()
                 history = [search.values.ravel().copy()]
@@ -90,9 +95,7 @@ class _Search:
                 model.columns.rows, self.rows, order, model.curvature[k], self.sums[k], squares[k]
             )
         spread = squares - self.reach[:, None] * self.sums**2
-        self.diagonal = (
-            np.maximum(spread, TUNING.least_spread * squares + 1e-300) + self.ridge[:, :-1]
-        )
+        self.diagonal = np.maximum(spread, LEAST_SPREAD * squares + 1e-300) + self.ridge[:, :-1]
 
     def sweep(self, k: int) -> float:
         """Move each chosen coefficient of a class once, and return the energy of the moves."""
@@ -132,7 +135,7 @@ class _Search:
         products = scaled @ moves.T
         if not 0 < (size := products.trace()) < np.inf:
             return
-        products = products / size + TUNING.anderson_damping * np.eye(len(moves))
+        products = products / size + _ANDERSON_DAMPING * np.eye(len(moves))
         shares = np.linalg.solve(products, np.ones(len(moves)))
         goal = values + (shares / shares.sum() @ (history[1:] - history[-1])).reshape(values.shape)
         goal = np.clip(goal, *self.penalty.nearest_kinks(values))
@@ -156,7 +159,7 @@ class _Search:
             bent = model.weight * softmax.curved(model.chances, change)
         residual = self.residual - self.ridge * (values - self.start)
         descent = float(np.vdot(residual, step) - np.vdot(bent, self.scores))
-        ridge = self.ridge + TUNING.least_spread * np.column_stack([self.diagonal, self.masses])
+        ridge = self.ridge + LEAST_SPREAD * np.column_stack([self.diagonal, self.masses])
         bend = float(np.vdot(bent, change) + np.vdot(ridge, step**2))
         length = self.penalty.best_length(values, step, descent, bend)
         if 0 < length < np.inf:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._costs import ROUND_COST
 from ..._linalg.cholesky import solve_in_place
 from ..._losses import loops
 from ..._losses.base import Losses
@@ -19,7 +20,7 @@ from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk
 from ..._rows.primitives import Storage, add_outer, axpy, dot
 from ..._runtime.compile import borrowed, device, kernel
-from ..._tuning import TUNING
+from ..._runtime.threads import LONGEST_CALL
 from ..._types import EPS, Flags, Floats
 from ..base import Phase, Result, State
 from .direction import USUAL_STEPS
@@ -96,8 +97,8 @@ class CompiledNewton(Phase):
     def price(self, state: State) -> float:
         steps = _expected_steps(state.problem)
         cost = state.problem.count * steps * _step_cost(state.problem)
-        is_possible = state.passes_left >= 2 * steps and cost < TUNING.longest_call
-        return cost + TUNING.round_cost if is_possible else np.inf
+        is_possible = state.passes_left >= 2 * steps and cost < LONGEST_CALL
+        return cost + ROUND_COST if is_possible else np.inf
 
     def run(self, state: State) -> Result:
         problem, design, count = state.problem, state.problem.design, _coupled(state.problem)
@@ -242,7 +243,7 @@ def _linearise(
 ) -> None:
     """Set the dual residual and the Hessian's lower triangle. A held coefficient gets no pivot.
 
-    The dual values are those of an ``earlier`` width, and the curved rows are `foreseen` to stay so.
+    The dual values are those of an ``earlier`` width. Curved rows are `foreseen` to stay so.
     """
     (loss, target, weight), (count, size) = losses, coef.shape
     dual, weighted, gradient = work.lines[2], work.lines[3], work.columns[0]

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple, Self
 
+from ..._costs import CALL_COST
 from ..._linalg.inverse import Inverse
 from ..._preconditioners.base import Preconditioner
 from ..._preconditioners.block import BlockInverse
 from ..._problem.problem import Point, Problem
-from ..._tuning import TUNING
 from ..._types import Floats
 from ..base import State
 
@@ -97,11 +97,11 @@ def step_cost(problem: Problem) -> float:
     design, passes = problem.design, _STEP_PASSES * problem.design.pass_cost(problem.count)
     if problem.loss.constant_curvature and not problem.penalty.has_kinks:  # there is no search
         return passes
-    return passes + _STEP_TASKS * TUNING.call_cost + design.rows.latency
+    return passes + _STEP_TASKS * CALL_COST + design.rows.latency
 
 
 def estimate_by_decrement(problem: Problem, inverse: Inverse, step: Step) -> Floats:
-    """Estimate the gap after a step from Newton's decrement, with the inverse that gave the step."""
+    """Estimate the gap after a step from Newton's decrement, with that step's inverse."""
     point = step.after
     is_far = (2 * point.objective < step.before.objective).all()
     if is_far and not problem.loss.constant_curvature:  # the inverse says nothing of this point

@@ -4,18 +4,26 @@ Coordinate descent finds the *support*, which is the coefficients that are not a
 steps on those then undo any collinearity, and drop each coefficient that reaches a kink.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._costs import CALL_COST, MATRIX_ARITHMETIC
 from ..._linalg.cholesky import factorise
 from ..._penalties.penalty import Penalty, proximal
 from ..._preconditioners.root import as_factor, triangle
 from ..._preconditioners.selected import factor_cost
+from ..._rows.design import LEAST_SPREAD
 from ..._runtime.compile import device, kernel
-from ..._tuning import TUNING
 from ..._types import Flags, Floats
+
+#: A model gets at most so many Newton steps on its support.
+_MOST_ROUNDS = 30
+#: One of them takes at most so many coefficients to a kink.
+_MOST_DROPS = 40
+#: Coordinate descent sweeps at most so often in one go.
+MOST_SWEEPS = 100
 
 
 class Descent(NamedTuple):
@@ -54,7 +62,7 @@ class GramModel:
             self.matrix[: len(held), : len(held)] if len(free) < 2 else self.matrix[held][:, held]
         )
         matrix = matrix - center @ cross
-        least = TUNING.least_spread * self.matrix.diagonal()[held]
+        least = LEAST_SPREAD * self.matrix.diagonal()[held]
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), least + 1e-300))
 
         root = None
@@ -71,17 +79,7 @@ class GramModel:
             )
             line[places[held]], cost = end, cost + spent
             line[places[free]] += corner.solve(own[None])[0] - (end - start) @ center
-        return Descent(after.reshape(coef.shape), cost + TUNING.matrix_arithmetic * matrix.size, 0)
-
-    def learnt(self, step: Floats, change: Floats) -> "GramModel":
-        """Return the model after the BFGS update for a step and the change of the gradient."""
-        step, change = step[self.chosen], change[self.chosen]
-        image = self.matrix @ step
-        expected, found = step @ image, step @ change
-        if self.root is not None or not found > TUNING.least_secant * expected > 0:
-            return self
-        pair = np.array([change / found**0.5, image / expected**0.5])
-        return replace(self, matrix=self.matrix + (pair.T * [1.0, -1.0]) @ pair)
+        return Descent(after.reshape(coef.shape), cost + MATRIX_ARITHMETIC * matrix.size, 0)
 
 
 def _minimise(
@@ -96,15 +94,15 @@ def _minimise(
     coef, residual, diagonal, cost = start.copy(), right.copy(), matrix.diagonal(), 0.0
     enough = forcing * (penalty.violations(coef, residual) ** 2 / diagonal).sum()
     settled: Floats | None = None
-    most_drops = TUNING.most_drops if root is None else len(coef)  # a new root costs far more
-    for _ in range(TUNING.support_rounds):
+    most_drops = _MOST_DROPS if root is None else len(coef)  # a new root costs far more
+    for _ in range(_MOST_ROUNDS):
         size = max(int(np.count_nonzero(coef)), len(coef) / 2, 1)
-        price = factor_cost(size) + TUNING.support_tasks * TUNING.call_cost
-        most = int(min(1 + price / size / (len(coef) + 1), TUNING.most_sweeps))
+        price = factor_cost(size) + CALL_COST
+        most = int(min(1 + price / size / (len(coef) + 1), MOST_SWEEPS))
         energy, moves = _sweep(
             matrix, coef, residual, penalty.l1, penalty.lower, penalty.upper, enough, most
         )
-        cost += moves * len(coef) + TUNING.call_cost
+        cost += moves * len(coef) + CALL_COST
         if energy <= enough:
             break
         low, high = kinks = np.array(penalty.nearest_kinks(coef))

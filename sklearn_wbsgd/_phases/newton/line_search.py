@@ -1,4 +1,4 @@
-"""How far to go towards a goal: the whole way if that is good enough, or to where the slope is level."""
+"""How far to go: the whole way if that is good enough, or else to where the slope is level."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,9 @@ import numpy as np
 from ..._losses import loops
 from ..._losses.base import Loss
 from ..._problem.problem import Point, Problem, RowValues, over_rows
+from ..._proof.margins import TIE
 from ..._rows.base import Chunk, PerChunk
 from ..._runtime.compile import device
-from ..._tuning import TUNING
 from ..._types import EPS, Floats
 
 #: A step that goes less than this share of the way shows that its model was poor.
@@ -120,7 +120,7 @@ def _is_good_enough(
     problem: Problem, point: Point, end: Point, first: Floats, last: Floats
 ) -> bool:
     """Judge a whole step by the slopes at its two ends, and by its gain."""
-    tie = point.objective * (1 + TUNING.tie * EPS)
+    tie = point.objective * (1 + TIE * EPS)
     is_good = (last <= -_LEVEL_SLOPE * first) | ((first >= 0) & (end.objective <= tie))
     if not point.width.any():  # otherwise the slopes are not those of this objective
         is_good |= end.objective <= tie + _ENOUGH_DESCENT * first

@@ -28,7 +28,7 @@ from .method import Newton
 from .smoothing import GAP_SHARE
 
 #: The steps that narrowing a kink is expected to add.
-_NARROWING_STEPS = 3
+_NARROWING_STEPS = 6
 #: On a sharp kink, the steps grow once there are more rows than this for each column.
 _KINKED_HEIGHT = 0.5
 #: How they grow with the load of the light columns, where classes may be separable.
@@ -49,7 +49,7 @@ _STALE_ITERATIONS = 4
 _SLOW_GAIN = 0.5
 #: The Hessian has hardly changed if the number of curved rows has changed by less than this share.
 _CALM_SHARE = 0.02
-#: A smoothed loss narrows by this factor after a long step. Inexact steps cannot follow a larger one.
+#: A smoothed loss narrows by this factor after a long step. Inexact steps cannot follow more.
 _NARROWING = 2
 #: While the Hessian hardly changes, that factor grows by this one in each step.
 _CALM_GROWTH = 4

@@ -14,9 +14,9 @@ from typing import Self
 
 import numpy as np
 
+from ..._costs import ROUND_COST
 from ..._problem.problem import Point, Problem
 from ..._problem.workspace import Workspace
-from ..._tuning import TUNING
 from ..._types import EPS, Floats, Indices
 from ..base import Phase, Result, State
 from .direction import Direction, Step, step_cost
@@ -33,7 +33,8 @@ LEAST_DAMPING = 1e-14
 _ROUND_LENGTH = 2
 #: A smoothed loss leads uphill at first. A round takes up to so many steps to make up for that.
 _UPHILL_STEPS = 8
-#: A step is idle if it lowers the objective by less than this share, and does not halve the estimate.
+#: A step is idle if it gains less than this share of the objective, and does not halve
+#: the estimate.
 _IDLE_GAIN = 1e-11
 #: The phase is spent after so many idle steps in a row.
 _MOST_IDLE = 8
@@ -103,8 +104,7 @@ class Newton(Phase):
                 break
             lags = point.objective.sum() > best and work.steps < _UPHILL_STEPS
             is_short = (
-                work.cost <= _ROUND_LENGTH * TUNING.round_cost
-                or work.steps < direction.fewest_steps
+                work.cost <= _ROUND_LENGTH * ROUND_COST or work.steps < direction.fewest_steps
             )
             if not (lags or is_short):
                 break

@@ -4,6 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._costs import (
+    CACHED_BLOCK,
+    CALL_COST,
+    COLUMN_ARITHMETIC,
+    MATRICES_HELD,
+    ROUND_COST,
+    SPARSE_VALUE,
+)
 from ..._preconditioners import selected
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.columns import widest_block
@@ -11,14 +19,39 @@ from ..._preconditioners.root import needs_root, root, root_cost
 from ..._problem import column_set
 from ..._problem.curvature import curvature_at
 from ..._problem.problem import Point, Problem
+from ..._problem.workspace import SAMPLE_PASSES
 from ..._rows.base import InMemory
 from ..._rows.design import Design, working_memory
 from ..._rows.table import Table
-from ..._tuning import TUNING
 from ..._types import Flags, Floats
 from ..base import State
 from .column_descent import ColumnModel
-from .gram_descent import Descent, GramModel
+from .gram_descent import MOST_SWEEPS, Descent, GramModel
+
+#: In sweeps, a row keeps a curvature of at least this share of its probability.
+_LEAST_CURVATURE = 1e-10
+#: A matrix that costs this many passes is estimated.
+_WORTH_ESTIMATING = 4
+#: Its sample has at least so many rows for each coefficient.
+_FEWEST_SAMPLES = 20
+#: For the squared error, a sample is at most this share of the rows.
+_MOST_SAMPLED = 0.15
+#: An estimate that has proved poor is followed by one of this many times the rows.
+_RESAMPLING = 4
+#: Steps are fast if each gains less than this share of what the last did.
+_FAST_GAIN = 0.01
+#: Steps are slow if each gains more than this share of what the last did.
+_SLOW_GAIN = 0.5
+#: A matrix is expected to be factorised so often.
+_USUAL_SOLVES = 4
+#: The cost of a stored value in a sweep over columns.
+_SWEPT_VALUE = 2.5
+#: The sweeps that a model is expected to need at first.
+_USUAL_SWEEPS = 15
+#: What each column adds to that.
+_SWEPT_COLUMN = 50
+#: This share of a dense X may be copied for sweeps.
+_COPIED_SHARE = 0.12
 
 
 @dataclass(frozen=True)
@@ -34,47 +67,36 @@ class Modelling:
     is_stale: bool = True
     #: What multiplies the rows of a sample, and the sweeps that columns are expected to need.
     thoroughness: float = 1.0
-    sweeps: float = TUNING.usual_sweeps
+    sweeps: float = _USUAL_SWEEPS
     #: What the last step promised, and what all have cost that were slow with an exact matrix.
     gain: float = np.inf
     wasted: float = 0.0
 
     def after(
-        self,
-        problem: Problem,
-        points: tuple[Point, Point],
-        descent: Descent,
-        gain: float,
-        is_short: bool,
+        self, problem: Problem, descent: Descent, *, gain: float, is_short: bool, is_smoothed: bool
     ) -> "Modelling":
-        """Return the record after a step between two points. The descent's cost is the step's."""
-        (before, after), model, debt = points, self.model, self.debt + descent.cost
-        sweeps = max(self.sweeps, TUNING.sweeps_ahead * descent.sweeps)
+        """Return the record after a step. The descent's cost is that of the whole step."""
+        model, debt = self.model, self.debt + descent.cost
+        sweeps = max(self.sweeps, descent.sweeps)
         if descent.cost >= self.budget:  # they were cut short, so more would have been needed
-            sweeps = self.sweeps + TUNING.sweeps_ahead * descent.sweeps
+            sweeps = self.sweeps + descent.sweeps
         record = replace(self, debt=debt, gain=gain, sweeps=sweeps, is_stale=True)
-        if not isinstance(model, GramModel) or before.width.any():
+        if not isinstance(model, GramModel) or is_smoothed:
             return record
-        is_quadratic, is_slow = problem.loss.constant_curvature, gain > TUNING.slow_gain * self.gain
+        is_quadratic, is_slow = problem.loss.constant_curvature, gain > _SLOW_GAIN * self.gain
         wasted = self.wasted + descent.cost * (is_slow and not model.is_estimate)
         if is_quadratic and not model.is_estimate:
             is_stale = model.root is None and wasted > root_cost(
                 problem.design, len(model.matrix), 1
             )
             return replace(record, wasted=wasted, is_stale=is_stale)
-        is_fast, is_poor = gain < TUNING.fast_gain * self.gain, is_short or is_slow
-        is_due = debt + TUNING.stale_steps * (not is_fast) * descent.cost > self.outlay
+        is_fast, is_poor = gain < _FAST_GAIN * self.gain, is_short or is_slow
+        is_due = debt > self.outlay
         is_stale = is_short or (is_due and not (is_quadratic and is_fast))
-        thoroughness = self.thoroughness * TUNING.resampling ** (
-            is_stale and (is_poor or is_quadratic > 0)
-        )
-        if not is_stale:
-            model = model.learnt(
-                after.coef - before.coef, before.dual_residual - after.dual_residual
-            )
-        return replace(
-            record, model=model, is_stale=is_stale, thoroughness=thoroughness, wasted=wasted
-        )
+        thoroughness = self.thoroughness
+        if is_stale and (is_poor or is_quadratic):
+            thoroughness *= _RESAMPLING
+        return replace(record, is_stale=is_stale, thoroughness=thoroughness, wasted=wasted)
 
     def rebuilt(self, state: State, point: Point, pressure: Floats, damping: Floats) -> "Modelling":
         """Return the record with a model of the cheapest kind, on a new working set."""
@@ -100,12 +122,12 @@ class Modelling:
         active = max(float(curvature.counts.max()), 1.0)
         rate, is_single, building = 1.0, False, 0.0
         if design.gram is None:
-            rate, is_single = (1.0, False) if is_shared else self._haste(problem, chosen, active)
+            rate, is_single = (1.0, False) if is_shared else self._sampling(problem, chosen, active)
             building = selected.build_cost(design, chosen, rate * active / (1 + is_single))
-        by_matrix = building + TUNING.support_solves * selected.factor_cost(size)
+        by_matrix = building + _USUAL_SOLVES * selected.factor_cost(size)
         sweep_cost = _sweep_cost(design, chosen)
         if may_sweep and (size > widest_block() or self.sweeps * sweep_cost < by_matrix):
-            budget = min(by_matrix, min(state.passes_left / 2, TUNING.most_sweeps) * sweep_cost)
+            budget = min(by_matrix, min(state.passes_left / 2, MOST_SWEEPS) * sweep_cost)
             model = _by_columns(state, curvature, chosen, sweep_cost)
             return replace(record, model=model, outlay=0.0, budget=budget)
         matrix = selected.hessian(design, curvature, chosen, problem.penalty, rate, is_single)
@@ -113,17 +135,17 @@ class Modelling:
             record, model=GramModel(chosen, matrix, rate < 1 or is_single), outlay=building
         )
 
-    def _haste(self, problem: Problem, chosen: Flags, active: float) -> tuple[float, bool]:
+    def _sampling(self, problem: Problem, chosen: Flags, active: float) -> tuple[float, bool]:
         """Return the share of the rows that a matrix takes, and whether in single precision."""
         design, passing = problem.design, problem.design.pass_cost(problem.count)
         whole = selected.build_cost(design, chosen, active)
-        if problem.has_kink or whole < TUNING.proximal_estimating * (passing + TUNING.round_cost):
+        if problem.has_kink or whole < _WORTH_ESTIMATING * (passing + ROUND_COST):
             return 1.0, False
-        fewest = TUNING.proximal_samples * np.count_nonzero(chosen) / active
-        rate = self.thoroughness * max(TUNING.sample_passes * passing / whole, float(fewest))
+        fewest = _FEWEST_SAMPLES * np.count_nonzero(chosen) / active
+        rate = self.thoroughness * max(SAMPLE_PASSES * passing / whole, float(fewest))
         # One good matrix serves every step on a quadratic.
-        most = TUNING.quadratic_rate if problem.loss.constant_curvature else 0.5
-        return rate if rate < most else 1.0, self.thoroughness <= TUNING.resampling
+        most = _MOST_SAMPLED if problem.loss.constant_curvature else 0.5
+        return rate if rate < most else 1.0, self.thoroughness <= _RESAMPLING
 
 
 def _has_room_for_columns(design: Design, chosen: Flags) -> bool:
@@ -131,10 +153,8 @@ def _has_room_for_columns(design: Design, chosen: Flags) -> bool:
     if not isinstance(design.rows, InMemory) or design.counts is not None:
         return isinstance(design.rows, InMemory)
     count, size = int(np.count_nonzero(chosen.any(axis=0))), int(np.count_nonzero(chosen))
-    room = max(TUNING.copied_share * design.n_columns * design.n_rows, TUNING.block_values)
-    fits = size > widest_block() or count * design.n_rows < max(
-        room, TUNING.matrices_held * size**2
-    )
+    room = max(_COPIED_SHARE * design.n_columns * design.n_rows, CACHED_BLOCK)
+    fits = size > widest_block() or count * design.n_rows < max(room, MATRICES_HELD * size**2)
     return fits and 8 * count * design.n_rows < working_memory()
 
 
@@ -142,9 +162,9 @@ def _sweep_cost(design: Design, chosen: Flags) -> float:
     count = int(np.count_nonzero(chosen))
     values: float = count * design.n_rows
     if design.counts is not None:
-        values = TUNING.sparse_value * float((chosen[:, :-1] @ design.counts).sum())
-    rest = len(chosen) * (TUNING.column_arithmetic * design.n_rows + TUNING.call_cost)
-    return TUNING.sweeping * values + TUNING.sweep_arithmetic * count + rest
+        values = SPARSE_VALUE * float((chosen[:, :-1] @ design.counts).sum())
+    rest = len(chosen) * (COLUMN_ARITHMETIC * design.n_rows + CALL_COST)
+    return _SWEPT_VALUE * values + _SWEPT_COLUMN * count + rest
 
 
 def _by_columns(state: State, curvature: Curvature, chosen: Flags, cost: float) -> ColumnModel:
@@ -161,7 +181,7 @@ def _by_columns(state: State, curvature: Curvature, chosen: Flags, cost: float) 
     ridge += problem.penalty.l2
     rows = floor[:, None] * chunk.weight if rows is None else rows
     if chances is not None:
-        rows = np.maximum(rows, TUNING.least_damping * chunk.weight * chances)
+        rows = np.maximum(rows, _LEAST_CURVATURE * chunk.weight * chances)
     return ColumnModel(
         chosen=chosen,
         ridge=ridge,

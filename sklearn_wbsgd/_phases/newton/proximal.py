@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
+from ..._costs import ROUND_COST
 from ..._preconditioners.base import Preconditioner
 from ..._preconditioners.root import needs_root
 from ..._problem import column_set
 from ..._problem.problem import Point, Problem
 from ..._problem.workspace import Workspace
-from ..._tuning import TUNING
 from ..._types import EPS, Floats
 from ..base import Phase, State
 from .direction import USUAL_STEPS, Direction, Lesson, Proposal, Step, step_cost
@@ -32,7 +32,7 @@ _SHARED_PASSES = 10
 _FORCING = 1e-3
 #: The same for a model that may be the loss itself, and has to be swept over columns.
 _FINAL_FORCING = 1e-6
-#: A step must gain this many times less than the aim, for a proof to be left to repair its dual values.
+#: Once a step gains this many times less than the aim, a proof may repair its dual values.
 _REPAIR_MARGIN = 1e8
 #: There is no such margin once so many steps in a row have been idle.
 _STALLED_STEPS = 4
@@ -49,7 +49,7 @@ def _share_a_matrix(workspace: Workspace, problem: Problem) -> bool:
     """Whether one matrix of all columns serves several targets, and is worth its cost to them."""
     if not problem.loss.constant_curvature or workspace.full is None or workspace.n_classes == 1:
         return False
-    each = _SHARED_PASSES * problem.design.pass_cost() + TUNING.round_cost
+    each = _SHARED_PASSES * problem.design.pass_cost() + ROUND_COST
     return workspace.full.setup_cost < workspace.n_classes * each
 
 
@@ -102,10 +102,10 @@ class Proximal(Direction):
         assert self.descent is not None
         self.modelling = self.modelling.after(
             problem,
-            (before, after),
             self.descent._replace(cost=self.descent.cost + step_cost(problem)),
             gain=float(gain.sum()),
             is_short=bool((length < SHORT_STEP).any()),
+            is_smoothed=bool(before.width.any()),
         )
         estimate = column_set.plain_gap(problem, after)
         if state.polishes:  # a gap at rounding level leaves half of the digits to one more step

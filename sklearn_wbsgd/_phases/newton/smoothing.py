@@ -1,20 +1,19 @@
 """Smoothing a loss that bends too sharply for Newton's model.
 
 A *width* is added to the inverse of its curvature. The width narrows as fast as the `Direction` can
-follow, until the Fenchel-Young gap that it causes is well within the aim. The step after a narrowing
-expects the same rows to stay curved, and so follows the path of the optima as the width falls.
+follow, until the Fenchel-Young gap that it causes is well within the aim. The step after a
+narrowing expects the same rows to stay curved, and so follows the optima as the width falls.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._problem.problem import Point, Problem, RowValues
+from ..._problem.problem import WORTH_SMOOTHING, Point, Problem, RowValues
 from ..._rows.base import Chunk
 from ..._runtime.compile import device
-from ..._tuning import TUNING
 from ..._types import Flags, Floats, Indices
-from ..base import State
+from ..base import WARM_GAP, State
 
 #: A kink is first rounded off over this many typical residuals.
 _FIRST_WIDTH = 2
@@ -38,9 +37,10 @@ def narrowing_if_settled(gain: float, fenchel_gap: float) -> float:
 
 @device
 def narrower(width: float, factor: float, excess: float, least: float, smoothing: float) -> float:
-    """Return a width that is up to some factor less. ``excess`` is the Fenchel-Young gap over the aim.
+    """Return a width that is up to some factor less.
 
-    ``least`` is the `least_width`, and ``smoothing`` the loss's own, below which a width is useless.
+    ``excess`` is the Fenchel-Young gap over the aim, and ``least`` is the `least_width`. A width
+    below the loss's own ``smoothing`` is useless.
     """
     if not (excess > GAP_SHARE and factor > 1.0 and width > least):
         return width
@@ -50,7 +50,9 @@ def narrower(width: float, factor: float, excess: float, least: float, smoothing
 
 def foreseen(problem: Problem, point: Point, width: Floats) -> Point:
     """Return what a point would be at a narrower width, if its curved rows all stayed so."""
-    curved = problem.mobilities(point, most=np.ones(problem.count), spare=np.zeros(problem.count))
+    curved = problem.usable_curvatures(
+        point, most=np.ones(problem.count), spare=np.zeros(problem.count)
+    )
     image = problem.design.rows.total(_curved_image, point.values, curved)
     steeper = (problem.loss.smoothing + point.width) / (problem.loss.smoothing + width) - 1
     change = problem.dual_residual(0 * point.coef, steeper[:, None] * image)
@@ -85,7 +87,7 @@ class Smoothing(NamedTuple):
     @classmethod
     def at_start(cls, state: State, earlier: "Smoothing | None") -> "Smoothing":
         problem, penalty = state.problem, state.problem.penalty
-        may_widen = state.estimate > TUNING.warm_gap * state.point.objective
+        may_widen = state.estimate > WARM_GAP * state.point.objective
         may_widen &= problem.loss.is_margin and problem.has_breaks
         may_widen &= (
             penalty.has_ridge and not penalty.has_kinks and (earlier is None or earlier.may_widen)
@@ -116,6 +118,6 @@ class Smoothing(NamedTuple):
             return self
         load = float(np.median(design.squares * problem.penalty.compliance))
         width = _SEPARABLE_WIDTH * load * design.n_columns / design.n_rows
-        is_wider = width > TUNING.worth_widening * (problem.loss.smoothing + self.width)
+        is_wider = width > WORTH_SMOOTHING * (problem.loss.smoothing + self.width)
         widths = np.where(is_due & is_wider, width, self.width)
         return self._replace(width=widths, may_widen=self.may_widen & ~is_due)
