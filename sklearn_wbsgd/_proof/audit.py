@@ -72,11 +72,15 @@ def _precisely(problem: Problem, point: Point) -> Audited:
         point = problem.evaluate(coef, residuals, design.rows.defer(duals_of, point.values), np.inf)
     error = EPS**2 * product_error(problem, coef)
     change = most_change(problem, point.objective, error)
-    if problem.loss.is_margin and not point.objective.all():
-        # Rows that clear the margin by more than any of their errors have no loss at all.
+    if problem.has_breaks:
+        # A residual's last digit can be all the loss of a row at the edge of a flat part. And rows
+        # that are further inside than any of their errors have no loss at all.
         largest = error * (design.mass / design.least_weight) ** 0.5
-        worst = design.rows.defer(_worsened, problem.targets, residuals, by=largest)
-        change[problem.evaluate(coef, worst).objective == 0] = 0.0
+        worse = design.rows.defer(
+            _worsened, problem.targets, residuals, by=largest, is_margin=problem.loss.is_margin
+        )
+        worst = problem.evaluate(coef, worse).objective
+        change = np.where(worst > 0, np.maximum(change, worst - point.objective), 0.0)
     return Audited(point, model, change)
 
 
@@ -128,5 +132,6 @@ def _residuals(
     return np.ascontiguousarray(targets_of(chunk.codes) - parts[0] - parts[1] - parts[2])
 
 
-def _worsened(_: Chunk, target: Floats, residual: Floats, *, by: Floats) -> Floats:
-    return residual + np.sign(target) * by[:, None]
+def _worsened(_: Chunk, target: Floats, residual: Floats, *, by: Floats, is_margin: bool) -> Floats:
+    away = np.sign(target if is_margin else residual)
+    return residual + away * (by[:, None] + EPS * np.abs(residual))

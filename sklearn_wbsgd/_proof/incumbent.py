@@ -64,7 +64,8 @@ class Incumbent:
     def offered(self, audited: Audited, always: bool = False) -> "Incumbent":
         """Take a model wherever it is the best yet. Of near ties, the later is more settled."""
         point, model, error = audited
-        chosen = always | (point.objective <= self.objective * (1 + TIE * EPS) + error)
+        slack = np.fmin(error, self.objective + self.error)  # a wild model has a wild error too
+        chosen = always | (point.objective <= self.objective * (1 + TIE * EPS) + slack)
         if not chosen.any():
             return self
         new = replace(self, coef=point.coef, model=model, objective=point.objective, error=error)
@@ -155,7 +156,8 @@ class Incumbent:
 
     @cached_property
     def is_proved(self) -> Flags:
-        return (self.gap <= self.allowed) & ((self.tol > 0) | (self.objective == 0))
+        is_within = (self.gap <= self.allowed) & (self.gap < np.inf)
+        return is_within & ((self.tol > 0) | (self.objective == 0))
 
     @property
     def relative_gap(self) -> Floats:

@@ -24,6 +24,11 @@ def test_a_fit_keeps_every_promise(seed):
     )
 
 
+@pytest.mark.parametrize("seed", [2264, 4894], ids=["at the edge of a tube", "a wild step"])
+def test_two_very_heavy_rows(seed):
+    assert not judge(generate(seed)).faults
+
+
 def test_a_fenchel_gap_that_rounds_below_zero():
     case = generate(668, column_options=False)
     case.model.set_params(partition="spread", max_iter=50)

@@ -64,3 +64,14 @@ def test_the_one_sided_loss_of_a_stream_is_solved_to_its_optimum(rng, loss):
     with np.errstate(all="ignore"):  # as in every fit
         (last,) = solve(problem, model._settings(), 0)
     assert last.objective / optima(model, X, y)[0] - 1 <= last.gap + 1e-9 <= model.tol
+
+
+@pytest.mark.parametrize("size", [1e60, 1e213])
+def test_a_wild_model_is_not_taken_for_the_sake_of_its_rounding_error(table, size):
+    problem = problem_of(*table, named("squared_error"))
+    with np.errstate(all="ignore"):
+        wild = audit(problem, problem.evaluate(np.array([[size, -size, 0.0, 0.0]])), 1e-6)
+        wild = wild._replace(error=wild.point.objective)
+        incumbent = Incumbent.at_origin(problem, 1e-6, 0.0).offered(wild)
+    assert not incumbent.coef.any()
+    assert not incumbent.is_proved

@@ -23,7 +23,7 @@ from ..._problem.column_set import SET_GROWTH, SMALLEST_SET
 from ..._problem.problem import Point, Problem, duals_of
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, PerChunk, Rows, added
-from ..._rows.design import Design
+from ..._rows.design import WORTH_COMPACTING, Design
 from ..._types import Flags, Floats, Indices
 from ..base import Phase, Result, State
 from .method import InteriorPoint, barrier_price
@@ -199,7 +199,7 @@ class PenaltyRows(Phase):
             pressure[self.needed] = np.inf
         count = max(SET_GROWTH * np.count_nonzero(pressure == np.inf), SMALLEST_SET)
         return column_set.most_pressed(
-            pressure, count if 2 * count < pressure.size else pressure.size
+            pressure, count if count < WORTH_COMPACTING * pressure.size else pressure.size
         )
 
     def price(self, state: State) -> float:
@@ -221,7 +221,8 @@ class PenaltyRows(Phase):
             attempt, results = attempt._replace(method=method, share=share), [*results, result]
             point, is_clean = _rounded(state, attempt.problem, result.point)
             pressure = np.where(attempt.chosen, -np.inf, column_set.pressures(problem, point))
-            if is_clean or (pressure > 0).any() or inner.passes_left < 2:
+            is_slow = (result.estimate > share * state.aim).any()  # the policy should think again
+            if is_clean or is_slow or (pressure > 0).any() or inner.passes_left < 2:
                 break
 
         estimate, successor = column_set.plain_gap(problem, point), None

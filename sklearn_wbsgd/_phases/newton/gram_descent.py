@@ -20,8 +20,8 @@ from ..._types import Flags, Floats
 
 #: A model gets at most so many Newton steps on its support.
 _MOST_ROUNDS = 30
-#: One of them takes at most so many coefficients to a kink.
-_MOST_DROPS = 40
+#: The first of them takes at most so many coefficients to a kink.
+_FIRST_DROPS = 40
 #: Coordinate descent sweeps at most so often in one go.
 MOST_SWEEPS = 100
 
@@ -94,7 +94,7 @@ def _minimise(
     coef, residual, diagonal, cost = start.copy(), right.copy(), matrix.diagonal(), 0.0
     enough = forcing * (penalty.violations(coef, residual) ** 2 / diagonal).sum()
     settled: Floats | None = None
-    most_drops = _MOST_DROPS if root is None else len(coef)  # a new root costs far more
+    most_drops = _FIRST_DROPS if root is None else len(coef)  # a new root costs far more
     for _ in range(_MOST_ROUNDS):
         size = max(int(np.count_nonzero(coef)), len(coef) / 2, 1)
         price = factor_cost(size) + CALL_COST
@@ -124,11 +124,13 @@ def _minimise(
             matrix @ (coef - start) if root is None else root @ (coef - start) @ root
         )
         cost += price + 3 * drops * upper.size
-        settled = np.array(penalty.nearest_kinks(coef)) if drops < most_drops else None
-        if settled is not None:
-            pushes = penalty.violations(coef, residual) ** 2 / diagonal
-            if pushes[settled[0] == settled[1]].sum() <= enough:
-                break
+        if drops == most_drops:  # sweeps may bring as many back, so the next step must drop more
+            settled, most_drops = None, 2 * most_drops
+            continue
+        settled = np.array(penalty.nearest_kinks(coef))
+        pushes = penalty.violations(coef, residual) ** 2 / diagonal
+        if pushes[settled[0] == settled[1]].sum() <= enough:
+            break
     return coef, cost
 
 

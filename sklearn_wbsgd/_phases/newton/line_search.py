@@ -102,6 +102,8 @@ def line_search(problem: Problem, point: Point, goal: Floats) -> tuple[Point, Fl
     rows, step = problem.design.rows, goal - point.coef
     rise = problem.shared(problem.penalty.rise(point.coef, goal))
     end = problem.evaluate(goal, width=point.width)
+    if not np.isfinite(end.objective).all():  # rounding has left the model without a minimum
+        return point, np.zeros(problem.count)
     first, last = (rise - problem.dots(each.dual_residual, step) for each in (point, end))
     if _is_good_enough(problem, point, end, first, last):
         return end, np.ones(problem.count)
