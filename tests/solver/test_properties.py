@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from ..problems import LOGISTIC, PIECEWISE, problems
-from ..reference import assert_optimal, is_within, objectives
+from ..reference import assert_optimal, columns_of, is_within, objectives
 
 
 @settings(max_examples=200)
@@ -21,8 +21,18 @@ def test_a_default_fit_is_within_tol_of_the_optimum(problem):
 @pytest.mark.slow
 @settings(max_examples=60)
 @given(problems(LOGISTIC))
-def test_so_is_a_logistic_fit(problem):
-    assert_optimal(*problem)
+def test_so_is_a_logistic_fit_unless_free_columns_separate_the_classes(problem):
+    model, X, y, weight = problem
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the classes are separable", ConvergenceWarning)
+        model.fit(X, y, sample_weight=weight)
+    if model.converged_:
+        assert model.gap_ <= model.tol
+        assert is_within(model.tol, model, X, y, weight)
+    else:
+        factor, lower, upper = columns_of(model, X.shape[1])
+        model.coef_ = model.coef_ * ((factor == 0) & (lower < upper))
+        assert (model.predict(X) == y)[weight > 0].all()
 
 
 @settings(max_examples=120)
