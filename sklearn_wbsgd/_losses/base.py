@@ -35,7 +35,10 @@ class Loss(Protocol):
 
     @property
     def smoothing(self) -> float:
-        """The inverse of the unit of `curvature`, which is zero for a loss with a kink."""
+        """One over the curvature of a curved piece, or without pieces that at a score of zero.
+
+        It is zero for a loss with a kink. It is a scale for steps, and need not be a bound.
+        """
 
     @property
     def steepest(self) -> float:
@@ -67,6 +70,9 @@ class Loss(Protocol):
     @property
     def is_joint(self) -> bool:
         """Whether it couples the classes. It then has its own loops, and no row methods."""
+
+    def curvature_bound(self, value: Floats | float, reach: Floats) -> Floats | float:
+        """Bound a smooth loss's curvature within ``reach`` of wherever it is at most ``value``."""
 
     def nudged(
         self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats

@@ -56,6 +56,9 @@ class Logistic(NamedTuple):
     def unmirrored(self) -> "Logistic":
         return self._replace(is_margin=False)
 
+    def curvature_bound(self, value: Floats | float, reach: Floats) -> Floats | float:
+        return 1 / self.smoothing
+
     def nudged(
         self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
     ) -> Floats:

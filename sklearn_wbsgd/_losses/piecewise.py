@@ -64,6 +64,9 @@ class PiecewiseQuadratic(NamedTuple):
     def is_joint(self) -> bool:
         return False
 
+    def curvature_bound(self, value: Floats | float, reach: Floats) -> Floats | float:
+        return 1 / self.smoothing
+
     def nudged(
         self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
     ) -> Floats:

@@ -87,6 +87,9 @@ class Softmax(NamedTuple):
     def is_joint(self) -> bool:
         return True
 
+    def curvature_bound(self, value: Floats | float, reach: Floats) -> Floats | float:
+        return 1 / self.smoothing
+
     def nudged(
         self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
     ) -> Floats:

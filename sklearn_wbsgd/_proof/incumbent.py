@@ -146,7 +146,7 @@ class Incumbent:
     @property
     def blur(self) -> Floats:
         """The most by which rounding may have changed the objective."""
-        cost = cost_of(self.problem, NOISE_MARGIN * self._rounding)
+        cost = cost_of(self.problem, NOISE_MARGIN * self._rounding, self.objective)
         return cost + 2 * np.sqrt(cost * self.objective) * (self.problem.loss.smoothing > 0)
 
     @cached_property

@@ -27,20 +27,22 @@ def residual_error(problem: Problem, coef: Floats) -> Floats:
 def most_change(problem: Problem, objective: Floats, error: Floats) -> Floats:
     """Bound what errors in the residuals, of some root mean square, do to an objective."""
     loss, mass = problem.loss, problem.design.mass
-    change = cost_of(problem, error)
-    if loss.smoothing:  # the squared slope of a smooth loss is at most twice its value over that
-        change += error * np.sqrt(
-            mass * np.minimum(mass * loss.steepest**2, 2 * objective / loss.smoothing)
-        )
+    change = cost_of(problem, error, objective)
+    if loss.smoothing:
+        change += error * np.sqrt(mass * _squared_slopes(problem, objective, error))
     return problem.shared(change)
 
 
-def cost_of(problem: Problem, error: Floats) -> Floats:
-    """Return the most that an error in every residual adds to an exact fit."""
+def cost_of(problem: Problem, error: Floats, objective: Floats | float = 0.0) -> Floats:
+    """Return the most that an error in every residual adds to an exact fit.
+
+    To a fit with a greater ``objective``, it adds this beyond what the slopes account for.
+    """
     loss, mass = problem.loss, problem.design.mass
     if not loss.smoothing:
         return mass * loss.steepest * error
-    return mass * error * np.minimum(loss.steepest, error / (2 * loss.smoothing))
+    curvature = _curvature_bound(problem, objective, error)
+    return mass * error * np.minimum(loss.steepest, error * curvature / 2)
 
 
 def objective_error(problem: Problem, objective: Floats, error: Floats) -> Floats:
@@ -48,10 +50,23 @@ def objective_error(problem: Problem, objective: Floats, error: Floats) -> Float
     design, loss, error = problem.design, problem.loss, NOISE_MARGIN * error
     if loss.is_margin:  # near an optimum, the slopes add up to twice the objective at most
         return problem.shared(2 * objective * error * np.maximum(design.n_rows**-0.5, error))
-    bias = cost_of(problem, error)
+    bias = cost_of(problem, error, objective)
     squared_slopes: Floats | float = design.mass * loss.steepest**2
     if loss.smoothing:
-        squared_slopes = np.minimum(squared_slopes, 2 * objective / loss.smoothing)
+        squared_slopes = _squared_slopes(problem, objective, error)
     else:  # only the rows within that error of a kink add to the mean
         bias *= bias / np.maximum(objective, bias + 1e-300)
     return bias + error * np.sqrt(squared_slopes * design.mass / design.n_rows)
+
+
+def _curvature_bound(problem: Problem, objective: Floats | float, error: Floats) -> Floats | float:
+    """At worst, the lightest row has the whole objective and the whole error."""
+    mass, lightest = problem.design.mass, problem.design.least_weight
+    reach = error * (mass / lightest) ** 0.5
+    return problem.loss.curvature_bound(value=objective / lightest, reach=reach)
+
+
+def _squared_slopes(problem: Problem, objective: Floats, error: Floats) -> Floats:
+    """Bound the sum of a smooth loss's squared slopes. Each is at most 2 · loss · curvature."""
+    by_curvature = 2 * objective * _curvature_bound(problem, objective, error)
+    return np.minimum(problem.design.mass * problem.loss.steepest**2, by_curvature)
