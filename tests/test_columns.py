@@ -359,3 +359,18 @@ def test_a_rare_free_flag_separates_rows_of_a_tall_table(rng, kind, rare):
     y[rare[0]] = False
     with warnings.catch_warnings(action="error"):
         model.fit(kind(X), y)
+
+
+def test_a_negligible_offset_does_not_set_the_first_passes_of_the_batches_back():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20_000, 30))
+    y = X @ rng.normal(size=30) + 3 * rng.normal(size=len(X)) > 3
+    X[:, -1] *= 1e-12
+    best = WeightedBatchSVC(tol=1e-6, random_state=0).fit(X, y).objective_
+
+    def excess(**given):
+        models = [WeightedBatchSVC(random_state=seed, max_iter=3, **given) for seed in range(8)]
+        with pytest.warns(ConvergenceWarning):
+            return np.mean([model.fit(X, y).objective_ - best for model in models])
+
+    assert excess(offset_column=-1, batch_size=16) < 1.5 * excess(batch_size=16)

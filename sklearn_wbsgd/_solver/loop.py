@@ -61,7 +61,7 @@ class Fit:
         self.histories = policy.candidates(workspace, problem)
         self._is_budgeted = any(history.fresh.is_budgeted for history in self.histories)
         #: The best point so far, an estimate of its gap, and what could prove that.
-        self.point = problem.evaluated_origin if problem.penalty.origin.any() else problem.origin()
+        self.point = problem.origin()
         self.estimate = problem.origin_objective
         self.preconditioner: Preconditioner = workspace.diagonal
         self.passes, self.steps, self.batch_size = 0.0, np.zeros(problem.count), 0
