@@ -42,6 +42,8 @@ PARTS = {
 CLEAR_CHANGE = 1.15
 #: A fit without some part is stopped at this multiple of its usual time, plus a second.
 PATIENCE = 4
+#: The alarm repeats after so many seconds, since it can strike while a thread pool holds its lock.
+ALARM_INTERVAL = 5
 _QUANTILE = WeightedBatchRegressor(0, loss="quantile", quantile=0.9)
 _SPARSE_QUANTILE = clone(_QUANTILE).set_params(alpha=10.0, l1_ratio=1)
 
@@ -64,6 +66,7 @@ CASES = [
     Kind("L1 quantile, `diamonds`", partial(load, "diamonds"), _SPARSE_QUANTILE, None),
     Kind("L1 hinge, 500 x 300", partial(bands, 500, 300), WeightedBatchSVC(l1_ratio=1), None),
     logistic("`fashion_shirt`", partial(load, "fashion_shirt")),
+    logistic("`AER/CPSSW04`, three classes", partial(_raw_classes, "AER/CPSSW04")),
     logistic("`tidyr/who`, three classes", partial(_raw_classes, "tidyr/who")),
     logistic(
         "`tidyr/world_bank_pop`, three classes", partial(_raw_classes, "tidyr/world_bank_pop")
@@ -115,7 +118,7 @@ def slowdown(model, X, y, without):
     seconds = timed(model, X, y, most_seconds=0.5)[1]
     limit = PATIENCE * seconds + 1
     with switched_off(without), watched_phases() as used:
-        signal.setitimer(signal.ITIMER_REAL, limit)
+        signal.setitimer(signal.ITIMER_REAL, limit, ALARM_INTERVAL)
         try:
             fitted, changed = timed(model, X, y, most_seconds=0.5)
         except OutOfTime:
