@@ -42,16 +42,17 @@ def audit(problem: Problem, point: Point, tol: float) -> Audited:
     if not ((error > share * point.objective).any() or problem.design.swamping.max() > SWAMPED):
         return Audited(point, problem.to_user(point.coef), error)
 
-    audited = _precisely(problem, point)
-    if problem.has_kink and problem.loss.is_margin:
-        # Rounding can put rows just inside a hard margin. A slightly larger model clears it.
-        is_spoiled = audited.point.objective > (1 + share) * point.objective
-        if is_spoiled.any():
-            growth = 1 + is_spoiled * np.minimum(rounding, share)
-            coef = problem.penalty.clipped(growth[:, None] * point.coef)
-            larger = _precisely(problem, point._replace(coef=coef))
-            return min(audited, larger, key=lambda each: each.point.objective.sum())
-    return audited
+    if not (problem.has_kink and problem.loss.is_margin):
+        return _precisely(problem, point)
+
+    # Rounding, here or in a prediction, can put rows just inside a hard margin. A slightly larger
+    # model clears it. That costs twice its growth at most, unless bounds hold a part of it back.
+    growth = 1 + np.minimum(rounding, share)
+    coef = problem.penalty.clipped(growth[:, None] * point.coef)
+    larger = _precisely(problem, point._replace(coef=coef))
+    if (larger.point.objective <= (1 + 3 * share) * point.objective).all():
+        return larger
+    return min(larger, _precisely(problem, point), key=lambda each: each.point.objective.sum())
 
 
 def _precisely(problem: Problem, point: Point) -> Audited:

@@ -161,6 +161,14 @@ def test_a_hard_margin_whose_objective_is_below_the_rounding_of_one_row(name, lo
     assert_allclose(objectives(huge, X * 1e6, y == 0) * 1e12, tight.objective_, rtol=2e-4)
 
 
+@pytest.mark.parametrize("scale", [7e5, 1e6, 2e6, 3e6, 5e6])
+def test_no_prediction_is_rounded_into_a_hard_margin(scale):
+    X, y = awkward("iris")
+    model = WeightedBatchSVC(1e4, random_state=0).fit(X * scale, y == 0)
+    assert model.converged_
+    assert (np.where(y == 0, 1, -1) * model.decision_function(X * scale)).min() > 1
+
+
 @pytest.mark.slow
 def test_raw_counts_with_too_many_rows_for_their_span(rng):
     X, y = zipf_counts(rng, 1500, 6000, 60), rng.normal(size=1500)
