@@ -10,7 +10,7 @@ from tests.awkward.verdict import FAULTS, judge
 
 from . import publish
 
-COUNT = 5000
+COUNT, SLOWEST_SHOWN = 5000, 5
 
 
 def try_seed(seed):
@@ -30,7 +30,10 @@ if __name__ == "__main__":
     fits = joblib.Parallel(options.jobs)(tasks)
     counts = Counter(fault for fit in fits for fault in fit["faults"])
     header = ["problems", *FAULTS, "warned", "longest s"]
-    warned, longest = sum(bool(fit["warning"]) for fit in fits), max(fit["seconds"] for fit in fits)
+    slowest = sorted(fits, key=lambda fit: fit["seconds"], reverse=True)[:SLOWEST_SHOWN]
+    for fit in slowest:
+        print(f"{fit['seconds']:.0f} s: {fit['problem']}")
+    warned, longest = sum(bool(fit["warning"]) for fit in fits), slowest[0]["seconds"]
     row = [f"{len(fits):,}", *(counts[fault] for fault in FAULTS), warned, f"{longest:.0f}"]
     if options.seeds:
         print(dict(zip(header, row, strict=True)))
