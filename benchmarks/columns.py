@@ -30,8 +30,8 @@ FITS = [
 ]
 #: So many of the fullest columns are freed.
 FREE_COLUMNS = 5
-#: A time is the mean over so many seeds, of the least of so many turns.
-SEEDS, TURNS = 4, 3
+#: The machine's speed drifts, so fits that are compared take turns.
+SEEDS, TURNS = 7, 3
 BOUNDS = {"0 or more": (0.0, np.inf), "within ±0.3": (-0.3, 0.3)}
 
 
@@ -55,12 +55,10 @@ def overheads(label, data, model):
     X = with_offset(X, y, model)
     changes = {}, {"penalty_factor": free}, {"offset_column": -1}
     models = [clone(model).set_params(**change) for change in changes]
-    times = [
-        [[seconds_of(each, X, y, seed) for each in models] for seed in range(SEEDS)]
-        for _ in range(TURNS)
-    ]
-    plain, *others = np.min(times, axis=0).mean(axis=0)
-    return [f"{label}, `{data}`", f"{plain:.3g} s", *(f"{each / plain:.2f}" for each in others)]
+    seeds = [*range(SEEDS)] * TURNS
+    times = np.array([[seconds_of(each, X, y, seed) for each in models] for seed in seeds])
+    plain, ratios = np.median(times[:, 0]), np.median(times[:, 1:] / times[:, :1], axis=0)
+    return [f"{label}, `{data}`", f"{plain:.3g} s", *(f"{each:.2f}" for each in ratios)]
 
 
 def against_glum(data, label):
@@ -71,7 +69,6 @@ def against_glum(data, label):
     y, ones = y > 0, np.ones(X.shape[1])
     model = WeightedBatchLogisticRegression(bounds=(lower, upper))
     closest = clone(model).set_params(tol=1e-10).fit(X, y)
-    seconds = timed(model, X, y)[1]
     for tol in 10.0 ** -np.arange(2, 9):
         peer = GeneralizedLinearRegressor(
             alpha=1 / len(y),
@@ -81,12 +78,14 @@ def against_glum(data, label):
             upper_bounds=upper * ones,
             gradient_tol=tol,
         )
-        peer, peer_seconds = timed(peer, X, 1.0 * y)
+        peer.fit(X, 1.0 * y)
         theirs = copy.copy(closest)
         theirs.coef_, theirs.intercept_ = peer.coef_[None], np.array([peer.intercept_])
         excess = objective(model, theirs, X, y) / closest.objective_ - 1
         if excess <= model.tol:
             break
+    turns = [(timed(model, X, y)[1], timed(peer, X, 1.0 * y)[1]) for _ in range(TURNS)]
+    seconds, peer_seconds = np.min(turns, axis=0)
     times = f"{seconds:.3g} s", f"{peer_seconds:.3g} s"
     return [f"`{data}`", label, *times, f"{excess:.0e}", f"**{peer_seconds / seconds:.2g}x**"]
 
