@@ -35,19 +35,19 @@ class Audited(NamedTuple):
 
 def audit(problem: Problem, point: Point, tol: float) -> Audited:
     """Return the model of a point, and the point with that model's objective."""
-    rounding = residual_error(problem, point.coef)
-    error = most_change(problem, point.objective, rounding)
+    error = most_change(problem, point.objective, residual_error(problem, point.coef))
     share = min(_SHARE_OF_TOL * tol or np.inf, _SHARE_OF_OBJECTIVE)
+    matters = error > share * point.objective
     # Residuals that steps have carried along keep the errors of any huge scores on the way.
-    if not ((error > share * point.objective).any() or problem.design.swamping.max() > SWAMPED):
+    if not (matters.any() or problem.design.swamping.max() > SWAMPED):
         return Audited(point, problem.to_user(point.coef), error)
 
     if not (problem.has_kink and problem.loss.is_margin):
         return _precisely(problem, point)
 
-    # Rounding, here or in a prediction, can put rows just inside a hard margin. A slightly larger
-    # model clears it. That costs twice its growth at most, unless bounds hold a part of it back.
-    growth = 1 + np.minimum(rounding, share)
+    # Rounding, in the steps or in a prediction, can put rows just inside a hard margin. A slightly
+    # larger model clears it. That costs twice its growth at most, unless bounds hold a part back.
+    growth = 1 + share * matters
     coef = problem.penalty.clipped(growth[:, None] * point.coef)
     larger = _precisely(problem, point._replace(coef=coef))
     if (larger.point.objective <= (1 + 3 * share) * point.objective).all():

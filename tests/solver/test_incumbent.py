@@ -54,6 +54,18 @@ def test_an_audit_finds_the_residuals_that_rounding_has_spoiled(rng, container):
     assert audited.point.objective == pytest.approx(residuals @ residuals, rel=1e-13)
 
 
+@pytest.mark.parametrize("drift", [1e-15, 1e-12, 1e-9])
+def test_an_audit_clears_a_hard_margin_that_many_steps_have_drifted_into(drift):
+    """The nearest rows are at ±1e12, so the optimum has a coefficient of 1e-12 and no loss."""
+    column = 1e12 * np.array([-3.0, -1.0, 1.0, 3.0])
+    problem = problem_of(column[:, None], np.sign(column), named("hinge"), 1.0)
+    with np.errstate(all="ignore"):  # as in every fit
+        inside = problem.evaluate(np.array([[1e-12 * (1 - drift), 0.0]]))
+        audited = audit(problem, inside, 1e-4)
+    assert inside.objective > 1e-16
+    assert audited.point.objective == pytest.approx(1e-12**2 / 2, rel=1e-7, abs=0)
+
+
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
 def test_the_one_sided_loss_of_a_stream_is_solved_to_its_optimum(rng, loss):
     """With each row times its label, this is the SVM without an intercept."""
