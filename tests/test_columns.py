@@ -101,6 +101,9 @@ def test_each_smooth_phase_honours_free_and_held_columns(
     data, monkeypatch, loss, options, phase, parameters
 ):
     allow_only(monkeypatch, phase)
+    # Far past tol, Newton's dual values of a hinge are too noisy for a proof with free columns.
+    # A whole fit then has the interior-point method, but a phase on its own must stop at tol.
+    monkeypatch.setattr("sklearn_wbsgd._solver.loop._POLISHED_VALUES", 0)
     X = data[0] / data[0].std(axis=0)
     model = model_with(loss, options, tol=1e-3, max_iter=20_000, **parameters)
     assert_optimal(model, X, target_for(loss, data[1]))
