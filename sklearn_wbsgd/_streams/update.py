@@ -164,10 +164,12 @@ def _solve(
     problem = Problem.of(design, np.asarray, loss.unmirrored(), ridge)
     (last,) = solve(problem, settings, request.seed)
     v = last.coef[:-1]
+    # Rows that cost nothing to fit, such as those of one class, leave only the floor to prove.
+    is_fitted = last.objective <= FLOOR * problem.origin_objective[0]
     return (
         Solved(space.change(v), before - rows @ v, last.objective, last.steps),
         norms,
-        last.status,
+        Status.CONVERGED if is_fitted else last.status,
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import Ridge
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
@@ -101,6 +102,17 @@ def test_a_chunk_of_one_class_is_accepted(labelled):
     model = WeightedBatchSVC().partial_fit(X[y == 1][:20], y[y == 1][:20], classes=[0, 1])
     assert_array_equal(model.predict(X), 1)
     assert model.partial_fit(X, y).score(X, y) > 0.8
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_intercept_alone_fits_a_first_chunk_of_texts_of_one_class(seed, loss):
+    X = TfidfTransformer().fit_transform(zipf_counts(np.random.default_rng(seed), 2500, 8000, 30))
+    model = WeightedBatchSVC(loss=loss, random_state=0)
+    model.partial_fit(X, np.zeros(2500), classes=[0, 1])
+    assert_allclose(model.intercept_, -1, atol=1e-3)
+    assert_allclose(model.coef_, 0, atol=1e-3)
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "hinge"])
