@@ -42,7 +42,7 @@ def audit(problem: Problem, point: Point, tol: float) -> Audited:
     if not (matters.any() or problem.design.swamping.max() > SWAMPED):
         return Audited(point, problem.to_user(point.coef), error)
 
-    if not (problem.has_kink and problem.loss.is_margin):
+    if not (problem.has_kink and problem.loss.is_margin and matters.any()):
         return _precisely(problem, point)
 
     # Rounding, in the steps or in a prediction, can put rows just inside a hard margin. A slightly
