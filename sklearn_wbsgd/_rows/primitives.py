@@ -183,9 +183,9 @@ def square_dot(rows: DenseRows, i: int, vector: Floats) -> float:
 
 def _sparse_moments(rows: SparseRows, i: int, factor: float, sums: Floats, squares: Floats) -> None:
     for k in range(rows.indptr[i], rows.indptr[i + 1]):
-        scaled = factor * rows.data[k]
-        sums[rows.indices[k]] += scaled
-        squares[rows.indices[k]] += scaled * rows.data[k]
+        j, value = rows.indices[k], rows.data[k]
+        sums[j] += factor * value
+        squares[j] += factor * value * value
 
 
 @_or_sparse(_sparse_moments)
