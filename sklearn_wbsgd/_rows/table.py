@@ -12,6 +12,7 @@ from .._runtime.threads import LEAST_PIECE, parallel_map, pieces, split
 from .._types import Floats, Indices, Matrix
 from . import kernels, thin_products
 from .primitives import DenseRows, SparseRows, Storage
+from .sparse_columns import picked
 
 _NONE = np.empty((0, 0))
 #: Rows of this total cost are still in the largest cache when they are read again.
@@ -89,8 +90,8 @@ class Table:
         """Return the table of some columns, in increasing order."""
         if len(chosen) == self.n_columns:
             return self
-        if self.is_sparse and len(chosen):
-            return Table.of(self.matrix[:, chosen])
+        if isinstance(self.rows, SparseRows) and len(chosen):
+            return Table.of(picked(self.rows, self.n_columns, chosen))
         # Unlike `take`, indexing does not first copy a matrix that is not C-ordered.
         values = np.empty((self.n_rows, len(chosen)), self.matrix.dtype)
         if self.shift is None:
