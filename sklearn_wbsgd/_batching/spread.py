@@ -65,7 +65,7 @@ def _dealt(rows: WeightedRows, metric: Metric, window: Indices, size: int) -> In
     batch_of_place, rank = np.divmod(np.arange(len(window)), size)
     round_of_place = rank * -(-size // _ROWS_PER_ROUND) // size
     labels, first = np.empty(len(window), np.int64), 0
-    for number, count in enumerate(np.bincount(round_of_place)):
+    for number, count in enumerate(np.bincount(round_of_place).tolist()):
         own = slice(first, first + count)
         room = np.bincount(batch_of_place[round_of_place == number])
         products = inner_products(rows, metric, Partition(window[own], np.array([0, count])))

@@ -150,7 +150,7 @@ class Running(Sgd):
         estimate = self._gap_by_gradient(point, block)
         if (estimate > state.aim).any():  # no proof is in sight, and the gradient can hide much
             above_origin = point.objective - self.problem.origin_objective
-            estimate = np.max([estimate, self._gap_by_progress(point), above_origin], axis=0)
+            estimate = np.maximum(np.maximum(estimate, above_origin), self._gap_by_progress(point))
         self._last, self._objectives[self.steps] = point, point.objective
         steps = self.steps - before
         return Result(
