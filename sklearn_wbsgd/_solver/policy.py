@@ -17,9 +17,8 @@ _PACE_ROUNDS = 3
 _LEAST_GAIN = 1e-4
 #: A pace is not believed if it promises an end for less than this share of what has been spent.
 _LEAST_TRUST = 0.5
-#: Nor is it believed if it threatens more than this multiple of what all phases have spent.
-_MOST_TRUST = 2
-#: Each decade by which it is worse than that adds this share of what the phase has spent.
+#: Nor is it believed if it threatens more than all phases have spent. Each decade by which it is
+#: worse than that adds this share of what the phase has spent.
 _SLOWNESS_WEIGHT = 0.7
 #: Where batches were asked for, another phase must be this many times cheaper.
 _HANDICAP = 4
@@ -93,8 +92,8 @@ def expected_cost(history: History, state: State, total: float) -> float:
     least = _LEAST_TRUST * spent
     if spent < history.promise:
         left, least = min(left, history.promise - spent), history.rounds[-1][0]
-    if left > (most := _MOST_TRUST * total):  # such phases share the time, and the slow get less
-        return most + _SLOWNESS_WEIGHT * spent * math.log10(left / most)
+    if left > total:  # such phases share the time, and the slow get less
+        return total + _SLOWNESS_WEIGHT * spent * math.log10(left / total)
     return max(left, least)
 
 
