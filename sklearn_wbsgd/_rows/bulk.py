@@ -86,6 +86,6 @@ def _values(chunk: Chunk, chosen: Indices) -> Iterator[Floats]:
     if not chunk.table.is_sparse:
         yield from (chunk.table.matrix[chunk.index, j] for j in chosen)
         return
-    columns = chunk.table.matrix[:, chosen][chunk.index].tocsc()
+    columns = chunk.table.columns(chosen).matrix[chunk.index].tocsc()
     for values in np.split(columns.data, columns.indptr[1:-1]):
         yield np.pad(values, (0, int(len(values) < len(chunk.index))))
