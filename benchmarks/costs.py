@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_wbsgd import plan_batches
-from sklearn_wbsgd._batching.planning import Columns
 from sklearn_wbsgd._losses.base import Losses
 from sklearn_wbsgd._phases.batches.primal_dual import WeightedBatches
 from sklearn_wbsgd._phases.batches.primal_dual_steps import Stepping, run_steps
@@ -57,11 +56,10 @@ def _one_pass(state):
     cheap = workspace.complete_within(10 * problem.design.pass_cost())
     block = cheap or [*workspace.partial_blocks, workspace.diagonal][0]
     chunk, plan = problem.design.rows.chunk, WeightedBatches(block)._first_plan(state)
-    columns = Columns(chunk.table, chunk.table, block.tables or chunk.table)
     losses, zeros = Losses(problem.loss, problem.targets[0], chunk.weight), state.point.coef[0]
     stepping = Stepping(plan.metric, problem.penalty.l2, plan.step, plan.step, "weighted", 1)
     start = zeros, np.zeros(chunk.table.n_rows), zeros
-    return columns, losses, plan.batches, None, stepping, start, np.random.default_rng(0)
+    return chunk.table, losses, plan.batches, stepping, start, np.random.default_rng(0)
 
 
 def passes():

@@ -22,7 +22,7 @@ from .everyday import KINDS, TEXT, Kind, bands, hinge, ids, logistic, squared_hi
 #: What can be switched off, and the names of the phases that go with it.
 PARTS = {
     "weighted batches": "^batches",
-    "dual ascent in the batches": "ascent",
+    "dual ascent": "ascent",
     "Newton with a factor or conjugate gradients": "^newton, (?!L-BFGS|proximal)",
     "Newton with L-BFGS": "L-BFGS",
     "proximal Newton": "proximal",

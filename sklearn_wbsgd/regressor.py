@@ -213,7 +213,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     def _penalty(self) -> tuple[float, float]:
         return 2 * float(self.alpha), 1.0
 
-    def _shaped(self, coef: Floats) -> dict[str, Any]:
+    def _shaped(self, coef: list[Floats]) -> dict[str, Any]:
         shaped = super()._shaped(coef)
         if self._has_quantiles:
             return shaped

@@ -38,14 +38,6 @@ class Batches(NamedTuple):
     centring: Floats
 
 
-class Columns(NamedTuple):
-    """The rows of a chunk in all columns, in those that a metric covers, and in its heavy ones."""
-
-    whole: Table
-    covered: Table
-    heavy: Table
-
-
 def auto_batch_size(n_rows: int, row_cost: float, metric: Metric) -> int:
     """Return the size at which reading a batch costs a few times the rest of its step.
 
@@ -83,22 +75,23 @@ def deal(
 
 def plan(
     settings: Settings,
-    columns: Columns,
+    table: Table,
+    heavy: Table,
     weight: Floats,
     index: Indices,
     metric: Metric,
     rng: np.random.Generator,
 ) -> Batches:
-    """Return the batches of the rows ``index``."""
-    run = run_length(columns.whole)
+    """Return the batches of the rows ``index``. ``heavy`` has the metric's heavy columns."""
+    run = run_length(table)
     if isinstance(settings.batch_size, str):
-        size = auto_batch_size(len(index), columns.whole.row_cost, metric)
+        size = auto_batch_size(len(index), table.row_cost, metric)
         size = max(size, min(run, len(index) // FEWEST_BATCHES))
     else:
         size = min(int(settings.batch_size), len(index))
-    rows = WeightedRows.of(columns.covered, weight, index, metric)
+    rows = WeightedRows.of(table, weight, index, metric)
     norms = rows.squares - 2 * rows.centring
-    norms[index] += _heavy_norms(columns.heavy, metric, index, rng)
+    norms[index] += _heavy_norms(heavy, metric, index, rng)
     norms = weight * np.maximum(norms, 0.0)
     own, name = norms[index], "contiguous" if run else settings.partition
     partition, method = deal(rows, metric, index, own, name, size, rng), settings.lipschitz

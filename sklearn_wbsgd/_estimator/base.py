@@ -23,10 +23,8 @@ from .._penalties.columns import ColumnRules
 from .._rows.design import Design, prepare
 from .._runtime.threads import threads
 from .._settings import Settings
-from .._solver.loop import Fit
 from .._solver.report import Round
 from .._streams import storage
-from .._streams.summary import Summary, summarise
 from .._streams.update import Request
 from .._types import Floats, Indices, Matrix
 from .advice.suspects import suspects
@@ -138,9 +136,12 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         """Whether ``alpha`` or ``C`` is 1, which nobody is likely to have chosen for the data."""
         return bool(getattr(self, self._strength) == 1)
 
-    def _shaped(self, coef: Floats) -> dict[str, Any]:
+    def _shaped(self, coef: list[Floats]) -> dict[str, Any]:
         """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
-        return {"coef_": coef[:, :-1].copy(), "intercept_": coef[:, -1].copy()}
+        return {
+            "coef_": np.array([row[:-1] for row in coef]),
+            "intercept_": np.array([row[-1] for row in coef]),
+        }
 
     def _beyond_a_ridge(self) -> str:
         """Name the parameters that make the penalty more than the same ridge on every column."""
@@ -225,12 +226,6 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         """Return the ways in which the model is useless, and why it has no proof."""
         previous = self._starting_coef() if self.warm_start and hasattr(self, "coef_") else None
         (penalty, factor), history = self._penalty(), []
-        summaries: dict[int, tuple[Summary, float]] = {}
-
-        def remember(fit: Fit) -> None:
-            if not self._beyond_a_ridge():
-                summaries.update(zip(fit.numbers.tolist(), summarise(fit), strict=True))
-
         display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
         with display, threads(self.n_jobs):
             design, encoding, watched = self._load(X, y, sample_weight)
@@ -239,7 +234,9 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             encoding = self._tuned(lambda: training, encoding)
             callbacks = Callbacks(self, watched, metadata)
             objective = Objective(encoding, penalty)
-            fits = training.start(objective, self._to_fit(encoding), starts, remember)
+            streams = None if self._beyond_a_ridge() else storage.Recorder(count, penalty)
+            on_end = streams.record if streams else lambda _: None
+            fits = training.start(objective, self._to_fit(encoding), starts, on_end)
             advice: list[str] = []
             while fits.unfinished:
                 callbacks.begin_round()
@@ -257,8 +254,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             cause = self._failure(rounds, lambda: design)
         self.__dict__.update(self._attributes(rounds, history))
         self.__dict__.pop("_streams", None)
-        if summaries:
-            self._streams = storage.after_fit(rounds, summaries, penalty)
+        if streams:
+            self._streams = streams.stored(rounds)
         callbacks.end_fit()
         return advice or self._emptied(), cause
 
@@ -392,8 +389,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
 
     def _attributes(self, rounds: list[Round], history: list[Stage]) -> dict[str, Any]:
         """Return the fitted attributes of the model as it stands."""
-        coef = np.array([each.coef for each in rounds])
-        return self._shaped(coef) | fitted_attributes(rounds, history)
+        return self._shaped([each.coef for each in rounds]) | fitted_attributes(rounds, history)
 
     def _warn(self, advice: Sequence[str], cause: str | None) -> None:
         name, defaults = type(self).__name__, _defaults(self)

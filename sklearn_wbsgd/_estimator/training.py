@@ -18,6 +18,7 @@ from .._rows.bulk import QUANTILE_SAMPLE
 from .._rows.design import Design
 from .._settings import Settings
 from .._solver.driver import Driver
+from .._solver.groups import convenient
 from .._solver.loop import Fit
 from .._solver.report import Round, Status
 from .._types import EPS, Floats, Indices
@@ -73,6 +74,8 @@ class Training:
     ) -> Driver:
         """Return the fits of some classes or targets. ``starts`` has a row for every one."""
         groups = _groups(objective, numbers)
+        if not objective.encoding.loss(groups[0][0]).is_joint:
+            groups = [own[part] for own in groups for part in convenient(self.design, len(own))]
         problem_of = partial(self._problem, objective, penalty=self.penalty(objective))
         return Driver(problem_of, groups, starts, self.settings, self.seed, on_end, ended)
 

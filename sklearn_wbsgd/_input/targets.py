@@ -54,7 +54,9 @@ class Targets:
         return codes, weight
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:
-        own = codes.T if len(numbers) == codes.shape[1] else codes.T[numbers % codes.shape[1]]
+        own = (
+            codes.T if len(numbers) == codes.shape[1] else codes.take(numbers % codes.shape[1], 1).T
+        )
         return own if self.limits is None else np.clip(own, *self.limits)
 
     def loss(self, number: int) -> Loss:

@@ -15,7 +15,7 @@ from .._preconditioners.columns import widest_block
 from .._rows.base import Chunk
 from .._rows.design import Design, working_memory
 from .._rows.gram import gram
-from .._rows.table import add_up
+from .._runtime.threads import add_up
 from .._settings import Settings
 from .._types import Floats, Indices
 

@@ -19,7 +19,8 @@ class Solved(NamedTuple):
 
     coef: Floats
     passes: float
-    steps: int
+    #: Those of each class.
+    steps: Floats
 
 
 class State(NamedTuple):
@@ -64,9 +65,9 @@ class Result(NamedTuple):
     preconditioner: Preconditioner
     #: Without any set-up that later rounds will not repeat.
     cost: float
-    #: The rows that steps visited, as a multiple of all, and how many steps those were.
+    #: The rows that steps visited, as a multiple of all, and how many steps each class took.
     passes: float
-    steps: float
+    steps: Floats | float
     #: The phase with what it has learnt, or None if it has nothing more to give.
     successor: "Phase | None"
     #: The size of the batches that were drawn, if any were.
@@ -83,6 +84,8 @@ class Phase:
 
     #: Whether it can take a problem of several classes or targets.
     shares_passes = True
+    #: Whether a start is of little use to it without the dual values.
+    needs_duals = False
     #: Whether it honours the parameters of the batches.
     draws_batches = False
     #: Whether its last rounds show how fast the next will go. If not, its price always counts.
@@ -103,6 +106,10 @@ class Phase:
     def run(self, state: State) -> Result:
         """Run one round."""
         raise NotImplementedError
+
+    def matrix_size(self, problem: Problem) -> float:
+        """Return how many numbers it keeps in a matrix for each class."""
+        return 0
 
     def is_last_resort(self, workspace: Workspace) -> bool:
         """Whether it is worth running from the origin, once rounding has stopped the others."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
 from . import subsample, zero_loss
+from .ascent import method as ascent
 from .base import Phase
 from .batches import primal_dual, sgd, variance_reduced
 from .interior import kink_rows, penalty_rows
@@ -23,7 +24,7 @@ FAMILIES: dict[str, list[Family]] = {
     "primal_dual": [
         variance_reduced.phases,
         primal_dual.phases,
-        primal_dual.phases_with_ascent,
+        ascent.phases,
         linear_solve.phases,
         lbfgs.phases,
         proximal.phases,

@@ -67,6 +67,10 @@ class Preconditioner(Protocol):
         """The basis of all columns, if it has found one."""
 
     @property
+    def size(self) -> int:
+        """How many numbers the matrix of one class has."""
+
+    @property
     def setup_cost(self) -> float:
         """The cost that all calls of `build` share."""
 

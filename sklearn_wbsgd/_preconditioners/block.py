@@ -93,6 +93,7 @@ class Block:
             allows_single,
         )
         self.n_heavy = min(n_heavy, design.n_columns)
+        self.size = self.n_heavy**2
         self.is_complete = self.n_heavy == design.n_columns
         self.is_precise = self.is_complete and not allows_single
 

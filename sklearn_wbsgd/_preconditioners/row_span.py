@@ -24,8 +24,7 @@ from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
 from .._rows.base import Chunk
 from .._rows.design import Design
-from .._rows.table import add_up
-from .._runtime.threads import parallel_map, split
+from .._runtime.threads import add_up, parallel_map, split
 from .._types import Floats, Indices
 from .base import Curvature
 from .block import Block, BlockInverse
@@ -58,7 +57,7 @@ class RowSpan:
 
     def __init__(self, chunk: Chunk, block: Block) -> None:
         self.chunk, self.block, self.design = chunk, block, block.design
-        penalty = block.penalty
+        penalty, self.size = block.penalty, block.design.n_rows**2
         #: λ, and for each light column λ over its own L2 weight. Other columns have zero.
         self.ridge = float(penalty.l2.max()) if block.is_ridged else 0.0
         self.gain = (

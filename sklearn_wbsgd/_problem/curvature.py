@@ -8,9 +8,9 @@ from .._preconditioners.base import Curvature, Preconditioner, normal_product
 from .._preconditioners.joint import JointInverse
 from .._rows.base import Chunk
 from .._rows.primitives import Storage, axpy, dot
-from .._rows.table import MATRIX_CLASSES, add_up
+from .._rows.table import MATRIX_CLASSES
 from .._runtime.compile import kernel
-from .._runtime.threads import parallel_map, pieces
+from .._runtime.threads import summed
 from .._types import Floats, Indices
 from .problem import Point, Problem, RowValues
 
@@ -136,18 +136,13 @@ def joint_product(chunk: Chunk, chances: Floats, *, vectors: Floats) -> Floats:
     busy = np.count_nonzero(chances) / table.n_rows
     if busy < MATRIX_CLASSES or table.is_sparse:
 
-        def run(part: slice) -> Floats:
-            out, work = (
-                np.zeros(vectors.shape),
-                (np.empty(len(vectors), np.int64), np.empty(len(vectors))),
-            )
+        def add(part: slice, out: Floats) -> None:
+            work = np.empty(len(vectors), np.int64), np.empty(len(vectors))
             _joint_product(
                 table.rows, part.start, part.stop, chunk.weight, chances, vectors, out, *work
             )
-            return out
 
-        parts = pieces(table.n_rows, busy * table.n_rows * table.row_cost, vectors.size)
-        return add_up(parallel_map(run, parts))
+        return summed(add, table.n_rows, busy * table.n_rows * table.row_cost, vectors.shape)
     change = np.empty(chances.shape)
 
     def between(part: slice) -> Floats:

@@ -23,8 +23,8 @@ from .._penalties.columns import ColumnRules
 from .._penalties.penalty import Penalty
 from .._rows.base import Chunk, InMemory, PerChunk
 from .._rows.design import Design, as_chunk, measure
-from .._rows.table import add_up, stacked
-from .._runtime.threads import parallel_map, pieces
+from .._rows.table import stacked
+from .._runtime.threads import add_up, parallel_map, pieces
 from .._types import Codes, Floats, Indices, Matrix
 
 #: A loss is smoothed only if that lowers its curvature by this factor.
@@ -208,16 +208,19 @@ class Problem:
         """The point of the least penalty, with the slopes as its dual values."""
         return self.evaluate(self.origin_coef)
 
+    @property
+    def origin_residuals(self) -> PerChunk:
+        if not self.penalty.origin.any():
+            return self.targets
+        return self.design.rows.defer(residuals_of, self.evaluated_origin.values)
+
     def origin(self) -> Point:
         """Return the point of the least penalty, with dual values of zero."""
         coef, rows = self.origin_coef, self.design.rows
-        residuals = self.targets
-        if coef.any():
-            residuals = rows.defer(residuals_of, self.evaluated_origin.values)
         is_curved = self.loss.has_tails or self.loss.room(1.0, 0.0) > 0
         return Point(
             coef=coef,
-            values=rows.defer(_origin, residuals),
+            values=rows.defer(_origin, self.origin_residuals),
             dual_residual=self.dual_residual(coef, image=0.0),
             objective=self.origin_objective,
             fenchel_gap=self.origin_objective - self.shared(self.penalty.value(coef)),

@@ -18,14 +18,10 @@ from .base import Chunk, InMemory, Rows
 from .bulk import FAR, Bulk, bulk_of_rows
 from .finite import require_finite
 from .sparse_input import without_duplicates, without_empty_columns
-from .table import Table
+from .table import Table, matrix_passes
 
 #: Each further class adds this share to a pass, since dense rows are read only once.
 _FURTHER_CLASS = 0.6
-#: A pass by matrix products costs so many plain passes.
-_MATRIX_PASS = 3
-#: Each class adds this share of a plain pass to that.
-_MATRIX_CLASS = 0.25
 #: A mapped file of this many bytes is read in runs of neighbouring rows.
 _LARGE_FILE = 2**26
 #: Each run has about this many bytes.
@@ -117,7 +113,7 @@ class Design:
         reads = share * count
         if self.counts is None:  # dense rows are read once, by the kernel or by matrix products
             reads = share * (1 + (count - 1) * _FURTHER_CLASS)
-            reads = min(reads, _MATRIX_PASS + count * _MATRIX_CLASS)
+            reads = min(reads, matrix_passes(count))
         own = self.n_rows * (reads * self.row_cost + count * ROW_ARITHMETIC)
         each = COLUMN_ARITHMETIC + REMOTE_VALUE * bool(self.rows.latency)
         return own + count * each * self.n_columns + self.task_cost
@@ -130,7 +126,8 @@ class Design:
     def to_user(self, coef: Floats) -> Floats:
         """Return the coefficients and intercepts that give the same predictions on X."""
         out = np.zeros((len(coef), self.n_features + 1))
-        out[:, self.kept if self.n_columns < self.n_features else slice(-1)] = coef[:, :-1]
+        if coef.any():  # memory that is never written costs nothing
+            out[:, self.kept if self.n_columns < self.n_features else slice(-1)] = coef[:, :-1]
         out[:, -1] = coef[:, -1] - coef[:, :-1] @ self.shift
         return out
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._costs import CACHED_BLOCK, CALL_COST, PRODUCT_FLOPS, ROW_OVERHEAD, SPARSE_VALUE
 from .._linalg.triangles import TILE, add_square, mirror
-from .._runtime.threads import parallel_map, pieces, serial_map, split
+from .._runtime.threads import add_up, parallel_map, pieces, serial_map, split, summed
 from .._types import Floats, Indices
 from . import kernels
-from .table import Table, add_up
+from .table import Table
 
 #: The cost of copying a value into a block.
 _COPY_COST = 2
@@ -44,12 +44,10 @@ def gram(table: Table, weights: Floats, scale: Floats | None = None) -> Floats:
         parallel_map(fill, range(len(weights)))
         return stack
 
-    def add(part: slice) -> Floats:
-        out = np.zeros((len(weights), width, width))
+    def add(part: slice, out: Floats) -> None:
         kernels.outer_products(table.rows, part.start, part.stop, weights, out)
-        return out
 
-    return add_up(parallel_map(add, pieces(table.n_rows, count * one_by_one, 4 * width**2)))
+    return summed(add, table.n_rows, count * one_by_one, (len(weights), width, width))
 
 
 def of_columns(table: Table, weight: Floats, chosen: Indices, scale: Floats | None) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._costs import CACHED_BLOCK, NEAR_BLOCK, ROW_OVERHEAD, SPARSE_VALUE
-from .._runtime.threads import LEAST_PIECE, parallel_map, pieces, split
+from .._runtime.threads import LEAST_PIECE, add_up, parallel_map, pieces, split, summed
 from .._types import Floats, Indices, Matrix
 from . import kernels, thin_products
 from .primitives import DenseRows, SparseRows, Storage
@@ -21,13 +21,10 @@ _CACHED_ROWS = 2**19
 _FEWEST_ROWS = 32
 #: From this many classes on, passes over dense rows are matrix products.
 MATRIX_CLASSES = 6
-
-
-def add_up(parts: list[Floats]) -> Floats:
-    """Return the sum of some arrays, in the memory of the first."""
-    for part in parts[1:]:
-        parts[0] += part
-    return parts[0]
+#: Such a pass costs so many plain passes.
+_MATRIX_PASS = 3
+#: Each class adds this share of a plain pass to that.
+_MATRIX_CLASS = 0.25
 
 
 @dataclass(frozen=True)
@@ -156,35 +153,34 @@ class Table:
         ``between`` sets the factors of some rows from their products. Its sum comes first.
         """
         vectors, count = np.ascontiguousarray(vectors), len(vectors)
-        cost = count * self.n_rows * self.row_cost
+        totals: dict[int, Floats] = {}
 
-        def run(part: slice) -> tuple[Floats, Floats]:
-            out, totals = np.zeros((count, self.n_columns + 1)), []
+        def add(part: slice, out: Floats) -> None:
             for own, block in self._stretches(part, count, _CACHED_ROWS):
                 self._sweep_part(own, block, vectors, _NONE, products, _NONE)
-                totals.append(between(own))
+                totals[own.start] = between(own)
                 self._sweep_part(own, block, _NONE, factors, _NONE, out)
-            return add_up(totals), out
 
-        totals, images = zip(
-            *parallel_map(run, pieces(self.n_rows, cost, vectors.size)), strict=True
-        )
-        return add_up(list(totals)), add_up(list(images))
+        image = summed(add, self.n_rows, self._sweep_cost(count, count), vectors.shape)
+        return add_up([totals[start] for start in sorted(totals)]), image
 
     def _sweep(self, vectors: Floats, factors: Floats, products: Floats) -> Floats:
         count = len(vectors) or len(factors)
         shape = count if len(factors) else 0, self.n_columns + 1
-        cost, busy = count * self.n_rows * self.row_cost, float(count)
+        busy = float(count)
         if len(factors) > 1 and not self.is_sparse:  # only the kernel skips factors of zero
             busy = np.count_nonzero(factors) / self.n_rows
 
-        def run(part: slice) -> Floats:
-            out = np.zeros(shape)
+        def add(part: slice, out: Floats) -> None:
             for own, block in self._stretches(part, busy, np.inf):
                 self._sweep_part(own, block, vectors, factors, products, out)
-            return out
 
-        return add_up(parallel_map(run, pieces(self.n_rows, cost, shape[0] * shape[1])))
+        return summed(add, self.n_rows, self._sweep_cost(count, busy), shape)
+
+    def _sweep_cost(self, count: int, busy: float) -> float:
+        """Return the cost of a pass for some classes, of which a row has ``busy`` on average."""
+        reads = count if self.is_sparse or busy < MATRIX_CLASSES else matrix_passes(count)
+        return reads * self.n_rows * self.row_cost
 
     def _stretches(self, part: slice, count: float, most: float) -> Iterator[tuple[slice, Matrix]]:
         """Cut rows into stretches of at ``most`` some cost. For many classes, make each a block."""
@@ -192,7 +188,9 @@ class Table:
         by_blocks = count >= MATRIX_CLASSES and not self.is_sparse
         by_blocks &= count * length * self.row_cost > LEAST_PIECE
         cuts = split(length, int(length * self.row_cost / most))
-        for within in self.blocks(length, _FEWEST_ROWS) if by_blocks else cuts:
+        if by_blocks:  # adding to the result should cost less than reading the block
+            cuts = self.blocks(length, max(_FEWEST_ROWS, 2 * int(count)))
+        for within in cuts:
             start, stop = part.start + within.start, part.start + within.stop
             block = self.block(np.arange(start, stop), np.ones(stop - start)) if by_blocks else None
             yield slice(start, stop), block
@@ -229,24 +227,19 @@ class Table:
     def moments(self, weight: Floats) -> Floats:
         """Return each column's weighted sum, and below it the weighted sum of its squares."""
 
-        def measure(part: slice) -> Floats:
-            out = np.zeros((2, self.n_columns + 1))
+        def add(part: slice, out: Floats) -> None:
             kernels.moments(self.rows, part.start, part.stop, weight, out[0], out[1])
-            return out
 
-        parts = pieces(self.n_rows, self.n_rows * self.row_cost, 2 * self.n_columns)
-        return add_up(parallel_map(measure, parts))
+        return summed(add, self.n_rows, self.n_rows * self.row_cost, (2, self.n_columns + 1))
 
     def sizes(self, factors: Floats) -> Floats:
         """Return each row of ``factors`` times the absolute values of X - shift."""
 
-        def add(part: slice) -> Floats:
-            out = np.zeros((len(factors), self.n_columns))
+        def add(part: slice, out: Floats) -> None:
             kernels.sizes(self.rows, part.start, part.stop, factors, out)
-            return out
 
         cost = len(factors) * self.n_rows * self.row_cost
-        return add_up(parallel_map(add, pieces(self.n_rows, cost, len(factors) * self.n_columns)))
+        return summed(add, self.n_rows, cost, (len(factors), self.n_columns))
 
     def squared_norms(self, index: Indices, scale: Floats) -> Floats:
         """Return the sum of ``scale`` times the squared entries, for some rows."""
@@ -269,13 +262,15 @@ class Table:
     def group_sums(self, factor: Floats, group: Indices, count: int) -> Floats:
         """Return for each group the sum of its rows times their factors."""
 
-        def add(part: slice) -> Floats:
-            out = np.zeros((count, self.n_columns + 1))
+        def add(part: slice, out: Floats) -> None:
             kernels.scatter(self.rows, part.start, part.stop, factor, group, out)
-            return out
 
-        parts = pieces(self.n_rows, self.n_rows * self.row_cost, count * self.n_columns)
-        return add_up(parallel_map(add, parts))
+        return summed(add, self.n_rows, self.n_rows * self.row_cost, (count, self.n_columns + 1))
+
+
+def matrix_passes(count: int) -> float:
+    """Return how many plain passes cost as much as one by matrix products, for some classes."""
+    return _MATRIX_PASS + count * _MATRIX_CLASS
 
 
 def read_only(array: Matrix) -> Matrix:

@@ -5,6 +5,7 @@ on the number of threads, so neither ``n_jobs`` nor the machine's settings chang
 """
 
 import contextvars
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -19,6 +20,7 @@ from joblib import effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
 from sklearn import get_config, set_config
 
+from .._types import Floats
 from . import blas
 
 #: The least cost that is worth handing to a thread.
@@ -27,6 +29,8 @@ LEAST_PIECE = 2**18
 _MOST_PIECES = 8
 #: Work gets more than two pieces only if each costs this many times the sum that it adds.
 _PIECE_MARGIN = 100
+#: Nor does it get more than two if their sums would hold more than so many numbers.
+_MOST_SUMMED = 2**24
 #: No compiled call should cost more than this, so that Ctrl-C is heard.
 LONGEST_CALL = 2**26
 #: Work of this cost goes through joblib even if the user has set no workers.
@@ -110,12 +114,17 @@ def claim_joblib(cost: float, is_asked: bool) -> bool:
     return True
 
 
+def heed() -> None:
+    """Stop here if the fit has been abandoned."""
+    if _current.get()[0].cancelled:
+        raise CancelledError
+
+
 def serial_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Return ``function`` of each item in turn, unless the fit is abandoned meanwhile."""
-    team, results = _current.get()[0], []
+    results = []
     for item in items:
-        if team.cancelled:
-            raise CancelledError
+        heed()
         results.append(function(item))
     return results
 
@@ -138,8 +147,7 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
                 place, item = waiting.popleft()
             except IndexError:
                 return
-            if team.cancelled:
-                raise CancelledError
+            heed()
             results[place] = function(item)
 
     # Context variables hold such settings as Dask's current client.
@@ -212,9 +220,41 @@ def bursts(length: int, cost: float) -> list[slice]:
     return split(length, 1 + int(cost // LONGEST_CALL))
 
 
-def pieces(length: int, cost: float, overhead: float = 0.0) -> list[slice]:
-    """Like `bursts`, but into enough pieces to share, each of which adds an ``overhead``."""
+def _shares(cost: float, overhead: float) -> int:
+    """Return how many pieces threads should share, if each adds an ``overhead``."""
     pairs = int(cost // (2 * LEAST_PIECE + 2 * overhead))
     if pairs > 1:
         pairs = max(1, int(cost // (2 * LEAST_PIECE + _PIECE_MARGIN * overhead)))
-    return split(length, max(min(_MOST_PIECES, 2 * pairs), int(cost // LONGEST_CALL)))
+    return min(_MOST_PIECES, 2 * pairs)
+
+
+def pieces(length: int, cost: float, overhead: float = 0.0) -> list[slice]:
+    """Like `bursts`, but into enough pieces to share, each of which adds an ``overhead``."""
+    return split(length, max(_shares(cost, overhead), int(cost // LONGEST_CALL)))
+
+
+def add_up(parts: list[Floats]) -> Floats:
+    """Return the sum of some arrays, in the memory of the first."""
+    for part in parts[1:]:
+        parts[0] += part
+    return parts[0]
+
+
+def summed(
+    add: Callable[[slice, Floats], None], length: int, cost: float, shape: tuple[int, ...]
+) -> Floats:
+    """Return the array to which ``add(part, out)`` has added every part of ``range(length)``.
+
+    The parts are `bursts`. However many they are, only a few have an array of their own.
+    """
+    size = math.prod(shape)
+    count = min(_shares(cost, size), max(2, 2 * (_MOST_SUMMED // (2 * size + 1))))
+
+    def run(piece: slice) -> Floats:
+        out, own = np.zeros(shape), piece.stop - piece.start
+        for part in bursts(own, cost * own / max(length, 1)):
+            heed()
+            add(slice(piece.start + part.start, piece.start + part.stop), out)
+        return out
+
+    return add_up(parallel_map(run, split(length, count)))

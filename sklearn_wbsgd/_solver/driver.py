@@ -4,11 +4,10 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._costs import MATRICES_HELD
 from .._phases.base import Solved
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
@@ -16,13 +15,17 @@ from .._rows.design import working_memory
 from .._runtime.threads import parallel_map, serial_map, split
 from .._settings import Settings
 from .._types import Floats, Indices
+from .groups import affordable, held_bytes
 from .loop import Fit
 from .report import Round, Status
 
 #: Classes get a thread each if a pass costs this much. Below that, Python's lock is the limit.
 _WORTH_THREADS = 4e5
-#: At most so many classes or targets hold their own state for every row at one time.
+#: At most so many fits take a round at one time.
 FITS_AT_ONCE = 16
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Driver:
@@ -44,18 +47,27 @@ class Driver:
         fits under another penalty, given as ``ended``, take the place of their classes' starts.
         """
         self._earlier = {tuple(fit.numbers): fit for fit in ended}
-        groups = [part for group in groups for part in self._as_before(group)]
-        first = problem_of(groups[0][:1]) if len(groups[0]) > FITS_AT_ONCE else None
         self._problem_of, self._starts, self._on_end = problem_of, starts, on_end
-        if first is not None and not first.loss.is_joint:
-            groups = [group[part] for group in groups for part in _affordable(first, len(group))]
-        first = problem_of(groups[0])
-        last = ended[0].workspace if ended else None
+        groups = [part for group in groups for part in self._as_before(group)]
+        first, last = problem_of(groups[0]), ended[0].workspace if ended else None
         self.workspace = Workspace(first, settings, seed, sum(map(len, groups)), last)
-        self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first), *groups[1:]])
         self._latest: dict[int, Round] = {}
-        for group in groups[1:]:
-            self._record(self._begin(group, problem_of(group)))
+        self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first)])
+        #: The first fit has a round by itself, so that all threads work on the set-up.
+        self._most_fits = 1
+
+        # A round reports on every class, so all begin now. Those that do not fit begin again later.
+        def begin(place: int) -> Indices | Fit:
+            self._record(fit := self._begin(groups[place], problem_of(groups[place])))
+            return fit if held[place] < working_memory() else groups[place]
+
+        held = held_bytes(first.design) * np.cumsum([len(group) for group in groups])
+        self._waiting.extend(self._map(begin, range(1, len(groups)), len(groups[0])))
+
+    def _map(self, function: Callable[[T], R], items: Sequence[T], count: int) -> list[R]:
+        """Return a function of each item, of which the largest has ``count`` classes."""
+        is_worthwhile = self.workspace.design.pass_cost(count) > _WORTH_THREADS
+        return (parallel_map if is_worthwhile else serial_map)(function, items)
 
     @property
     def rounds(self) -> dict[int, Round]:
@@ -67,10 +79,11 @@ class Driver:
         return bool(self._waiting)
 
     def _as_before(self, group: Indices) -> list[Indices]:
-        """Part classes that could not share their passes under the last penalty."""
-        fits = [self._earlier.get((number,)) for number in group]
-        is_parted = all(fit is not None and fit.ran_alone for fit in fits)
-        return list(group[:, None]) if is_parted else [group]
+        """Part classes as they ended under the last penalty, if that helps them to carry on."""
+        fits = [fit for numbers, fit in self._earlier.items() if numbers[0] in group]
+        parts = [fit.numbers for fit in fits if fit.stays_apart]
+        is_covered = parts and np.array_equal(np.sort(np.concatenate(parts)), np.sort(group))
+        return sorted(parts, key=min) if is_covered else [group]
 
     def _begin(self, numbers: Indices, problem: Problem) -> Fit:
         design, start, solve = problem.design, None, partial(_nested, self.workspace)
@@ -96,19 +109,26 @@ class Driver:
     def advance(self) -> None:
         """Run one round of every fit whose turn it is."""
         turn: list[tuple[Fit, int | None]] = []
-        while self._waiting and sum(len(fit.numbers) for fit, _ in turn) < FITS_AT_ONCE:
+        design, held = self.workspace.design, 0.0
+        while self._waiting and len(turn) < self._most_fits and held < working_memory():
             fit = self._waiting.popleft()
             fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
             place, count = fit.choose(), len(fit.numbers)
-            if place is None or count == 1 or fit.histories[place].fresh.shares_passes:
+            parts, size = [slice(count)], 0.0
+            if place is not None and not fit.problem.loss.is_joint:
+                phase = fit.histories[place].fresh
+                size = phase.matrix_size(fit.problem)
+                parts = (
+                    affordable(design, count, size) if phase.shares_passes else split(count, count)
+                )
+            if len(parts) == 1:
                 turn.append((fit, place))
+                held += count * held_bytes(design, size)
             else:
                 self._record(fit)
-                self._waiting.extendleft(fit.take(np.array([k])) for k in reversed(range(count)))
-        worth_threads = self.workspace.design.pass_cost() > _WORTH_THREADS
-        rests = (parallel_map if worth_threads else serial_map)(
-            lambda pair: self._advance(*pair), turn
-        )
+                self._waiting.extendleft(fit.take(np.arange(count)[part]) for part in parts[::-1])
+        self._most_fits, largest = FITS_AT_ONCE, max(len(fit.numbers) for fit, _ in turn)
+        rests = self._map(lambda pair: self._advance(*pair), turn, largest)
         self._waiting.extendleft(rest for rest in reversed(rests) if rest is not None)
 
     def _advance(self, fit: Fit, place: int | None) -> Fit | None:
@@ -156,15 +176,5 @@ def _nested(outer: Workspace, problem: Problem, tol: float, passes: float) -> So
     return Solved(
         np.array([each.coef for each in rounds]),
         max(each.passes for each in rounds),
-        sum(each.steps for each in rounds),
+        np.array([each.steps for each in rounds], float),
     )
-
-
-def _affordable(problem: Problem, count: int) -> list[slice]:
-    """Cut a group into parts whose rows' values and matrices fit in ``working_memory``."""
-    design = problem.design
-    matrix = (
-        0 if problem.loss.constant_curvature else min(design.n_columns**2, working_memory() / 8)
-    )
-    each = 8 * MATRICES_HELD * (design.n_rows / design.rows.n_chunks + design.n_columns + matrix)
-    return split(count, int(np.ceil(count * each / working_memory())))

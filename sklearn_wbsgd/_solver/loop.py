@@ -81,11 +81,10 @@ class Fit:
             self._start_at(problem.evaluate(start))
 
     @property
-    def ran_alone(self) -> bool:
-        """Whether it has used a phase that takes one class at a time."""
-        return any(
-            history.promise and not history.fresh.shares_passes for history in self.histories
-        )
+    def stays_apart(self) -> bool:
+        """Whether its classes should not rejoin others under the next penalty of a path."""
+        used = [history.fresh for history in self.histories if history.promise]
+        return any(phase.needs_duals or not phase.shares_passes for phase in used)
 
     def leads_to(self, problem: Problem) -> bool:
         """Whether its last point is a sound start under another penalty."""

@@ -8,11 +8,12 @@ from scipy import sparse
 from .._input.targets import Encoding
 from .._losses.base import Losses
 from .._rows.sparse_input import without_duplicates
-from .._runtime.threads import split
+from .._runtime.threads import Memo, split
+from .._solver.loop import Fit
 from .._solver.report import Round, Status
 from .._types import Codes, Floats, Matrix
 from .joint import absorb_jointly
-from .summary import Summary
+from .summary import Summary, summarise
 from .update import Request, Stream, absorb
 
 #: A summary of dense rows is a whole matrix up to this many columns.
@@ -69,14 +70,43 @@ def blank(count: int, n_features: int, penalty: float) -> Stored:
     return _pack([Stream(empty, Summary(0.0, empty, empty), penalty, 0.0, 0.0)] * count)
 
 
-def after_fit(
-    rounds: list[Round], summaries: dict[int, tuple[Summary, float]], penalty: float
-) -> Stored:
-    """Return the streams that carry on from the last rounds of a fit."""
-    summary, width = next(iter(summaries.values()))
-    nothing = Summary(0.0, summary.mean, 0 * summary.scatter), width  # for a class without rows
-    lines = ((each, summaries.get(number, nothing)) for number, each in enumerate(rounds))
-    return _pack([Stream(a.coef, own, penalty, a.objective, wide) for a, (own, wide) in lines])
+class Recorder:
+    """Collects the streams that carry on from a fit, as its classes or targets end."""
+
+    def __init__(self, count: int, penalty: float) -> None:
+        self._count, self._memo = count, Memo()
+        self._numbers = {name: np.zeros(count) for name in ("mass", "width")}
+        self._numbers["penalty"] = np.full(count, penalty)
+
+    def record(self, fit: Fit) -> None:
+        """Store the summaries of some classes. Threads may do so at once."""
+        design, summaries = fit.problem.design, summarise(fit)
+        first, width = summaries[0]
+        is_shared = bool(fit.problem.loss.constant_curvature)
+        count, kept = 1 if is_shared else self._count, design.kept
+
+        def blank() -> tuple[Floats, Floats]:
+            self._numbers["width"][:] = width  # for a class without rows
+            shape = (design.n_features,) * first.scatter.ndim
+            return np.zeros((count, design.n_features)), np.zeros((count, *shape))
+
+        mean, scatter = self._memo.get("moments", blank)
+        for number, (summary, width) in zip(fit.numbers, summaries, strict=True):
+            self._numbers["mass"][number], self._numbers["width"][number] = summary.mass, width
+            if number < count:
+                mean[number, kept] = summary.mean
+                scatter[number][np.ix_(*[kept] * summary.scatter.ndim)] = summary.scatter
+
+    def stored(self, rounds: list[Round]) -> Stored:
+        """Return the streams. Targets with one summary share its memory."""
+        mean, scatter = (
+            np.broadcast_to(each, (self._count, *each.shape[1:]))
+            if len(each) < self._count
+            else each
+            for each in self._memo.peek("moments")
+        )
+        objective = np.array([each.objective for each in rounds])
+        return self._numbers | {"mean": mean, "scatter": scatter, "objective": objective}
 
 
 def keeps_matrix(stored: Stored, X: Matrix) -> bool:

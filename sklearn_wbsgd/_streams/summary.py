@@ -13,7 +13,6 @@ from .._preconditioners.base import moments_of
 from .._problem.problem import RowValues
 from .._rows.base import Chunk
 from .._rows.bulk import QUANTILE_SAMPLE
-from .._rows.design import Design
 from .._runtime.compile import kernel
 from .._solver.loop import Fit
 from .._types import Floats
@@ -109,14 +108,17 @@ def joint_curvatures(dual: Floats, weight: Floats) -> Floats:
 
 
 def summarise(fit: Fit) -> list[tuple[Summary, float]]:
-    """Return the summary of each class of a fit that has ended, and the width of its kink."""
+    """Return the summary of each class of a fit that has ended, and the width of its kink.
+
+    It has only the columns of the design.
+    """
     problem, workspace, design = fit.problem, fit.workspace, fit.problem.design
     loss, rows, count = problem.loss, design.rows, problem.count
     numbers = workspace.n_classes * design.n_features**2
     full = numbers <= _LARGEST_AFTER_FIT and workspace.full is not None
     if constant := loss.constant_curvature:
         moments = workspace.known_gram() if full else np.array([design.sums, design.squares])
-        return [(_for_user(design, constant * moments, full), MARGIN_WIDTH)] * count
+        return [(Summary.of(constant * moments, design.shift, full), MARGIN_WIDTH)] * count
 
     widths = np.full(count, MARGIN_WIDTH)
     if not loss.is_margin:
@@ -131,17 +133,7 @@ def summarise(fit: Fit) -> list[tuple[Summary, float]]:
         every = workspace.sketch.gram(weights, counts, None, False).matrices
     else:
         every = list(rows.total(moments_of, weights))
-    return [(_for_user(design, own, full), width) for own, width in zip(every, widths, strict=True)]
-
-
-def _for_user(design: Design, moments: Floats, full: bool) -> Summary:
-    """Return the summary in the columns of X, of which the design may have left some out."""
-    own, kept = Summary.of(moments, design.shift, full), design.kept
-    if design.n_columns == design.n_features:
-        return own
-    mean, scatter = np.zeros(design.n_features), np.zeros((design.n_features,) * (1 + full))
-    mean[kept], scatter[np.ix_(kept, kept) if full else kept] = own.mean, own.scatter
-    return Summary(own.mass, mean, scatter)
+    return list(zip((Summary.of(own, design.shift, full) for own in every), widths, strict=True))
 
 
 def _sample(chunk: Chunk, values: RowValues, *, stride: int) -> list[Floats]:

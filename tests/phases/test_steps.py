@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from sklearn_wbsgd._batching.planning import Columns, plan
+from sklearn_wbsgd._batching.planning import plan
 from sklearn_wbsgd._batching.sampling import systematic_draws
 from sklearn_wbsgd._losses.base import Losses
 from sklearn_wbsgd._losses.piecewise import named
@@ -142,8 +142,7 @@ def test_primal_dual_steps_follow_their_formulas(data, rng, name):
     curvature = Curvature(None, np.array([N]), np.array([PENALTY / ridge]))
     with np.errstate(all="ignore"):
         metric = workspace.full.build(curvature).metric(PENALTY / ridge)
-    columns = Columns(*[chunk.table] * 3)
-    planned = plan(workspace.settings, columns, weight, chunk.index, metric, rng)
+    planned = plan(workspace.settings, chunk.table, chunk.table, weight, chunk.index, metric, rng)
     batches, rooted = rows_of(planned), np.sqrt(weight)[:, None] * X
     inverse = np.linalg.inv(rooted.T @ rooted + ridge * np.eye(P))
     L = np.array([np.linalg.eigvalsh(rooted[b] @ inverse @ rooted[b].T)[-1] for b in batches])
@@ -166,7 +165,7 @@ def test_primal_dual_steps_follow_their_formulas(data, rng, name):
 
     stepping = Stepping(metric, problem.penalty.l2, PENALTY / ridge, 1.5, "weighted", 4)
     start, losses = (np.zeros(P + 1), np.zeros(N), np.zeros(P + 1)), Losses(problem.loss, y, weight)
-    progress = run_steps(columns, losses, planned, None, stepping, start, np.random.default_rng(1))
+    progress = run_steps(chunk.table, losses, planned, stepping, start, np.random.default_rng(1))
     assert_allclose(progress.dual, a, atol=1e-9)
     assert_allclose(
         progress.coef[:-1], np.average(iterates, axis=0, weights=1 + np.arange(len(iterates)))

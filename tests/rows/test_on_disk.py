@@ -54,7 +54,7 @@ def test_batches_of_a_file_are_long_runs_of_rows(in_memory, folder, monkeypatch)
     partitions, real = [], steps.take_steps
 
     def spy(*arguments):
-        partitions.append(arguments[5].partition)
+        partitions.append(arguments[3].partition)
         real(*arguments)
 
     monkeypatch.setattr(steps, "take_steps", spy)

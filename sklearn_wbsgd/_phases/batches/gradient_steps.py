@@ -15,9 +15,9 @@ from ..._losses.base import Losses
 from ..._losses.loops import NO_ANCHOR, slopes
 from ..._penalties.penalty import proximal
 from ..._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at, scaled_axpy, touch
-from ..._rows.table import Table, add_up
+from ..._rows.table import Table
 from ..._runtime.compile import borrowed, kernel
-from ..._runtime.threads import bursts, pieces, repeat_in_parts, serial_map
+from ..._runtime.threads import add_up, bursts, pieces, repeat_in_parts, serial_map
 from ..._types import Floats, Indices
 
 #: Starting a thread on a piece of a batch costs about as much as reading this many values.

@@ -10,42 +10,19 @@ import numpy as np
 
 from ..._batching.metric import Metric, solve
 from ..._batching.partition import Partition
-from ..._batching.planning import Batches, Columns
+from ..._batching.planning import Batches
 from ..._batching.sampling import half_weighted, systematic_draws, uniform
-from ..._costs import CALL_COST, COLUMN_ARITHMETIC
 from ..._losses.base import Losses, dual_step
-from ..._rows.primitives import (
-    AHEAD,
-    Storage,
-    axpys,
-    dot,
-    dots,
-    prefetch,
-    quad_at,
-    scaled_axpy,
-    touch,
-)
+from ..._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at, touch
+from ..._rows.table import Table
 from ..._runtime.compile import kernel
-from ..._runtime.threads import bursts, serial_map, split
+from ..._runtime.threads import bursts, serial_map
 from ..._types import Floats, Indices
 
 #: A batch's constant that proves too low is raised to this many times what a step has shown.
 _OVERSHOOT = 1.25
 #: No constant is below this share of their mean.
 _LEAST_CONSTANT = 1e-6
-#: With ascent, averaging the iterates may add this share to the work.
-_AVERAGING_SHARE = 0.3
-
-
-class Ascent(NamedTuple):
-    """Dual coordinate ascent on the light columns, which are held at w = z/λ."""
-
-    #: The other coordinates.
-    heavy: Indices
-    #: 1/λ for a light coordinate, and 0 for one that is heavy or held.
-    gain: Floats
-    #: How far each row's residual falls through them as its dual value rises by one.
-    load: Floats
 
 
 class Stepping(NamedTuple):
@@ -69,7 +46,7 @@ class Schedule(NamedTuple):
     partition: Partition
     constants: Floats
     probabilities: Floats
-    #: The L2 weights of the coordinates that move in the metric.
+    #: The L2 weights of the penalty.
     ridge: Floats
     balance: float
     stiffness: float
@@ -81,19 +58,16 @@ class Iterate(NamedTuple):
 
     coef: Floats
     dual: Floats
-    #: The part of w that moves in the metric, which is ``coef`` itself without ascent.
-    own: Floats
-    #: The dual image z, and a weighted sum of the values that w took, for those coordinates.
+    #: The dual image z, and a weighted sum of the values that w took.
     image: Floats
-    own_sum: Floats
+    coef_sum: Floats
 
 
 class Progress(NamedTuple):
     """The outcome of a run of steps."""
 
-    #: A mean of the coefficients that favours the later steps, and where to carry on from.
+    #: A mean of the coefficients that favours the later steps.
     coef: Floats
-    resume: Floats
     dual: Floats
     steps: int
     rows_visited: int
@@ -103,22 +77,17 @@ def _median(values: Floats) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
-def _probabilities(batches: Batches, ascent: Ascent | None, stepping: Stepping) -> Floats:
-    """Return how often to draw each batch: by the root of all that limits its step."""
+def _probabilities(batches: Batches, stepping: Stepping) -> Floats:
+    """Return how often to draw each batch: by the root of what limits its step."""
     if stepping.sampling == "uniform":
         return uniform(len(batches.constants))
-    partition, limits = batches.partition, batches.constants
-    if ascent is not None:
-        load = np.add.reduceat(ascent.load[partition.order], partition.bounds[:-1])
-        limits = limits + _median(limits) * stepping.step * load / partition.sizes
-    return half_weighted(partition.sizes, np.sqrt(limits))
+    return half_weighted(batches.partition.sizes, np.sqrt(batches.constants))
 
 
 def run_steps(
-    columns: Columns,
+    table: Table,
     losses: Losses,
     batches: Batches,
-    ascent: Ascent | None,
     stepping: Stepping,
     start: tuple[Floats, Floats, Floats],
     rng: np.random.Generator,
@@ -127,7 +96,7 @@ def run_steps(
     # A batch of empty rows must not get an infinite step.
     least = _LEAST_CONSTANT * batches.constants.mean() or 1.0
     batches = batches._replace(constants=np.maximum(batches.constants, least) * stepping.divisor)
-    probabilities = _probabilities(batches, ascent, stepping)
+    probabilities = _probabilities(batches, stepping)
     draws = systematic_draws(probabilities, int(np.ceil(stepping.passes)), rng)
     visited = np.cumsum(batches.partition.sizes[draws])
     budget = stepping.passes * len(batches.partition.order)
@@ -139,45 +108,29 @@ def run_steps(
         partition=batches.partition,
         constants=batches.constants,
         probabilities=probabilities,
-        ridge=stepping.ridge if ascent is None else stepping.ridge[ascent.heavy],
+        ridge=stepping.ridge,
         balance=balance,
         stiffness=balance + stepping.relative_penalty,
         overshoot=_OVERSHOOT,
     )
 
     metric, (coef, dual, image) = stepping.metric, (array.copy() for array in start)
-    own = coef
-    if ascent is not None:
-        coef = np.where(ascent.gain > 0, ascent.gain * image, coef)
-        own, image = coef[ascent.heavy], image[ascent.heavy]
-    iterate = Iterate(coef, dual, own, image, np.zeros(len(own)))
-    work = np.zeros((3, len(own))), np.empty((2, len(metric.heavy))), np.zeros(4)
-    data = columns.whole.rows, columns.covered.rows, losses, metric, ascent, schedule
-    cost = rows_visited * columns.whole.row_cost + len(draws) * metric.cost
-    parts, light_sum = bursts(len(draws), cost), np.zeros(len(coef))
-    if ascent is not None:  # the light columns are too many to be summed after every step
-        looks = cost / (CALL_COST + COLUMN_ARITHMETIC * len(coef)) * _AVERAGING_SHARE
-        parts = split(len(draws), max(len(parts), int(looks)))
+    iterate = Iterate(coef, dual, image, coef_sum=np.zeros(len(coef)))
+    work = np.zeros((3, len(coef))), np.empty((2, len(metric.heavy))), np.zeros(4)
 
     def burst(part: slice) -> None:
-        take_steps(*data, draws[part], part.start, iterate, work)
-        if ascent is not None:
-            np.add(light_sum, part.stop**2 * coef, out=light_sum)
+        take_steps(table.rows, losses, metric, schedule, draws[part], part.start, iterate, work)
 
-    serial_map(burst, parts)
-    mean = iterate.own_sum / (len(draws) * (len(draws) + 1) / 2)
-    if ascent is not None:
-        mean = light_sum / sum(part.stop**2 for part in parts)
-    return Progress(mean, mean if ascent is None else coef, dual, len(draws), rows_visited)
+    serial_map(burst, bursts(len(draws), rows_visited * table.row_cost + len(draws) * metric.cost))
+    mean = iterate.coef_sum / (len(draws) * (len(draws) + 1) / 2)
+    return Progress(mean, dual, len(draws), rows_visited)
 
 
 @kernel
 def take_steps(
     rows: Storage,
-    own_rows: Storage,
     losses: Losses,
     metric: Metric,
-    ascent: Ascent | None,
     schedule: Schedule,
     draws: Indices,
     done: int,
@@ -190,15 +143,12 @@ def take_steps(
         δ  = Aᵀ S (a' - a);   z += δ
         w += M⁻¹ (z - Λw + δ/p) / stiffness
 
-    With ascent, those lines move the heavy columns only. The light ones follow each
-    row at once, as w = z/λ, and the row's load is added to its 1/σ.
-
     Each step reveals a lower bound on L: (δ·Δw)² / (‖Δa‖² ‖Δw‖²), with Δa measured in S
     and Δw in M. That ratio is all that stability asks of L, so when it is too large L
     is raised, and δ/p is shortened to match before it is applied.
     """
     (order, bounds), constants, probabilities, ridge, balance, stiffness, overshoot = schedule
-    coef, dual, own, image, own_sum = iterate
+    coef, dual, image, coef_sum = iterate
     loss, target, weight = losses
     columns, scratch, four = work
     delta, force, move = columns[0], columns[1], columns[2]
@@ -209,8 +159,7 @@ def take_steps(
         travelled = 0.0
         for first in range(start, stop, 4):
             quad = quad_at(order, first, stop)
-            if ascent is None:
-                dots(rows, quad, coef, four)
+            dots(rows, quad, coef, four)
             for m in range(4):
                 i, prediction, four[m] = quad[m], four[m], 0.0
                 if first + m >= stop:
@@ -218,31 +167,24 @@ def take_steps(
                 ahead = first + m + min(AHEAD, stop - start)
                 if ahead >= stop:
                     ahead = min(ahead - stop + bounds[following], len(order) - 1)
-                later, width = order[ahead], resistance
+                later = order[ahead]
                 prefetch(rows, later)
                 touch(dual, later)
                 touch(target, later)
                 touch(weight, later)
-                if ascent is not None:
-                    prefetch(own_rows, later)
-                    touch(ascent.load, later)
-                    prediction = dot(rows, i, coef) + coef[-1]
-                    width += ascent.load[i]
-                moved = dual_step(loss, target[i], target[i] - prediction, dual[i], width)
+                moved = dual_step(loss, target[i], target[i] - prediction, dual[i], resistance)
                 change, dual[i] = moved - dual[i], moved
                 four[m] = weight[i] * change
                 travelled += four[m] * change
-                if ascent is not None and change != 0.0:
-                    scaled_axpy(rows, i, four[m], ascent.gain, coef)
-            axpys(own_rows, quad, four, delta)
+            axpys(rows, quad, four, delta)
 
         boost = 1.0 + 1.0 / probabilities[batch]
         for attempt in range(3):
-            for j in range(len(own)):
-                force[j] = image[j] + boost * delta[j] - ridge[j] * own[j]
+            for j in range(len(coef)):
+                force[j] = image[j] + boost * delta[j] - ridge[j] * coef[j]
             energy = solve(metric, force, move, scratch)
             overlap = 0.0
-            for j in range(len(own)):
+            for j in range(len(coef)):
                 overlap += delta[j] * move[j]
             shown = (overlap / energy) * (overlap / travelled)
             if attempt == 2 or not constants[batch] < shown < np.inf:
@@ -251,11 +193,8 @@ def take_steps(
             constants[batch] = overshoot * shown
 
         age, length = float(done + number + 1), 1.0 / stiffness
-        for j in range(len(own)):
+        for j in range(len(coef)):
             image[j] += delta[j]
             delta[j] = 0.0
-            own[j] += length * move[j]
-            own_sum[j] += age * own[j]
-        if ascent is not None:
-            for j in range(len(own)):
-                coef[ascent.heavy[j]] = own[j]
+            coef[j] += length * move[j]
+            coef_sum[j] += age * coef[j]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._batching.metric import Metric
-from ..._batching.planning import Batches, Columns, plan
+from ..._batching.planning import Batches, plan
 from ..._preconditioners.base import Curvature
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk
@@ -45,9 +45,10 @@ def make_plan(workspace: Workspace) -> Plan:
         settings = replace(settings, batch_size=_SMALL_BATCH)
 
     def deal() -> Batches:
-        columns = Columns(whole=chunk.table, covered=chunk.table, heavy=heavy or chunk.table)
         rng = np.random.default_rng([workspace.seed, 0])
-        return plan(settings, columns, chunk.weight, chunk.index, metric, rng)
+        return plan(
+            settings, chunk.table, heavy or chunk.table, chunk.weight, chunk.index, metric, rng
+        )
 
     if settings.sgd_precondition == "none":  # this metric is the same along a path of penalties
         batches = design.memo.get((settings, workspace.seed), deal)

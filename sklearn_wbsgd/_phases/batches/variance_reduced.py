@@ -74,7 +74,6 @@ class VarianceReducedBatches(Phase):
             None,
             metric=metric,
             cut=np.inf,
-            ascends=False,
             settings=workspace.settings,
             mass=design.mass,
             seed=[workspace.seed],

@@ -131,7 +131,7 @@ class CompiledNewton(Phase):
             preconditioner=self.preconditioner,
             cost=steps.sum() * _step_cost(problem),
             passes=max(1.0, float(steps.max())),
-            steps=float(steps.sum()),
+            steps=steps,
             successor=None,
         )
 

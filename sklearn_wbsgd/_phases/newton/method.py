@@ -85,6 +85,9 @@ class Newton(Phase):
     def shares_passes(self) -> bool:  # type: ignore[override]
         return self.direction.shares_passes
 
+    def matrix_size(self, problem: Problem) -> float:
+        return 0 if problem.loss.constant_curvature else self.direction.preconditioner.size
+
     def is_last_resort(self, workspace: Workspace) -> bool:
         return self.direction.preconditioner is workspace.full
 
@@ -115,7 +118,7 @@ class Newton(Phase):
             preconditioner=direction.preconditioner,
             cost=work.cost,
             passes=work.passes,
-            steps=(work.steps + work.inner_iterations) * problem.count,
+            steps=work.steps + work.inner_iterations,
             successor=Newton(direction, iterate) if iterate.idle < _MOST_IDLE else None,
             inverse=direction.exact_inverse,
         )

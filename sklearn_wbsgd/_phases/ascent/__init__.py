@@ -1,0 +1,1 @@
+"""Dual coordinate ascent: batches of one row, each of which is solved exactly."""

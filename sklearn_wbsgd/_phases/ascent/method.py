@@ -1,0 +1,249 @@
+"""Dual coordinate ascent as a phase. It needs a ridge on the light columns.
+
+Their coefficients follow from the dual values, so a step costs only what its row stores. The heavy
+columns, which include the intercept, are whitened so that they hardly limit a step. Where there are
+several chunks, each steps as if the others moved as it does, and their models are averaged.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._batching.metric import STEPPED_ROW, STEPPED_VALUE
+from ..._costs import ROUND_COST
+from ..._linalg.vectors import dots
+from ..._losses.base import Loss, Losses
+from ..._preconditioners.base import Curvature
+from ..._preconditioners.block import Block
+from ..._problem.problem import Point, Problem, RowValues
+from ..._problem.workspace import Workspace
+from ..._rows.base import Chunk, InMemory, PerChunk
+from ..._rows.design import run_length
+from ..._rows.table import Table
+from ..._runtime.threads import parallel_map
+from ..._types import Floats, Indices
+from ..base import Phase, Result, State
+from ..batches.primal_dual import AVERAGING_ROUNDS, magnified
+from .sweeps import Columns, Iterate, ascend
+
+#: The heavy columns add this share to the load of a row.
+_HEAVY_LOAD = 0.2
+#: A diagonal is not tried if a block leaves less than this share of the load to the light columns.
+_BLOCKED_LOAD = 0.5
+#: The passes that a decade takes, for each unit of `Design.coupling`.
+_DECADE_PASSES = 0.8
+#: The greatest hardness of a square table, however weak the penalty.
+_WIDE_HARDNESS = 30
+#: A round makes at most so many passes, unless they cost less than its overhead.
+_ROUND_PASSES = 12
+#: The same for several chunks, whose steps soon disagree.
+_AVERAGED_PASSES = 3
+#: Steps aim beyond a hard margin by this share of the relative gap that is sought. That costs twice
+#: as much, but a row that falls short by less has no loss, which a weak penalty would magnify.
+_OVERREACH = 0.3
+#: The sweeps seek this share of the aim, which leaves the rest to the proof.
+_AIM_SHARE = 0.7
+
+
+def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
+    """It pays where many dual values settle at the ends of their range."""
+    penalty, is_allowed = problem.penalty, workspace.settings.precondition == "auto"
+    if not (is_allowed and problem.has_breaks and penalty.has_ridge) or penalty.has_kinks:
+        return []
+    rows = problem.design.rows
+    if isinstance(rows, InMemory) and run_length(rows.chunk.table):  # single rows are slow to reach
+        return []
+    blocks = [
+        block
+        for block in workspace.incomplete_blocks[:2]
+        if block.is_ridged and block.n_heavy <= problem.design.row_cost
+    ]
+    least = min((block.light_load for block in blocks), default=0.0)
+    return [Ascent(block) for block in blocks if _BLOCKED_LOAD * block.light_load <= least]
+
+
+class _Whitening(NamedTuple):
+    """The heavy coefficients are u T."""
+
+    directions: Floats
+    #: What gives u from them.
+    inverse: Floats
+    #: The `Columns` of each chunk.
+    columns: PerChunk
+
+
+@dataclass(frozen=True)
+class Ascent(Phase):
+    block: Block
+    #: Where its last round ended.
+    last: Point | None = None
+    needs_duals = True
+
+    @property
+    def name(self) -> str:
+        return f"ascent, {self.block.name}"
+
+    def _pass_cost(self, problem: Problem) -> float:
+        design = problem.design
+        row = STEPPED_VALUE * (design.row_cost + self.block.n_heavy) + STEPPED_ROW
+        return problem.count * design.n_rows * row
+
+    def _overhead(self, problem: Problem) -> float:
+        design = problem.design
+        return ROUND_COST + 2 * design.pass_cost(problem.count)
+
+    def _round_passes(self, problem: Problem) -> float:
+        if problem.design.rows.n_chunks > 1:
+            return _AVERAGED_PASSES
+        return max(_ROUND_PASSES, self._overhead(problem) / self._pass_cost(problem))
+
+    def price(self, state: State) -> float:
+        """It is slow where many rows pull on each weakly penalised column."""
+        problem, design = state.problem, state.problem.design
+        tallness = design.n_rows / design.n_columns
+        hardness = self.block.light_load * float(problem.natural_step.max()) * tallness
+        passes = (1 + min(hardness, _WIDE_HARDNESS * tallness**2)) ** 0.5
+        passes *= _DECADE_PASSES * design.coupling
+        passes *= state.decades if state.is_following else state.all_decades
+        passes *= 1 + AVERAGING_ROUNDS * math.log2(design.rows.n_chunks)
+        rounds = 1 + passes / self._round_passes(problem)
+        steps = passes * self._pass_cost(problem)
+        return self.block.setup_cost + steps + rounds * self._overhead(problem)
+
+    def run(self, state: State) -> Result:
+        problem, design, heavy = state.problem, state.problem.design, self.block.heavy
+        whitening = self.block.memo.get(self.name, lambda: self._whitening(problem))
+        start = self.last or self._start(problem, state.point)
+        light = start.coef + start.dual_residual * problem.penalty.compliance
+        light[:, heavy] = light[:, problem.penalty.is_held] = 0.0
+        centre = start.coef[:, heavy] @ whitening.inverse
+        moved = centre + start.dual_residual[:, heavy] @ whitening.directions.T
+        duals, (coef, moved, steps) = design.rows.update(
+            _step,
+            whitening.columns,
+            problem.targets,
+            problem.origin_residuals,
+            start.values,
+            loss=problem.loss,
+            mass=design.mass,
+            light=light,
+            heavy=np.stack([moved, centre, centre], axis=1),
+            objective=state.point.objective,
+            tol=_AIM_SHARE * state.aim / state.point.objective,
+            passes=min(self._round_passes(problem), state.passes_left),
+            seed=state.seed,
+        )
+        coef[:, heavy] = moved @ whitening.directions
+        point = problem.evaluate(coef + problem.penalty.origin, anchor=duals, width=np.inf)
+        force = point.dual_residual[:, heavy] @ whitening.directions.T
+        passes = steps / design.n_rows
+        return Result(
+            point=point,
+            estimate=point.fenchel_gap + (force**2).sum(axis=1),
+            preconditioner=self.block,
+            cost=self._overhead(problem) + float(passes.mean()) * self._pass_cost(problem),
+            passes=float(passes.max()),
+            steps=steps,
+            successor=replace(self, last=point),
+            batch_size=1,
+        )
+
+    def take(self, problem: Problem, chosen: Indices) -> Self:
+        return replace(self, last=self.last and problem.take_point(self.last, chosen))
+
+    def _whitening(self, problem: Problem) -> _Whitening:
+        design, block = problem.design, self.block
+        load = block.light_load + 1 / block.step
+        curvature = len(block.heavy) / (_HEAVY_LOAD * load * design.n_rows)
+        inverse = block.build(Curvature.uniform(design.n_rows, curvature))
+        directions = inverse.metric(1.0, light=False).directions
+        gain = problem.penalty.compliance.copy()
+        gain[block.heavy] = 0.0
+        columns = design.rows.keep(
+            _columns,
+            block.tables,
+            gain=gain,
+            directions=directions,
+            pull=np.eye(len(directions)) - (directions * block.ridge) @ directions.T,
+            mass=design.mass,
+        )
+        norms = np.sqrt(curvature * design.squares[block.heavy] + block.ridge)
+        return _Whitening(directions, norms[:, None] * np.linalg.pinv(directions * norms), columns)
+
+    def _start(self, problem: Problem, point: Point) -> Point:
+        """Return a point whose dual values imply about its own coefficients, or else the origin.
+
+        Those of a stronger penalty must first be shrunk.
+        """
+        penalty, is_light = problem.penalty, ~problem.penalty.is_held
+        if (point.coef == penalty.origin).all():
+            return problem.origin()
+        is_light[self.block.heavy] = False
+        wanted = penalty.gradient(point.coef)[:, is_light]
+        image = point.dual_residual[:, is_light] + wanted
+        factor = np.clip(np.nan_to_num(dots(image, wanted) / dots(image, image)), 0, 1)
+        jump = (factor[:, None] * image - wanted) * penalty.compliance[is_light]
+        if (dots(jump, jump) > dots(point.coef, point.coef)).any():
+            return problem.origin()
+        duals = problem.design.rows.defer(_scaled, point.values, factor=factor)
+        return problem.revisited(point, duals, np.inf)
+
+
+def _scaled(_: Chunk, values: RowValues, *, factor: Floats) -> Floats:
+    return factor[:, None] * values.dual
+
+
+def _columns(
+    chunk: Chunk, heavy: Table, *, gain: Floats, directions: Floats, pull: Floats, mass: float
+) -> Columns:
+    everything = np.arange(chunk.table.n_rows)
+    whitened = heavy.block(everything, np.ones(len(everything))) @ directions.T
+    norms = chunk.table.squared_norms(everything, gain) + dots(whitened, whitened)
+    return Columns(gain, whitened, pull, load=magnified(chunk, mass)[0] * norms)
+
+
+def _step(
+    chunk: Chunk,
+    columns: Columns,
+    target: Floats,
+    base: Floats,
+    values: RowValues,
+    *,
+    loss: Loss,
+    mass: float,
+    light: Floats,
+    heavy: Floats,
+    objective: Floats,
+    tol: Floats,
+    passes: float,
+    seed: list[int],
+) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
+    (weight, share), light, heavy = magnified(chunk, mass), light.copy(), heavy.copy()
+    dual = values.dual.copy()
+    seeds = np.random.default_rng([*seed, chunk.number]).integers(2**31, size=len(target))
+
+    def of_class(k: int) -> int:
+        iterate = Iterate(
+            light=light[k],
+            heavy=heavy[k],
+            dual=dual[k],
+            residual=np.empty(len(weight)),
+            order=chunk.index.copy(),
+        )
+        return ascend(
+            chunk.table,
+            Losses(loss, target[k], weight),
+            base[k],
+            columns,
+            iterate,
+            objective=float(objective[k]),
+            tol=float(tol[k]),
+            most_steps=max(1, int(passes * len(chunk.index))),
+            seed=int(seeds[k]),
+            overreach=_OVERREACH * float(tol[k]) * (loss.is_margin and not loss.smoothing),
+        ).steps
+
+    steps = np.array(parallel_map(of_class, range(len(target))), float)
+    return dual, (share * light, share * heavy[:, 0], steps)
