@@ -54,9 +54,11 @@ class Targets:
         return codes, weight
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:
-        own = (
-            codes.T if len(numbers) == codes.shape[1] else codes.take(numbers % codes.shape[1], 1).T
-        )
+        own = codes.T
+        if len(own) > 1 and (np.diff(numbers) == 1).all():  # a slice needs no copy
+            own = own[numbers[0] : numbers[-1] + 1]
+        elif len(own) > 1 or len(numbers) > 1:
+            own = own[numbers % len(own)]
         return own if self.limits is None else np.clip(own, *self.limits)
 
     def loss(self, number: int) -> Loss:
@@ -67,12 +69,20 @@ class Targets:
 def as_columns(y: NDArray[Any], weight: Floats) -> Floats:
     """Return checked targets as a matrix, with zeros in the rows that do not count."""
     columns = np.asarray(y, dtype=np.float64).reshape(len(y), -1)
-    if not np.isfinite(columns).all():
+    largest = _largest(columns)
+    if not np.isfinite(largest).all():
         raise ValueError("Input y contains NaN or infinity.")
     if not weight.all():
         columns = np.where(weight[:, None] > 0, columns, 0.0)
-    check.check_magnitude(columns, "y")
+        largest = _largest(columns)
+    check.check_largest(largest, "y")
     return columns
+
+
+def _largest(columns: Floats) -> Floats:
+    """Return the greatest size of a value in each column."""
+    parts = _blocks(columns)
+    return np.maximum.reduce([np.abs(columns[part]).max(axis=0) for part in parts])
 
 
 def weighted_means(columns: Floats, weight: Floats) -> Floats:
@@ -114,7 +124,7 @@ class Labels:
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
         codes = np.searchsorted(self.classes, y)
         weight = weight * self.factors[codes]
-        check.check_magnitude(weight, "class_weight")
+        check.check_largest(weight.max(keepdims=True), "class_weight")
         return codes, weight
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:

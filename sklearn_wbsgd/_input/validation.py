@@ -126,12 +126,17 @@ def check_one_label(y: Any) -> None:
         )
 
 
-def are_plain(X: Any, y: Any) -> bool:
-    """Whether X and y are arrays of numbers that validation would return as they are."""
+def are_plain(X: Any, y: Any, is_regression: bool) -> bool:
+    """Whether X and y are arrays of numbers that validation would return as they are.
+
+    A regression may have several targets, and finds those that are not finite by itself.
+    """
     if type(X) not in (np.ndarray, sparse.csr_matrix) or type(y) is not np.ndarray:
         return False
-    shaped = X.ndim == 2 and min(X.shape) > 0 and y.shape == X.shape[:1]
-    whole = y.dtype.kind in "biu" or (y.dtype.kind == "f" and bool(np.isfinite(y).all()))
+    shaped = X.ndim == 2 and min(X.shape) > 0 and y.size > 0 and y.shape[:1] == X.shape[:1]
+    shaped &= y.ndim <= 1 + is_regression
+    whole = y.dtype.kind in "biu"
+    whole |= y.dtype.kind == "f" and (is_regression or bool(np.isfinite(y).all()))
     return shaped and whole and X.dtype in ARRAY_CHECKS["dtype"]
 
 
@@ -161,7 +166,7 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
         raise ValueError(f"sample_weight.shape == {weight.shape}, expected {(n_rows,)}.")
     if weight.min() < 0:
         raise ValueError("Negative values in sample_weight are not allowed.")
-    check_magnitude(weight, "sample_weight")
+    check_largest(weight.max(keepdims=True), "sample_weight")
     return weight
 
 
@@ -183,9 +188,9 @@ def require_some_weight(weight: Floats) -> None:
         )
 
 
-def check_magnitude(values: Floats, name: str) -> None:
-    """Refuse a vector, or any column of a matrix, whose squares float64 cannot sum."""
-    for largest in np.ravel(np.maximum(values.max(axis=0), -values.min(axis=0))).tolist():
+def check_largest(sizes: Floats, name: str) -> None:
+    """Refuse columns whose squares float64 cannot sum, given the largest value of each."""
+    for largest in sizes.tolist():
         if largest and not 1 / LARGEST < largest < LARGEST:
             size = "large" if largest > 1 else "small"
             raise ValueError(

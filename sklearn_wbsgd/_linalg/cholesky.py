@@ -57,8 +57,8 @@ class Factor:
 
     def solve(self, vectors: Floats) -> Floats:
         """Return M⁻¹ times each row."""
-        if not vectors.size:
-            return vectors
+        if not vectors.any():
+            return np.zeros(vectors.shape)
         right = vectors * self.scale
         if self.upper.itemsize == 8:
             return lapack.dpotrs(self.upper, right.T, overwrite_b=True)[0].T * self.scale

@@ -213,6 +213,20 @@ class SpanInverse:
     def solve(self, vectors: Floats) -> Floats:
         return self._solve(vectors)[0]
 
+    def least_squares(self, targets: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return M⁻¹AᵀC t for one system, the weighted dual values a that go with it, and Aᵀa.
+
+        As g is then a combination of the rows, this takes one product with X instead of three.
+        """
+        span, (one,) = self.span, self.systems
+        own, duals = targets[:, one.rows], np.zeros(targets.shape)
+        steps = one.small.solve(one.penalty * own @ one.solved.T)
+        duals[:, one.rows] = one.penalty * (one.factor.solve(own) - steps @ one.solved)
+        image = span.chunk.table.transposed_times(duals)
+        out = image * (span.gain / one.penalty)
+        out[:, span.block.heavy] = span.block.reference.basis.combine(steps)
+        return out, duals, image
+
     def estimate(self, vectors: Floats, solved: Floats) -> Floats:
         return np.abs(dots(vectors, solved))
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._costs import ROW_ARITHMETIC
+from .._costs import NEAR_BLOCK, ROW_ARITHMETIC
 from .._linalg.vectors import dots
 from .._losses import loops
 from .._losses.base import Loss
@@ -24,7 +24,7 @@ from .._penalties.penalty import Penalty
 from .._rows.base import Chunk, InMemory, PerChunk
 from .._rows.design import Design, as_chunk, measure
 from .._rows.table import stacked
-from .._runtime.threads import add_up, parallel_map, pieces
+from .._runtime.threads import add_up, parallel_map, pieces, split
 from .._types import Codes, Floats, Indices, Matrix
 
 #: A loss is smoothed only if that lowers its curvature by this factor.
@@ -245,15 +245,27 @@ class Problem:
         values, (totals, image) = self.design.rows.update(
             _evaluate, self.targets, residual, anchor, loss=self.loss, coef=coef, width=width
         )
-        objective = totals[0] + self.shared(self.penalty.value(coef))
+        width = width if anchor is None else np.zeros(len(coef))
+        return self._point(coef, values, totals, image, width)
+
+    def paired(self, coef: Floats, duals: PerChunk, image: Floats) -> Point:
+        """Return the point of some dual values whose image Aᵀ S a is known. That halves the work."""
+        values, totals = self.design.rows.update(
+            _paired, self.targets, duals, loss=self.loss, coef=coef
+        )
+        return self._point(coef, values, totals, image, width=np.zeros(len(coef)))
+
+    def _point(
+        self, coef: Floats, values: PerChunk, totals: Floats, image: Floats, width: Floats
+    ) -> Point:
         return Point(
             coef=coef,
             values=values,
             dual_residual=self.dual_residual(coef, image),
-            objective=objective,
+            objective=totals[0] + self.shared(self.penalty.value(coef)),
             fenchel_gap=totals[1],
             n_curved=totals[2],
-            width=width if anchor is None else np.zeros(len(coef)),
+            width=width,
         )
 
     def revisited(
@@ -327,10 +339,10 @@ def _some_targets(targets_of: Callable[[Codes], Floats], chosen: Indices, codes:
 def _targets(
     chunk: Chunk, *, targets_of: Callable[[Codes], Floats], offsets: Floats | float, loss: Loss
 ) -> tuple[Floats, Floats]:
-    target = targets_of(chunk.codes)
-    if np.any(offsets):
-        target = np.subtract(target, np.reshape(offsets, (-1, 1)), order="C")
-    target = np.require(target, requirements=["C", "W"])
+    given, offsets = targets_of(chunk.codes), np.reshape(offsets, (-1, 1))
+    target = np.empty(given.shape)
+    for part in split(given.shape[1], given.size // NEAR_BLOCK):  # y may be stored row by row
+        np.subtract(given[:, part], offsets, out=target[:, part])
     return target, over_rows(loops.target_sizes, loss, target, chunk.weight)
 
 
@@ -345,20 +357,24 @@ def _usable_curvatures(
 def _scaled_gap(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, factor: Floats
 ) -> Floats:
-    return over_rows(
-        loops.survey,
-        loss,
-        target,
-        chunk.weight,
-        values.residual,
-        factor * values.dual,
-        np.full(len(target), np.inf),
-        *np.empty((2, *target.shape)),
-    )[1]
+    return _surveyed(chunk, target, values._replace(dual=factor * values.dual), loss)[1]
+
+
+def _surveyed(chunk: Chunk, target: Floats, values: RowValues, loss: Loss) -> Floats:
+    """Return the totals of `loops.survey` for dual values that stay as they are."""
+    width, unused = np.full(len(target), np.inf), np.empty((2, *target.shape))
+    return over_rows(loops.survey, loss, target, chunk.weight, *values, width, *unused)
 
 
 def _origin(_: Chunk, residual: Floats) -> RowValues:
     return RowValues(residual, np.zeros(residual.shape))
+
+
+def _paired(
+    chunk: Chunk, target: Floats, dual: Floats, *, loss: Loss, coef: Floats
+) -> tuple[RowValues, Floats]:
+    values = RowValues(target - chunk.table.times(coef), dual)
+    return values, _surveyed(chunk, target, values, loss)
 
 
 def _evaluate(

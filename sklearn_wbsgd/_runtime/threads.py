@@ -66,7 +66,8 @@ class _Team:
 
     @cached_property
     def pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.count - 1, "wbsgd", _start_thread, (get_config(),))
+        """It has spare threads, which stand in for those that wait for a `Memo`."""
+        return ThreadPoolExecutor(2 * (self.count - 1), "wbsgd", _start_thread, (get_config(),))
 
 
 def _start_thread(config: dict[str, Any]) -> None:
@@ -189,7 +190,10 @@ def repeat_in_parts(
 
 
 class Memo:
-    """Values that are each built once, by the first thread to ask."""
+    """Values that are each built once, by the first thread to ask.
+
+    The other threads of a fit soon wait for the same value, so building it may take all cores.
+    """
 
     def __init__(self) -> None:
         self._values: dict[Hashable, Any] = {}
@@ -199,7 +203,11 @@ class Memo:
         if key not in self._values:
             with self._lock:
                 if key not in self._values:
-                    self._values[key] = build()
+                    token = _current.set((_current.get()[0], False))
+                    try:
+                        self._values[key] = build()
+                    finally:
+                        _current.reset(token)
         return self._values[key]
 
     def peek(self, key: Hashable) -> Any:

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,17 +53,16 @@ class Driver:
         first, last = problem_of(groups[0]), ended[0].workspace if ended else None
         self.workspace = Workspace(first, settings, seed, sum(map(len, groups)), last)
         self._latest: dict[int, Round] = {}
-        self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first)])
-        #: The first fit has a round by itself, so that all threads work on the set-up.
-        self._most_fits = 1
 
         # A round reports on every class, so all begin now. Those that do not fit begin again later.
         def begin(place: int) -> Indices | Fit:
-            self._record(fit := self._begin(groups[place], problem_of(groups[place])))
-            return fit if held[place] < working_memory() else groups[place]
+            fit = self._begin(groups[place], problem_of(groups[place]) if place else first)
+            if place:
+                self._record(fit)
+            return groups[place] if place and held[place] > working_memory() else fit
 
-        held = held_bytes(first.design) * np.cumsum([len(group) for group in groups])
-        self._waiting.extend(self._map(begin, range(1, len(groups)), len(groups[0])))
+        held = [held_bytes(first.design) * count for count in accumulate(map(len, groups))]
+        self._waiting = deque(self._map(begin, range(len(groups)), len(groups[0])))
 
     def _map(self, function: Callable[[T], R], items: Sequence[T], count: int) -> list[R]:
         """Return a function of each item, of which the largest has ``count`` classes."""
@@ -110,7 +110,7 @@ class Driver:
         """Run one round of every fit whose turn it is."""
         turn: list[tuple[Fit, int | None]] = []
         design, held = self.workspace.design, 0.0
-        while self._waiting and len(turn) < self._most_fits and held < working_memory():
+        while self._waiting and len(turn) < FITS_AT_ONCE and held < working_memory():
             fit = self._waiting.popleft()
             fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
             place, count = fit.choose(), len(fit.numbers)
@@ -127,7 +127,7 @@ class Driver:
             else:
                 self._record(fit)
                 self._waiting.extendleft(fit.take(np.arange(count)[part]) for part in parts[::-1])
-        self._most_fits, largest = FITS_AT_ONCE, max(len(fit.numbers) for fit, _ in turn)
+        largest = max(len(fit.numbers) for fit, _ in turn)
         rests = self._map(lambda pair: self._advance(*pair), turn, largest)
         self._waiting.extendleft(rest for rest in reversed(rests) if rest is not None)
 

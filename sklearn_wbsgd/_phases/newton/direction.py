@@ -61,10 +61,17 @@ class Direction:
     shares_passes = True
     #: A round has at least so many steps, so that it shows the pace of the method.
     fewest_steps = 1
+    #: Whether its next step needs the gradient at the point.
+    needs_gradient = True
 
     @property
     def name(self) -> str:
         raise NotImplementedError
+
+    @property
+    def prover(self) -> Preconditioner:
+        """What should prove its last step."""
+        return self.preconditioner
 
     @property
     def exact_inverse(self) -> BlockInverse | None:

@@ -9,6 +9,7 @@ from ..._linalg.conjugate_gradients import Search, conjugate_gradients
 from ..._linalg.inverse import Inverse
 from ..._linalg.vectors import dots
 from ..._preconditioners.base import Preconditioner
+from ..._preconditioners.row_span import RowSpan
 from ..._problem.curvature import curvature_at, hessian_times, inverse_of, thinned
 from ..._problem.problem import Point, Problem
 from ..._problem.workspace import Workspace
@@ -68,7 +69,14 @@ def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
     preconditioners += complete[:1] if problem.has_breaks or loss.is_joint else complete
     preconditioners += workspace.spans
     preconditioners += workspace.joint_blocks if complete else []
-    return [Newton(LinearSolve(preconditioner)) for preconditioner in preconditioners]
+    return [Newton(_solver_for(problem, preconditioner)) for preconditioner in preconditioners]
+
+
+def _solver_for(problem: Problem, preconditioner: Preconditioner) -> "LinearSolve":
+    is_quadratic = problem.loss.constant_curvature
+    if is_quadratic and isinstance(preconditioner, RowSpan) and preconditioner.ridge:
+        return DualSolve(preconditioner)
+    return LinearSolve(preconditioner)
 
 
 @dataclass
@@ -210,6 +218,48 @@ class LinearSolve(Direction):
     def restarted(self, problem: Problem) -> Self:
         fresh = type(self)(self.preconditioner)
         return replace(fresh, inverse=self.inverse) if problem.loss.constant_curvature else fresh
+
+
+@dataclass
+class DualSolve(LinearSolve):
+    """The span of the rows gives the dual values of a quadratic, from which the model follows.
+
+    Such a pair has no dual residual to speak of, so the penalty alone can prove it. If rounding
+    errors leave it short of the aim, further steps are the usual ones.
+    """
+
+    preconditioner: RowSpan
+    needs_gradient: bool = False
+    #: The estimate of the gap, if the last step was to such a pair and has reached the aim.
+    settled: Floats | None = None
+
+    @property
+    def prover(self) -> Preconditioner:
+        return self.preconditioner if self.settled is None else self.preconditioner.block
+
+    def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
+        problem, span = state.problem, self.preconditioner
+        if self.needs_gradient:
+            if self.settled is not None:  # its proof has failed
+                point, self.settled = problem.revisited(point), None
+            return super().propose(state, point, damping)
+        self.inverse = inverse = span.build(curvature_at(problem, point, damping))
+        step, weighted, image = inverse.least_squares(problem.origin_residuals)
+        weight, step = span.chunk.weight, np.add(step, problem.penalty.origin, out=step)
+        end = problem.paired(step, weighted / np.where(weight > 0, weight, 1.0), image)
+        estimate = 2 * end.fenchel_gap + end.dual_residual**2 @ problem.penalty.compliance
+        self.needs_gradient = True
+        if (estimate <= state.aim).all():
+            self.settled = estimate
+        else:
+            end = problem.revisited(end)
+        return Proposal(end.coef, cost=problem.count * span.solve_cost, end=end)
+
+    def learn(self, state: State, step: Step) -> Lesson:
+        return super().learn(state, step) if self.settled is None else Lesson(self.settled)
+
+    def restarted(self, problem: Problem) -> Self:
+        return replace(self, search=None)
 
 
 def _foreseen(state: State, point: Point, step: Floats, inverse: Inverse) -> Point | None:

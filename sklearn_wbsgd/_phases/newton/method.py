@@ -115,7 +115,7 @@ class Newton(Phase):
         return Result(
             point=point,
             estimate=estimate,
-            preconditioner=direction.preconditioner,
+            preconditioner=direction.prover,
             cost=work.cost,
             passes=work.passes,
             steps=work.steps + work.inner_iterations,
@@ -142,7 +142,8 @@ class Newton(Phase):
                 return copy.copy(last), copy.copy(direction)
             direction = direction.restarted(problem)
         smoothing = Smoothing.at_start(state, earlier=last.smoothing if last else None)
-        if point.fenchel_gap.any() or point.width.any() or smoothing.width.any():
+        has_slopes = not (point.fenchel_gap.any() or point.width.any() or smoothing.width.any())
+        if direction.needs_gradient and not has_slopes:
             point = problem.revisited(point, width=smoothing.width)
             work.cost += problem.design.pass_cost(problem.count)
         damping = np.where(smoothing.width > 0, _FIRST_DAMPING, LEAST_DAMPING)
