@@ -22,7 +22,6 @@ from ._input import validation as check
 from ._path import grid, results
 from ._path.chain import Chain, check_model
 from ._path.cross_validation import CrossValidation, Request
-from ._path.folds import Outcome
 from ._path.scoring import Scoring
 from ._path.walk import unproved
 
@@ -172,22 +171,20 @@ class PathSearchCV(WithTooltips, GridSearchCV):
             self._check_refit(list(scoring.scorers))
         request = Request(self.values, self.cv, scoring, chain.fit_params(fit_params), split_params)
         callbacks = Callbacks(self, lambda: (X, y, params.get("sample_weight")), params)
-        folds = []
+
+        def on_fold() -> None:
+            callbacks.begin_round("fold")
+            callbacks.end_round(None)
+
         with Tally(self.verbose, type(self).__name__) as tally:
             search = CrossValidation(chain, X, y, request)
-            tally.total = len(search.values) * len(search.splits) + bool(self.refit)
-            for outcome in search.outcomes(self.n_jobs, tally):
-                folds.append(outcome)
-                callbacks.begin_round("fold")
-                callbacks.end_round(None)
+            tally.total = len(search.values) * search.n_splits + bool(self.refit)
+            scored = search.scored(self.n_jobs, tally, on_fold)
             name = chain.prefix + chain.model._strength
-            self.cv_results_, self.n_splits_ = (
-                results.tabulate(name, search.values, folds),
-                len(folds),
-            )
+            self.cv_results_ = results.tabulate(name, search.values, scored)
+            self.n_splits_ = search.n_splits
             self.scorer_ = scoring.scorers.get(None, scoring.scorers)
-            notes = [note for fold in folds for note in fold.notes]
-            notes += self._choose(name, search, folds)
+            notes = scored.notes + self._choose(name, search, scored)
             if self.refit:
                 start = time.perf_counter()
                 self.best_estimator_ = search.refitted(self.best_params_[name])
@@ -196,7 +193,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
                     self.feature_names_in_ = self.best_estimator_.feature_names_in_
                 tally.count()
         callbacks.end_fit()
-        failure = unproved(name, search.values, [fold.failures for fold in folds])
+        failure = unproved(name, search.values, scored.failures)
         return dict.fromkeys(notes, UserWarning) | (
             {failure: ConvergenceWarning} if failure else {}
         )
@@ -208,9 +205,9 @@ class PathSearchCV(WithTooltips, GridSearchCV):
                 f"Got {self.refit!r} instead."
             )
 
-    def _choose(self, name: str, search: CrossValidation, folds: list[Outcome]) -> list[str]:
+    def _choose(self, name: str, search: CrossValidation, scored: results.Scored) -> list[str]:
         """Set the attributes of the chosen value, and return any doubts about it."""
-        table, metrics, doubts = self.cv_results_, results.metrics(folds), []
+        table, metrics, doubts = self.cv_results_, list(scored.scores), []
         self.multimetric_ = metrics != [None]
         if self.multimetric_:
             self._check_refit(metrics)
@@ -225,25 +222,25 @@ class PathSearchCV(WithTooltips, GridSearchCV):
                 raise ValueError(f"refit must return an index into cv_results_, not {best!r}.")
         else:
             metric = self.refit if self.multimetric_ else "score"
-            scores = results.split_scores(table, metric)
+            scores = scored.scores[self.refit if self.multimetric_ else None]
             # Of equal scores, GridSearchCV takes the value that was given first.
             best = int(np.lexsort((search.order, table[f"rank_test_{metric}"]))[0])
-            is_empty = all(fold.is_empty[0] for fold in folds)
-            doubts = results.doubts(name, search.values, scores, best, is_empty)
+            is_empty = scored.is_empty.all(axis=0).tolist()
+            doubts = results.doubts(name, search.values, scores, best, is_empty[0])
             best = results.within_one_error(scores, best) if self.rule == "one_se" else best
             self.best_score_ = table[f"mean_test_{metric}"][best]
-            doubts += self._constant_doubt(search, [fold.is_empty[best] for fold in folds])
+            doubts += self._constant_doubt(search, is_empty[best])
         self.best_index_, self.best_params_ = best, table["params"][best]
         return doubts
 
-    def _constant_doubt(self, search: CrossValidation, is_empty: list[bool]) -> list[str]:
+    def _constant_doubt(self, search: CrossValidation, is_empty: bool) -> list[str]:
         """Return a warning if the chosen classifier does no better than a constant."""
         if not is_classifier(self.estimator):
             return []
         scoring = self.refit if self.multimetric_ else self.scoring
         is_accuracy = scoring in (None, "accuracy")
         gains = not is_accuracy or self.best_score_ > search.constant_accuracy() + _TIE
-        if gains and not all(is_empty):
+        if gains and not is_empty:
             return []
         finer = "neg_log_loss" if hasattr(self.estimator, "predict_proba") else "roc_auc"
         remedy = (

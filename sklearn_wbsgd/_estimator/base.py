@@ -27,7 +27,7 @@ from .._solver.report import Round
 from .._streams import storage
 from .._streams.update import Request
 from .._types import Floats, Indices, Matrix
-from .advice.suspects import suspects
+from .advice.suspects import lacking_memory, suspects
 from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
 from .docstrings import WithTooltips
 from .outcome import Stage, failure, fitted_attributes
@@ -265,9 +265,13 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
     def _failure(self, rounds: list[Round], design: Callable[[], Design] | None) -> str | None:
         """Return why a fit did not converge, if it did not. A stream has no design to blame."""
         names, has_targets = getattr(self, "feature_names_in_", None), not is_classifier(self)
-        found = (lambda: suspects(design(), names, has_targets)) if design else list
         return failure(
-            type(self).__name__, self._settings(), rounds, found, self._how_to_penalise()
+            type(self).__name__,
+            self._settings(),
+            rounds,
+            suspects=lambda: suspects(design(), names, has_targets) if design else [],
+            lacking_memory=lambda: lacking_memory(design()) if design else "",
+            how_to_penalise=self._how_to_penalise(),
         )
 
     def _how_to_penalise(self) -> str:

@@ -54,11 +54,13 @@ def failure(
     settings: Settings,
     rounds: list[Round],
     suspects: Callable[[], list[str]],
+    lacking_memory: Callable[[], str],
     how_to_penalise: str,
 ) -> str | None:
     """Return why a fit did not converge and what to do about it, or None if it did.
 
-    ``suspects`` gives the traits of the data that may be the cause.
+    ``suspects`` gives the traits of the data that may be the cause, and ``lacking_memory`` what
+    more memory might do.
     """
     statuses = {each.status for each in rounds}
     if Status.SEPARABLE in statuses:
@@ -93,6 +95,9 @@ def failure(
         else:
             cause = "the data leaves float64 too few digits"
         advice = " ".join(found)
+    has_choice = settings.solver != "sgd" and settings.precondition == "auto"
+    if has_choice and settings.tol and Status.STOPPED not in statuses:
+        advice += lacking_memory()
     gap = max(each.gap for each in rounds)
     known = "There is no bound on the objective's relative gap to its optimum"
     if gap < np.inf:

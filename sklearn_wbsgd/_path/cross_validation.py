@@ -1,6 +1,8 @@
 """The set-up that the folds of a search share, and running them."""
 
-from collections.abc import Iterator
+import math
+import time
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,11 +17,12 @@ from .._estimator.progress import Tally
 from .._input import validation as check
 from .._runtime.threads import threads
 from .._types import Indices
-from . import folds, grid
+from . import folds, grid, leave_one_out
 from .chain import Chain, Head
 from .moments import SharedMoments
-from .scoring import Scoring
-from .walk import Data
+from .results import Scored
+from .scoring import Scoring, has_our_methods
+from .walk import Data, twin
 
 
 class Request(NamedTuple):
@@ -39,18 +42,21 @@ class CrossValidation:
         self._chain, self._given, self._request = chain, (X, y), request
         self._model = model = clone(chain.model)
         model.random_state = check.draw_seed(model.random_state)
-        data = Data(model, lambda: self._whole[1])
-        loaded = None if chain.place else data.loaded  # other steps may yet mend the data
-        splitter = check_cv(request.cv, y, classifier=is_classifier(model))
-        self.splits = _checked(splitter.split(X, y, **request.split_params), len(y))
+        self._data = Data(model, lambda: self._whole[1])
+        self._loaded = None if chain.place else self._data.loaded  # other steps may mend the data
+        self._splitter = check_cv(request.cv, y, classifier=is_classifier(model))
+        self._leaves_one_out = leave_one_out.leaves_one_out(self._splitter, len(y))
+        self.n_splits = len(y) if self._leaves_one_out else len(self.splits)
 
-        given = grid.resolved(data, request.values)
+        given = grid.resolved(self._data, request.values)
         #: The place of each value among those given.
         self.order = grid.strongest_first(model, given)
-        self.values, self._shared = [given[place] for place in self.order], None
-        if loaded and data.suits_moments(len(given) * len(self.splits)):
-            with threads(model.n_jobs):
-                self._shared = SharedMoments.of(*loaded, len(y), [own for own, _ in self.splits])
+        self.values = [given[place] for place in self.order]
+
+    @cached_property
+    def splits(self) -> list[tuple[Indices, Indices]]:
+        X, y = self._given
+        return _checked(self._splitter.split(X, y, **self._request.split_params), len(y))
 
     @cached_property
     def _whole(self) -> tuple[Head, tuple[Any, Any, Any]]:
@@ -59,9 +65,56 @@ class CrossValidation:
             X = _safe_indexing(X, np.arange(len(y)))
         return self._chain.feed(X, y, self._request.fit_params)
 
-    def outcomes(self, n_jobs: int | None, tally: Tally) -> Iterator[folds.Outcome]:
+    def scored(self, n_jobs: int | None, tally: Tally, on_fold: Callable[[], None]) -> Scored:
+        """Score every value on every fold."""
+        if scored := self._in_closed_form():
+            tally.count(self.n_splits * len(self.values))
+            for _ in range(self.n_splits):
+                on_fold()
+            return scored
+        outcomes = []
+        for outcome in self._outcomes(n_jobs, tally):
+            outcomes.append(outcome)
+            on_fold()
+        return Scored.of(outcomes)
+
+    def _in_closed_form(self) -> Scored | None:
+        """Return the scores of all folds at once, if `leave_one_out` can give them."""
+        model, scoring, start = self._model, self._request.scoring, time.perf_counter()
+        if not (self._leaves_one_out and self._loaded and has_our_methods(model)):
+            return None
+        design, encoding = self._loaded
+        weights = [own.get("sample_weight") for own in scoring.params.values()]
+        every_row_counts = design.n_rows == self.n_splits
+        every_row_counts &= all(np.all(each) for each in weights if each is not None)
+        is_known = all(each in list(leave_one_out.ROW_SCORES) for each in scoring.given.values())
+        if not (every_row_counts and is_known):
+            return None
+        penalties = [twin(model, value)._penalty()[0] for value in self.values]
+        with threads(model.n_jobs):
+            residuals = leave_one_out.residuals(model._training(design), encoding, penalties)
+        if residuals is None:
+            return None
+        shape = self.n_splits, len(self.values)
+        return Scored(
+            scores={
+                metric: leave_one_out.ROW_SCORES[name](residuals).mean(axis=1).T
+                for metric, name in scoring.given.items()
+            },
+            fit_times=np.full(shape, (time.perf_counter() - start) / math.prod(shape)),
+            score_times=np.zeros(shape),
+            is_empty=np.zeros(shape, bool),
+            failures=[],
+            notes=[],
+        )
+
+    def _outcomes(self, n_jobs: int | None, tally: Tally) -> Iterator[folds.Outcome]:
         """Run the folds. Our kernels release the GIL, but the other steps of a pipeline may not."""
-        model, request, shared = self._model, self._request, self._shared
+        model, request, shared = self._model, self._request, None
+        if self._loaded and self._data.suits_moments(len(self.values) * self.n_splits):
+            with threads(model.n_jobs):
+                trained = [own for own, _ in self.splits]
+                shared = SharedMoments.of(*self._loaded, len(self._given[1]), trained)
         workers = min(effective_n_jobs(n_jobs), len(self.splits))
         if workers > 1 and model.n_jobs is None:
             model.n_jobs = max(1, cpu_count() // workers)

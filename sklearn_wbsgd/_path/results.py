@@ -1,12 +1,12 @@
 """``cv_results_``, and what follows from it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import rankdata
 
-from .._types import Floats
+from .._types import Flags, Floats
 from .folds import Outcome
 
 #: A score rises only if it gains this share of itself.
@@ -17,32 +17,54 @@ _RISE_ERRORS = 1.5
 _COMING_ERRORS = 0.1
 
 
-def tabulate(name: str, values: list[float], folds: Sequence[Outcome]) -> dict[str, Any]:
+class Scored(NamedTuple):
+    """All folds of a search. Each table has a row for each fold, and a column for each value."""
+
+    #: A table for each metric. Its key is None unless the scoring gives several.
+    scores: dict[str | None, Floats]
+    fit_times: Floats
+    score_times: Floats
+    is_empty: Flags
+    #: Why fits have no proof, if any has none, and other warnings.
+    failures: list[list[str | None]]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, folds: Sequence[Outcome]) -> "Scored":
+        def table(metric: str | None) -> Floats:
+            rows = [[own.get(metric, np.nan) for own in fold.scores] for fold in folds]
+            return np.array(rows, float)
+
+        metrics = list({name: 0 for fold in folds for own in fold.scores for name in own})
+        return cls(
+            scores={metric: table(metric) for metric in metrics or [None]},
+            fit_times=np.array([fold.fit_times for fold in folds]),
+            score_times=np.array([[fold.score_time] * len(fold.scores) for fold in folds]),
+            is_empty=np.array([fold.is_empty for fold in folds]),
+            failures=[fold.failures for fold in folds],
+            notes=[note for fold in folds for note in fold.notes],
+        )
+
+
+def tabulate(name: str, values: list[float], scored: Scored) -> dict[str, Any]:
     """Return ``cv_results_`` with the keys of `sklearn.model_selection.GridSearchCV`."""
     results: dict[str, Any] = {}
 
     def store(key: str, table: Floats) -> None:
         results[f"mean_{key}"], results[f"std_{key}"] = table.mean(axis=0), table.std(axis=0)
 
-    store("fit_time", np.array([fold.fit_times for fold in folds]))
-    store("score_time", np.array([[fold.score_time] * len(values) for fold in folds]))
+    store("fit_time", scored.fit_times)
+    store("score_time", scored.score_times)
     results[f"param_{name}"] = np.ma.array(values, mask=np.zeros(len(values), bool))
     results["params"] = [{name: value} for value in values]
-    for metric in metrics(folds):
+    for metric, table in scored.scores.items():
         key = f"test_{metric or 'score'}"
-        table = np.array(
-            [[own.get(metric, np.nan) for own in fold.scores] for fold in folds], float
-        )
         results |= {f"split{number}_{key}": row for number, row in enumerate(table)}
         with np.errstate(invalid="ignore"):
             store(key, table)
         means = np.where(np.isnan(results[f"mean_{key}"]), -np.inf, results[f"mean_{key}"])
         results[f"rank_{key}"] = rankdata(-means, method="min").astype(np.int32)
     return results
-
-
-def metrics(folds: Sequence[Outcome]) -> list[str | None]:
-    return list({name: 0 for fold in folds for own in fold.scores for name in own}) or [None]
 
 
 def split_scores(results: dict[str, Any], metric: str) -> Floats:

@@ -30,6 +30,8 @@ class Scoring:
     params: dict[str | None, dict[str, Any]]
     #: Whether every scorer is known to ask the model for nothing but predictions of X.
     only_predicts: bool
+    #: What was given for each scorer: a name, a function or None.
+    given: dict[str | None, Any]
     #: Whether the only scorer is the model's own ``score``.
     is_default: bool
     #: Whether rows of weight 0 have been added, so that a scorer must not ignore the weights.
@@ -54,7 +56,7 @@ class Scoring:
             else isinstance(scorers[name], type(get_scorer("r2")))
             for name, each in given.items()
         )
-        return cls(scorers, own, all(plain), scoring is None)
+        return cls(scorers, own, only_predicts=all(plain), given=given, is_default=scoring is None)
 
     def along(
         self, head: Head, models: Sequence[WeightedBatchModel], rows: Callable[[], tuple[Any, Any]]
@@ -64,7 +66,7 @@ class Scoring:
         ``rows`` gives a new copy of X and y, since a step or a scorer may change them in place.
         """
         scorers, given = self.scorers, [partial(_whole, head, model, rows) for model in models]
-        if self.only_predicts and head.is_plain and _has_our_methods(models[0]):
+        if self.only_predicts and head.is_plain and has_our_methods(models[0]):
             given = [partial(next, _stand_ins(head, models, rows))] * len(models)
             if self.is_default and is_classifier(models[0]):
                 scorers = {None: _accuracy}
@@ -119,7 +121,7 @@ def _accuracy(model: Any, X: Floats, y: Any, sample_weight: Any = None) -> float
     return float(np.average(model.predict(X) == np.ravel(y), weights=sample_weight))
 
 
-def _has_our_methods(model: WeightedBatchModel) -> bool:
+def has_our_methods(model: WeightedBatchModel) -> bool:
     """A user's subclass may predict or score in its own way."""
     return type(model).__module__.startswith(__name__.partition(".")[0] + ".")
 

@@ -389,7 +389,7 @@ class BlockInverse:
         return max(each.doubt for each in self.factors) if is_plain else np.inf
 
     @cached_property
-    def _moments(self) -> tuple[Floats, Floats]:
+    def moments(self) -> tuple[Floats, Floats]:
         """Each column's sum and sum of squares, weighted by the curvatures."""
         design, (rows, _, floor, _) = self.block.design, self.curvature
         floor = floor[: len(self.factors), None]
@@ -401,7 +401,7 @@ class BlockInverse:
 
     @cached_property
     def diagonal(self) -> Diagonal:
-        block, design, (sums, squares) = self.block, self.block.design, self._moments
+        block, design, (sums, squares) = self.block, self.block.design, self.moments
         center = sums[:, :-1] * np.where(sums[:, -1:] > 0, design.fit_intercept / sums[:, -1:], 0.0)
         squares = squares[:, :-1]
         spread = np.maximum(squares - center * sums[:, :-1], _NEGLIGIBLE * squares)
@@ -465,7 +465,7 @@ class BlockInverse:
         if block.n_heavy:
             image = block.design.rows.total(normal_product, rows, vectors=step, floor=floor)
         else:  # only the intercept moves
-            image = step[:, -1:] * self._moments[0]
+            image = step[:, -1:] * self.moments[0]
         image += block.penalty.gradient(step)
         rest = vectors - image
         heavy = self._heavy_energy(rest[:, block.heavy]) * (1 + self.diagonal.coupling)

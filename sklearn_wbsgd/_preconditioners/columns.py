@@ -1,5 +1,7 @@
 """Which columns are *heavy*, that is, get a full block. The *light* ones get a diagonal."""
 
+import math
+
 import numpy as np
 
 from .._costs import MATRICES_HELD
@@ -20,10 +22,15 @@ def widest_block() -> int:
     return int((working_memory() / (8 * MATRICES_HELD)) ** 0.5)
 
 
+def block_mebibytes(n_columns: int) -> int:
+    """Return the ``working_memory`` that a full block needs."""
+    return math.ceil(8 * MATRICES_HELD * n_columns**2 / 2**20)
+
+
 def check_full_block(n_columns: int) -> None:
     """Refuse a full block that cannot fit in memory."""
     if n_columns > widest_block():
-        size = 8 * MATRICES_HELD * n_columns**2 / 2**30
+        size = block_mebibytes(n_columns) / 1024
         raise ValueError(
             f"precondition='full' needs {size:,.1f} GiB for {n_columns:,} columns, more than "
             "scikit-learn's working_memory. Use precondition='auto', or raise working_memory "

@@ -249,7 +249,7 @@ class Problem:
         return self._point(coef, values, totals, image, width)
 
     def paired(self, coef: Floats, duals: PerChunk, image: Floats) -> Point:
-        """Return the point of some dual values whose image Aᵀ S a is known. That halves the work."""
+        """Return the point of some dual values whose image Aᵀ S a is known already."""
         values, totals = self.design.rows.update(
             _paired, self.targets, duals, loss=self.loss, coef=coef
         )

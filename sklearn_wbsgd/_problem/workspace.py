@@ -19,6 +19,7 @@ from .._preconditioners.columns import (
     widest_block,
 )
 from .._preconditioners.joint import JointBlock
+from .._preconditioners.low_rank import LowRank, affordable_rank
 from .._preconditioners.row_span import RowSpan, dominant_columns
 from .._rows.base import InMemory
 from .._runtime.threads import Memo
@@ -177,6 +178,15 @@ class Workspace:
         return RowSpan(design.rows.chunk, self._block("beside the span", n_heavy))
 
     @cached_property
+    def low_ranks(self) -> list[Block]:
+        """Nyström's preconditioner, if nothing exact fits in memory and the settings allow it."""
+        rank = affordable_rank(self.design, self.n_classes if self.loss.is_joint else 1)
+        if self.exact or rank < 2 or self.settings.precondition != "auto":
+            return []
+        size = _FEWEST_SAMPLES * (self.design.n_columns + 1)
+        return [self._block("low rank", 0, kind=LowRank, rank=rank, sample_size=size)]
+
+    @cached_property
     def exact(self) -> list[Preconditioner]:
         """The preconditioners that invert the Hessian to rounding level."""
         return [each for each in (self.full, self.row_span) if each is not None]
@@ -231,7 +241,7 @@ class Workspace:
 
     def prover(self, used: Preconditioner) -> Preconditioner:
         """Return the preconditioner with which to prove the result of steps in another."""
-        penalty = self.penalty
+        penalty, used = self.penalty, self.diagonal if isinstance(used, LowRank) else used
         if (
             used.is_complete
             or (self.loss.is_joint and used.can_prove and penalty.has_ridge)

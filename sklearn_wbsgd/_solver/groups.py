@@ -26,8 +26,8 @@ def convenient(design: Design, count: int) -> list[slice]:
     """Cut some classes into `affordable` parts that gain all that there is to gain by sharing.
 
     They share Python's overhead, dense rows, and the wait for a cluster. Beyond that, small parts
-    are the quicker, since their arrays stay in the cache and each can have a thread. Their number is even,
-    so that threads finish together.
+    are the quicker, since their arrays stay in the cache and each can have a thread. Their number
+    is even, so that threads finish together.
     """
     size = max(CACHED_BLOCK / _length(design), _PRODUCT_CLASSES if design.counts is None else 1)
     parts = split(count, 1 if design.rows.latency else 2 * round(count / size / 2))

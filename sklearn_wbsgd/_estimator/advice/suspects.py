@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._input.columns import column_name
-from ..._rows.base import Chunk
+from ..._preconditioners.columns import block_mebibytes, widest_block
+from ..._rows.base import Chunk, InMemory
 from ..._rows.bulk import FAR, SWAMPED, bulk_of
 from ..._rows.design import Design
 from ..._types import Floats
@@ -53,6 +54,20 @@ def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
             "bring them closer together."
         )
     return found
+
+
+def lacking_memory(design: Design) -> str:
+    """Return a sentence if ``working_memory`` has kept the exact Hessian from a fit."""
+    width = design.n_columns
+    if isinstance(design.rows, InMemory):  # the span of the rows is as good
+        width = min(width, design.n_rows)
+    if width <= widest_block():
+        return ""
+    return (
+        " Strongly correlated columns may need the exact Hessian, which does not fit in "
+        "scikit-learn's working_memory. If you have the memory, allow it with "
+        f"sklearn.set_config(working_memory={block_mebibytes(width + 1)}), which is in MiB."
+    )
 
 
 def _large_value(name: str, value: float, width: float | None) -> str:

@@ -64,7 +64,7 @@ def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
         return []
     preconditioners: list[Preconditioner] = []
     if loss.smoothing:  # on a sharp kink, conjugate gradients need a whole matrix
-        preconditioners += workspace.incomplete_blocks
+        preconditioners += workspace.incomplete_blocks + workspace.low_ranks
     # An exact Hessian beats its estimate only if it is built once, or if nothing else is exact.
     preconditioners += complete[:1] if problem.has_breaks or loss.is_joint else complete
     preconditioners += workspace.spans
