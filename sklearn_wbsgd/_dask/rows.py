@@ -119,6 +119,7 @@ class OnDask:
     #: Each gives a list of chunks, and each state is such a list for every group.
     groups: list[Delayed]
     n_chunks: int
+    recomputes = False
 
     @property
     def latency(self) -> float:

@@ -23,6 +23,7 @@ from .._penalties.columns import ColumnRules
 from .._rows.design import Design, prepare
 from .._runtime.threads import threads
 from .._settings import Settings
+from .._solver.groups import with_room_for
 from .._solver.report import Round
 from .._streams import storage
 from .._streams.update import Request
@@ -295,11 +296,15 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         if check.is_lazy(X):
             return self._load_on_dask(X, y, sample_weight)
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
-        needed = self._column_rules().excludes_zero
+        rules = self._column_rules()
         check.require_some_weight(weight)
         encoding = self._encoding(values, weight)
         codes, weight = encoding.encode(values, weight)
-        design = prepare(rows, weight, codes, bool(self.fit_intercept), needed)
+        design = prepare(rows, weight, codes, bool(self.fit_intercept), rules.excludes_zero)
+        if encoding.loss(0).is_joint and not (  # coordinate descent and batches need all rows
+            rules.has_kinks or self._settings().asks_for_batches
+        ):
+            design = with_room_for(design, len(encoding.offsets))
         return design, encoding, lambda: (X, y, sample_weight)
 
     def _load_on_dask(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
@@ -309,8 +314,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
         loss = getattr(self, "loss", "log_loss")
         rules = self._column_rules()
-        has_kinks = rules.penalty(1.0, fit_intercept=True).has_kinks
-        check_request(self.solver, loss, has_kinks, self.n_features_in_)
+        check_request(self.solver, loss, rules.has_kinks, self.n_features_in_)
         if is_classifier(self):
             check.check_one_label(y)
         checked = Checked(X, y, sample_weight, self._target_checks)

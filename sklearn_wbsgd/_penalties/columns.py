@@ -41,6 +41,11 @@ class ColumnRules(NamedTuple):
         )
         return self._replace(lower=lower, upper=upper)
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a penalty under these rules has any."""
+        return self.penalty(1.0, fit_intercept=True).has_kinks
+
     def take(self, columns: Indices) -> "ColumnRules":
         """Return the rules of some columns."""
         arrays = self.factor[columns], self.lower[columns], self.upper[columns]

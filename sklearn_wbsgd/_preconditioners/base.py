@@ -99,5 +99,5 @@ def normal_product(chunk: Chunk, rows: Floats | None, *, vectors: Floats, floor:
 
 
 def moments_of(chunk: Chunk, weights: Floats) -> Floats:
-    """Return the chunk's `Table.moments` for each row of weights."""
-    return np.array([chunk.table.moments(row) for row in weights])
+    """Return the chunk's `Table.many_moments`."""
+    return chunk.table.many_moments(weights)

@@ -39,9 +39,9 @@ _FIRST_SAVING = 0.3
 _LEAST_ITERATIONS = 0.5
 
 
-def affordable_rank(design: Design, count: int) -> int:
-    """Return how many pivots fit in memory, for so many matrices at once."""
-    room = _MEMORY_SHARE * working_memory() / 4 / count
+def affordable_rank(design: Design) -> int:
+    """Return how many pivots fit in memory."""
+    room = _MEMORY_SHARE * working_memory() / 4
     room *= _REMOTE_SHARE if design.rows.latency else 1.0
     width = design.n_columns + 1
     rank = width - math.sqrt(max(width**2 - 2 * room, 0.0))

@@ -242,9 +242,12 @@ class Problem:
         back on it.
         """
         coef, width = self.penalty.clipped(coef), np.full(len(coef), width, float)
-        values, (totals, image) = self.design.rows.update(
-            _evaluate, self.targets, residual, anchor, loss=self.loss, coef=coef, width=width
+        rows, states = self.design.rows, (self.targets, residual, anchor)
+        values, (totals, image) = rows.update(
+            _evaluate, *states, loss=self.loss, coef=coef, width=width
         )
+        if rows.recomputes:  # the image is not needed again
+            values = rows.defer(_values, *states, loss=self.loss, coef=coef, width=width)
         width = width if anchor is None else np.zeros(len(coef))
         return self._point(coef, values, totals, image, width)
 
@@ -375,6 +378,24 @@ def _paired(
 ) -> tuple[RowValues, Floats]:
     values = RowValues(target - chunk.table.times(coef), dual)
     return values, _surveyed(chunk, target, values, loss)
+
+
+def _values(
+    chunk: Chunk,
+    target: Floats,
+    residual: Floats | None,
+    anchor: Floats | None,
+    *,
+    loss: Loss,
+    coef: Floats,
+    width: Floats,
+) -> RowValues:
+    """Return the first result of `_evaluate`."""
+    residual = target - chunk.table.times(coef) if residual is None else residual
+    dual, weighted = np.empty(target.shape), np.empty(target.shape)
+    anchor = NO_ANCHOR if anchor is None else anchor
+    over_rows(loops.survey, loss, target, chunk.weight, residual, anchor, width, dual, weighted)
+    return RowValues(residual, dual)
 
 
 def _evaluate(

@@ -179,9 +179,12 @@ class Workspace:
 
     @cached_property
     def low_ranks(self) -> list[Block]:
-        """Nyström's preconditioner, if nothing exact fits in memory and the settings allow it."""
-        rank = affordable_rank(self.design, self.n_classes if self.loss.is_joint else 1)
-        if self.exact or rank < 2 or self.settings.precondition != "auto":
+        """Nyström's preconditioner, if nothing exact fits in memory and the settings allow it.
+
+        Under a joint loss, a matrix for each class costs more than the iterations that it saves.
+        """
+        rank = affordable_rank(self.design)
+        if self.exact or self.loss.is_joint or rank < 2 or self.settings.precondition != "auto":
             return []
         size = _FEWEST_SAMPLES * (self.design.n_columns + 1)
         return [self._block("low rank", 0, kind=LowRank, rank=rank, sample_size=size)]

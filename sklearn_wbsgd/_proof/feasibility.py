@@ -187,7 +187,9 @@ def _balancing(sums: Floats, is_joint: bool) -> Floats:
     if not is_joint:
         sizes = np.abs(sums)
         return np.where(sizes > 0, sizes.min(axis=1, keepdims=True) / sizes, 1.0)
-    factors = 1 - np.linalg.lstsq(sums, sums.sum(axis=1), rcond=_BALANCING_RANK)[0]
+    factors, inverse = np.ones(len(sums)), np.linalg.pinv(sums, rcond=_BALANCING_RANK)
+    for _ in range(2):  # among many classes, the first solve leaves too large a rounding error
+        factors -= inverse @ (sums @ factors)
     left = np.abs(sums @ factors).max() / np.abs(sums).max()
     is_valid = factors.min() >= 0 and left <= NOISE_MARGIN * EPS
     return factors / factors.max() if is_valid else np.zeros(len(factors))

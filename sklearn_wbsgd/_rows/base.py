@@ -58,6 +58,10 @@ class Rows(Protocol):
     def latency(self) -> float:
         """The cost of getting an answer from the chunks, however little they have to do."""
 
+    @property
+    def recomputes(self) -> bool:
+        """Whether a result may be run again at each use, and with it all that it came from."""
+
     def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
         """Leave the results with the chunks."""
 
@@ -83,6 +87,7 @@ class InMemory:
     chunk: Chunk
     n_chunks = 1
     latency = 0.0
+    recomputes = False
 
     def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> Any:
         return task(self.chunk, *states, **shared)

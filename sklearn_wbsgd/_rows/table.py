@@ -19,6 +19,8 @@ _NONE = np.empty((0, 0))
 _CACHED_ROWS = 2**19
 #: At least so many rows are read together for all classes.
 _FEWEST_ROWS = 32
+#: A matrix product gains nothing from more rows than this.
+_ENOUGH_ROWS = 256
 #: From this many classes on, passes over dense rows are matrix products.
 MATRIX_CLASSES = 6
 #: Such a pass costs so many plain passes.
@@ -189,11 +191,13 @@ class Table:
         by_blocks &= count * length * self.row_cost > LEAST_PIECE
         cuts = split(length, int(length * self.row_cost / most))
         if by_blocks:  # adding to the result should cost less than reading the block
-            cuts = self.blocks(length, max(_FEWEST_ROWS, 2 * int(count)))
+            cuts = self.blocks(length, max(_FEWEST_ROWS, min(2 * int(count), _ENOUGH_ROWS)))
         for within in cuts:
-            start, stop = part.start + within.start, part.start + within.stop
-            block = self.block(np.arange(start, stop), np.ones(stop - start)) if by_blocks else None
-            yield slice(start, stop), block
+            own = slice(part.start + within.start, part.start + within.stop)
+            yield own, self._block_of(own) if by_blocks else None
+
+    def _block_of(self, part: slice) -> Floats:
+        return self.block(np.arange(part.start, part.stop), np.ones(part.stop - part.start))
 
     def _sweep_part(
         self,
@@ -231,6 +235,21 @@ class Table:
             kernels.moments(self.rows, part.start, part.stop, weight, out[0], out[1])
 
         return summed(add, self.n_rows, self.n_rows * self.row_cost, (2, self.n_columns + 1))
+
+    def many_moments(self, weights: Floats) -> Floats:
+        """Return the `moments` for each row of ``weights``."""
+        count = len(weights)
+        if self.is_sparse or np.count_nonzero(weights) < MATRIX_CLASSES * self.n_rows:
+            return np.array([self.moments(row) for row in weights])
+
+        def add(part: slice, out: Floats) -> None:
+            for own, block in self._stretches(part, count, np.inf):
+                block = self._block_of(own) if block is None else block
+                out[:, 0] += weights[:, own] @ block
+                out[:, 1] += weights[:, own] @ block**2
+
+        cost = 2 * self._sweep_cost(count, count)
+        return summed(add, self.n_rows, cost, (count, 2, self.n_columns + 1))
 
     def sizes(self, factors: Floats) -> Floats:
         """Return each row of ``factors`` times the absolute values of X - shift."""

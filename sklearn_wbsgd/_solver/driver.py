@@ -16,7 +16,7 @@ from .._rows.design import working_memory
 from .._runtime.threads import parallel_map, serial_map, split
 from .._settings import Settings
 from .._types import Floats, Indices
-from .groups import affordable, held_bytes
+from .groups import WAITING_SHARE, affordable, held_bytes
 from .loop import Fit
 from .report import Round, Status
 
@@ -59,7 +59,9 @@ class Driver:
             fit = self._begin(groups[place], problem_of(groups[place]) if place else first)
             if place:
                 self._record(fit)
-            return groups[place] if place and held[place] > working_memory() else fit
+            return (
+                groups[place] if place and WAITING_SHARE * held[place] > working_memory() else fit
+            )
 
         held = [held_bytes(first.design) * count for count in accumulate(map(len, groups))]
         self._waiting = deque(self._map(begin, range(len(groups)), len(groups[0])))

@@ -115,6 +115,10 @@ class _Joined:
     def latency(self) -> float:
         return self.rows.latency
 
+    @property
+    def recomputes(self) -> bool:
+        return self.rows.recomputes
+
     def _on_all(
         self, run: Any, task: Any, states: tuple[PerChunk, ...], shared: dict[str, Any]
     ) -> Any:

@@ -17,7 +17,7 @@ from ..._losses.base import Losses
 from ..._preconditioners.base import Preconditioner
 from ..._problem.problem import Problem
 from ..._problem.workspace import Workspace
-from ..._rows.base import Chunk
+from ..._rows.base import Chunk, InMemory
 from ..._rows.primitives import Storage, add_outer, axpy, dot
 from ..._runtime.compile import borrowed, device, kernel
 from ..._runtime.threads import LONGEST_CALL
@@ -40,7 +40,8 @@ _AIM_SHARE = 0.05
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
-    if problem.penalty.has_kinks or problem.design.rows.latency or not workspace.complete_blocks:
+    is_in_memory = isinstance(problem.design.rows, InMemory)
+    if problem.penalty.has_kinks or not is_in_memory or not workspace.complete_blocks:
         return []
     blocks = workspace.joint_blocks if problem.loss.is_joint else workspace.complete_blocks
     return [CompiledNewton(block) for block in blocks[-1:]]

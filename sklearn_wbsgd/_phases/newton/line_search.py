@@ -115,7 +115,7 @@ def line_search(problem: Problem, point: Point, goal: Floats) -> tuple[Point, Fl
         length = _level_length(problem, point, step, change, rise, first)
     coef = np.where(length[:, None] == 1, goal, point.coef + length[:, None] * step)
     residuals = rows.defer(_residuals_at, point.values, change, length=length)
-    return problem.evaluate(coef, residuals, width=point.width), length
+    return problem.evaluate(coef, None if rows.recomputes else residuals, width=point.width), length
 
 
 def _is_good_enough(
