@@ -61,7 +61,6 @@ def estimate(
     row_norms: Floats,
     method: str,
     rng: np.random.Generator,
-    is_asked: bool = True,
 ) -> Floats:
     """Return what `measure` does, but from the rows' norms where the method needs only those.
 
@@ -69,7 +68,7 @@ def estimate(
     """
     if method == "max_norm" or len(partition.sizes) == len(partition.order):
         return np.maximum.reduceat(row_norms[partition.order], partition.bounds[:-1])
-    return measure(rows, metric, partition, method, rng, is_asked)
+    return measure(rows, metric, partition, method, rng)
 
 
 def measure(
@@ -78,18 +77,14 @@ def measure(
     partition: Partition,
     method: str,
     rng: np.random.Generator,
-    is_asked: bool = True,
 ) -> Floats:
-    """Return the squared spectral norm of each batch, by an iterative method.
-
-    ``is_asked`` is False for batches that the solver chose by itself.
-    """
+    """Return the squared spectral norm of each batch, by an iterative method."""
     n_rows, size = len(partition.order), int(partition.sizes.max())
     whole = _Chunk(rows, partition, start=rng.standard_normal(n_rows))
     iteration = _Iteration.named(method, size)
     cost = n_rows * rows.table.row_cost * iteration.usual_steps(size)
     chunks = list(map(whole.part, pieces(len(partition.sizes), cost)))
-    if claim_joblib(cost, is_asked):
+    if claim_joblib(cost):
         tasks = (delayed(_measure_chunk)(chunk, metric, iteration) for chunk in chunks)
         return np.concatenate(Parallel(n_jobs=thread_count(), prefer="threads")(tasks))
     return np.concatenate(parallel_map(lambda own: _measure_chunk(own, metric, iteration), chunks))

@@ -21,6 +21,8 @@ BATCH_BALANCE = 2
 FEWEST_BATCHES = 16
 #: The norms of the rows are estimated from so many random projections.
 _PROBES = 4
+#: Batches that nobody asked for start from this many times their largest squared row norm.
+_FIRST_GUESS = 2
 #: A round of batches makes at least so many passes over its rows.
 FEWEST_PASSES = 3
 #: Batches are measured again once the penalty's weight in their metric is off by this factor.
@@ -97,5 +99,8 @@ def plan(
     partition, method = deal(rows, metric, index, own, name, size, rng), settings.lipschitz
     if method == "auto":
         method = "exact" if settings.solver == "sgd" else "rough"
-    constants = estimate(rows, metric, partition, norms, method, rng, settings.asks_for_batches)
+    if settings.asks_for_batches:
+        constants = estimate(rows, metric, partition, norms, method, rng)
+    else:  # the steps measure the norms as they go, which is as quick and compiles less
+        constants = _FIRST_GUESS * estimate(rows, metric, partition, norms, "max_norm", rng)
     return Batches(partition, constants, size, trace=float(own.sum()), centring=rows.centring)

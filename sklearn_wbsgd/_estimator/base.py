@@ -345,7 +345,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
         first, (penalty, factor) = not hasattr(self, "coef_"), self._penalty()
-        with check.unchanged_on_error(self) as undo, threads(self.n_jobs):
+        display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
+        with check.unchanged_on_error(self) as undo, display, threads(self.n_jobs):
             X, y, weight = self._check_data(X, y, sample_weight, reset=first)
             encoding, intercept = encoding_of(y, weight), bool(self.fit_intercept)
             codes, weight = encoding.encode(y, weight)
@@ -366,8 +367,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
                 (X, codes, weight), encoding, coef, stored, request
             )
             stage = Stage.of(rounds, factor)
-            with Display(self.verbose, type(self).__name__, self.tol, self.max_iter) as display:
-                display.show(stage)
+            display.show(stage)
             # Rows that are gone cannot be checked, so a stream claims no gap.
             attributes = self._attributes(rounds, [stage])
             self.__dict__.update(attributes, converged_=False)

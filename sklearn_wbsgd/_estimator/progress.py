@@ -6,8 +6,10 @@ import sys
 import threading
 import time
 from concurrent.futures import CancelledError
+from contextlib import ExitStack
 from typing import Any, Self
 
+from .._runtime.compile import watching_compiler
 from .outcome import Stage
 
 #: The length of a bar, and how many lines stand in for that of a `Tally`.
@@ -23,15 +25,27 @@ class _Bar:
         self._live = notebook or getattr(self._stream, "isatty", bool)()
         self._width = 200 if notebook or not self._live else shutil.get_terminal_size().columns - 1
         self._start, self._drawn, self._share = time.perf_counter(), 0, 0.0
+        self._watch, self._has_compiled = ExitStack(), False
 
     def __enter__(self) -> Self:
         if self._live:
             self._draw("checking the data")
+        if self._stream is not None:
+            self._watch.enter_context(watching_compiler(self._show_compiling))
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._watch.close()
         if self._drawn:
             print(file=self._stream, flush=True)
+
+    def _show_compiling(self) -> None:
+        state = "compiling loops for this kind of fit, which is needed only once"
+        if self._live:
+            self._draw(f"{state}, {self._elapsed}")
+        elif not self._has_compiled:
+            self._print(state)
+        self._has_compiled = True
 
     @property
     def _elapsed(self) -> str:

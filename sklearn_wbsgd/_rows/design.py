@@ -26,6 +26,8 @@ _FURTHER_CLASS = 0.6
 _LARGE_FILE = 2**26
 #: Each run has about this many bytes.
 _RUN_BYTES = 2**19
+#: An X of up to so many values is made float64, with short indices, to save compiling for its type.
+CONVERTED_VALUES = 2**21
 #: Rows or columns are left out only if no more than this share of them remains.
 WORTH_COMPACTING = 0.8
 #: A full column of a sparse X is centred if its mean is this many standard deviations.
@@ -179,8 +181,19 @@ def prepare(
     needed: Flags | bool = False,
 ) -> Design:
     """Return the `compact_design` of rows in memory."""
-    rows = InMemory(as_chunk(X, weight, codes))
+    rows = InMemory(as_chunk(_in_usual_types(X), weight, codes))
     return compact_design(rows, X.shape[1], fit_intercept, sparse.issparse(X), needed)
+
+
+def _in_usual_types(X: Matrix) -> Matrix:
+    if X.size > CONVERTED_VALUES:
+        return X
+    if isinstance(X, np.ndarray):
+        return X if X.dtype == np.float64 else X.astype(np.float64, order="C")
+    if X.dtype == np.float64 and X.indices.dtype == np.int32:
+        return X
+    # SciPy takes short indices if they are long enough.
+    return sparse.csr_matrix((X.data.astype(np.float64), X.indices, X.indptr), X.shape)
 
 
 def compact_design(
@@ -258,7 +271,7 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
 def _describe(chunk: Chunk) -> tuple[Any, ...]:
     table, weight = chunk.table, chunk.weight
     heaviest = int(weight.argmax())
-    anchor = table.block(np.array([heaviest]), np.ones(1))[0, :-1]
+    anchor = table.row(heaviest)
     counts = table.n_rows if chunk.counts is None else chunk.counts
     least = weight.min() or weight[chunk.index].min()
     cost = table.n_rows * table.row_cost

@@ -76,6 +76,14 @@ class Table:
         """Return the table of some rows."""
         return Table.of(self.matrix[index], self.shift)
 
+    def row(self, i: int) -> Floats:
+        """Return one row of X - shift."""
+        if isinstance(self.rows, DenseRows):
+            return self.rows.values[i] - self.rows.shift
+        out, own = np.zeros(self.n_columns), slice(*self.rows.indptr[i : i + 2])
+        out[self.rows.indices[own]] = self.rows.data[own]
+        return out
+
     def copy_of(self, index: Indices, dtype: Any = np.float64) -> Matrix:
         """Return some rows of X - shift, sparse if X is."""
         if self.shift is None:

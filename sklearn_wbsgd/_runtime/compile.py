@@ -9,6 +9,7 @@ from traceback import walk_tb
 from typing import Any, ParamSpec, TypeVar, cast
 
 from numba import config, njit, types
+from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
 from .interrupts import hold_while_compiling_for
@@ -84,6 +85,23 @@ def _compiled(function: Callable[P, R], options: dict[str, Any]) -> Callable[P, 
         return cast("R", uncached(*args, **kwargs))
 
     return call
+
+
+class _Watch(event.Listener):
+    def __init__(self, tell: Callable[[], None]) -> None:
+        self._tell = tell
+
+    def on_start(self, start: event.Event) -> None:
+        if start.data["dispatcher"].py_func.__qualname__.endswith(_fingerprint()):
+            self._tell()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def watching_compiler(tell: Callable[[], None]) -> contextlib.AbstractContextManager[Any]:
+    """Within this block, call a function whenever a kernel is not in the cache."""
+    return event.install_listener("numba:compile", _Watch(tell))
 
 
 def _borrow(_: Any, given: Any) -> Any:

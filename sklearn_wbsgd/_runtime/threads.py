@@ -102,14 +102,13 @@ def thread_count() -> int:
     return 1 if busy else team.count
 
 
-def claim_joblib(cost: float, is_asked: bool) -> bool:
+def claim_joblib(cost: float) -> bool:
     """Return whether work of this cost should go to joblib, which a fit calls once at most.
 
-    A call sleeps for 10 ms or more. So small work goes there only if the user has asked for that
-    work, and has chosen workers.
+    A call sleeps for 10 ms or more. So small work goes there only if the user has chosen workers.
     """
     team = _current.get()[0]
-    if team.has_called_joblib or not (cost >= _WORTH_JOBLIB or (is_asked and team.is_chosen)):
+    if team.has_called_joblib or not (cost >= _WORTH_JOBLIB or team.is_chosen):
         return False
     team.has_called_joblib = True
     return True
