@@ -3,6 +3,8 @@
 It has the same loops over the rows, the same line search and the same smoothing as `method`. Its
 direction always comes from a Cholesky factor, with the least damping. It knows nothing else of
 collinearity, so another phase takes over if the proof fails.
+
+It takes long to compile, so it works on a dense copy of the table, whatever the type of X.
 """
 
 from dataclasses import dataclass
@@ -10,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._costs import ROUND_COST
+from ..._costs import ROUND_COST, ROW_OVERHEAD
 from ..._linalg.cholesky import solve_in_place
 from ..._losses import loops
 from ..._losses.base import Losses
@@ -18,7 +20,6 @@ from ..._preconditioners.base import Preconditioner
 from ..._problem.problem import Problem
 from ..._problem.workspace import Workspace
 from ..._rows.base import Chunk, InMemory
-from ..._rows.primitives import Storage, add_outer, axpy, dot
 from ..._runtime.compile import borrowed, device, kernel
 from ..._runtime.threads import LONGEST_CALL
 from ..._types import EPS, Flags, Floats
@@ -40,8 +41,10 @@ _AIM_SHARE = 0.05
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
-    is_in_memory = isinstance(problem.design.rows, InMemory)
-    if problem.penalty.has_kinks or not is_in_memory or not workspace.complete_blocks:
+    """A quadratic takes one step, on which there is nothing to save."""
+    if problem.loss.constant_curvature or problem.penalty.has_kinks:
+        return []
+    if not (isinstance(problem.design.rows, InMemory) and workspace.complete_blocks):
         return []
     blocks = workspace.joint_blocks if problem.loss.is_joint else workspace.complete_blocks
     return [CompiledNewton(block) for block in blocks[-1:]]
@@ -117,12 +120,14 @@ class CompiledNewton(Phase):
         estimate, steps = np.empty(problem.count), np.empty(problem.count)
 
         def solve(chunk: Chunk, targets: Floats) -> None:
-            work = _Work.of(count, chunk.table.n_rows, size=coef.shape[1])
+            n_rows = chunk.table.n_rows
+            rows = chunk.table.block(np.arange(n_rows), np.ones(n_rows))
+            work = _Work.of(count, n_rows, size=coef.shape[1])
             for first in range(0, problem.count, count):
                 own = slice(first, first + count)
                 losses = Losses(problem.loss, targets[own], chunk.weight)
                 steps[own], widths[own], estimate[own] = _minimise(
-                    chunk.table.rows, losses, request, coef[own], widths[first], work
+                    rows, losses, request, coef[own], widths[first], work
                 )
 
         design.rows.keep(solve, problem.targets)
@@ -143,22 +148,21 @@ def _coupled(problem: Problem) -> int:
 
 
 def _expected_steps(problem: Problem) -> int:
-    if problem.loss.constant_curvature:
-        return 1
     return _KINKED_STEPS if problem.has_kink else USUAL_STEPS
 
 
 def _step_cost(problem: Problem) -> float:
     """Return each class's share of the cost of a step."""
     design, count = problem.design, _coupled(problem)
-    curved = 1.0 if problem.loss.constant_curvature else 0.1 if problem.has_kink else 0.5
-    row = 4 * design.row_cost + _ROW_ARITHMETIC + curved * max(count - 1, 1) * design.row_cost**2
+    curved = 0.1 if problem.has_kink else 0.5
+    width = ROW_OVERHEAD + design.n_columns
+    row = 4 * width + _ROW_ARITHMETIC + curved * max(count - 1, 1) * design.row_cost * width
     return design.n_rows * row + count**2 * design.n_columns**3 / 2
 
 
 @kernel
 def _minimise(
-    rows: Storage, losses: Losses, request: _Request, coef: Floats, width: float, work: _Work
+    rows: Floats, losses: Losses, request: _Request, coef: Floats, width: float, work: _Work
 ) -> tuple[int, float, float]:
     """Move the coefficients. Return the steps taken, the last width, and an estimate of the gap."""
     rows, losses, request, coef, work = borrowed((rows, losses, request, coef, work))
@@ -168,20 +172,8 @@ def _minimise(
     (count, size), n_rows, no_anchor = coef.shape, len(weight), hessian[:0]
     earlier, before = width, np.inf
 
-    def multiply(vectors: Floats, out: Floats) -> None:
-        for k in range(count):
-            for i in range(n_rows):
-                out[k, i] = dot(rows, i, vectors[k]) + vectors[k, -1]
-
-    def ridge_product(left: Floats, right: Floats) -> float:
-        total = 0.0
-        for k in range(count):
-            for j in range(size):
-                total += request.ridge[j] * left[k, j] * right[k, j]
-        return total
-
     for steps in range(request.most_steps):
-        multiply(coef, residual)
+        _multiply(rows, coef, residual)
         for k in range(count):
             for i in range(n_rows):
                 residual[k, i] = target[k, i] - residual[k, i]
@@ -189,7 +181,7 @@ def _minimise(
         loops.survey(
             loss, target, weight, residual, no_anchor, widths, dual, weighted, 0, n_rows, totals
         )
-        objective = count * totals[0, 0] + ridge_product(coef, coef) / 2
+        objective = count * totals[0, 0] + _product(request.ridge, coef, coef) / 2
         aim, fenchel_gap = request.aim * objective, count * totals[1, 0]
         _linearise(rows, losses, request, coef, earlier, width, work)
         solve_in_place(hessian, gradient.reshape(-1), step.reshape(-1))
@@ -211,8 +203,9 @@ def _minimise(
         # last step is taken too. Such a slight step needs no search, and nor does a foreseen one.
         length = 1.0
         if not (has_arrived or is_foreseen):
-            multiply(step, change)
-            ridge_slope, ridge_curvature = ridge_product(coef, step), ridge_product(step, step)
+            _multiply(rows, step, change)
+            ridge_slope = _product(request.ridge, coef, step)
+            ridge_curvature = _product(request.ridge, step, step)
             search = begin(-decrement, np.inf, request.follows_tails)
             for trial in range(MOST_TRIALS):
                 lengths.fill(search.length)
@@ -233,8 +226,27 @@ def _minimise(
 
 
 @device
+def _multiply(rows: Floats, vectors: Floats, out: Floats) -> None:
+    for k in range(len(vectors)):
+        for i in range(len(rows)):
+            total = 0.0
+            for j in range(rows.shape[1]):
+                total += rows[i, j] * vectors[k, j]
+            out[k, i] = total
+
+
+@device
+def _product(ridge: Floats, left: Floats, right: Floats) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        for j in range(len(ridge)):
+            total += ridge[j] * left[k, j] * right[k, j]
+    return total
+
+
+@device
 def _linearise(
-    rows: Storage,
+    rows: Floats,
     losses: Losses,
     request: _Request,
     coef: Floats,
@@ -258,15 +270,14 @@ def _linearise(
         for i in range(len(weight)):
             if earlier != width and loops.coupling(loss, target, dual, i, k, k) > 0.0:
                 weighted[k, i] *= steeper
-            axpy(rows, i, weighted[k, i], gradient[k])
-            gradient[k, -1] += weighted[k, i]
+            _add_row(rows, i, weighted[k, i], gradient, k)
         for m in range(k + 1):
             gram.fill(0.0)
             for i in range(len(weight)):
                 curvature = unit * weight[i] * loops.coupling(loss, target, dual, i, k, m)
                 if curvature > 0.0:
-                    add_outer(rows, i, curvature, gram)
-                    gram[-1, -1] += curvature
+                    for j in range(size):
+                        _add_row(rows, i, curvature * rows[i, j], gram, j)
             for j in range(size):
                 for n in range(size):
                     value = gram[max(j, n), min(j, n)]
@@ -281,3 +292,10 @@ def _linearise(
             count > 1 and place == j and request.ridge[j] == 0.0
         )  # only differences count
         hessian[place, place] = 0.0 if request.is_held[j] or is_redundant else own
+
+
+@device
+def _add_row(rows: Floats, i: int, factor: float, out: Floats, place: int) -> None:
+    if factor != 0.0:
+        for j in range(rows.shape[1]):
+            out[place, j] += factor * rows[i, j]
