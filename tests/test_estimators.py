@@ -89,6 +89,8 @@ def test_class_weights_multiply_row_weights(labelled, rng):
 
 def test_a_warm_start_from_the_answer_needs_less_work(case):
     model, X, y = case
+    if model.loss == "squared_error":  # the full Hessian takes one step from anywhere
+        model.set_params(precondition="diagonal")
     cold = model.set_params(warm_start=True).fit(X, y).n_steps_
     assert assert_optimal(model, X, y).n_steps_ < cold / 2
 

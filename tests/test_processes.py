@@ -90,7 +90,7 @@ except KeyboardInterrupt:
     print(hasattr(model, "coef_"), WeightedBatchSVC().fit(X[:99], y[:99]).converged_)
 """
     process = start(code)
-    assert "gap" in process.stdout.readline()
+    assert any("gap" in line for line in iter(process.stdout.readline, ""))
     process.send_signal(signal.SIGINT)
     assert output(process).endswith("False True")
 

@@ -38,7 +38,9 @@ _DECADE_PASSES = 0.8
 _WIDE_HARDNESS = 30
 #: A round makes at most so many passes, unless they cost less than its overhead.
 _ROUND_PASSES = 12
-#: The same for several chunks, whose steps soon disagree.
+#: Even then it makes no more than so many, which leaves most of ``max_iter`` to other phases.
+_MOST_PASSES = 50
+#: A round makes so many passes over several chunks, whose steps soon disagree.
 _AVERAGED_PASSES = 3
 #: Steps aim beyond a hard margin by this share of the relative gap that is sought. That costs twice
 #: as much, but a row that falls short by less has no loss, which a weak penalty would magnify.
@@ -97,7 +99,8 @@ class Ascent(Phase):
     def _round_passes(self, problem: Problem) -> float:
         if problem.design.rows.n_chunks > 1:
             return _AVERAGED_PASSES
-        return max(_ROUND_PASSES, self._overhead(problem) / self._pass_cost(problem))
+        cheap = self._overhead(problem) / self._pass_cost(problem)
+        return min(max(_ROUND_PASSES, cheap), _MOST_PASSES)
 
     def price(self, state: State) -> float:
         """It is slow where many rows pull on each weakly penalised column."""
