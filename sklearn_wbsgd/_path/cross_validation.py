@@ -87,20 +87,18 @@ class CrossValidation:
         weights = [own.get("sample_weight") for own in scoring.params.values()]
         every_row_counts = design.n_rows == self.n_splits
         every_row_counts &= all(np.all(each) for each in weights if each is not None)
-        is_known = all(each in list(leave_one_out.ROW_SCORES) for each in scoring.given.values())
+        names = list(scoring.given.values())
+        is_known = all(isinstance(name, str) and name in leave_one_out.ROW_SCORES for name in names)
         if not (every_row_counts and is_known):
             return None
         penalties = [twin(model, value)._penalty()[0] for value in self.values]
         with threads(model.n_jobs):
-            residuals = leave_one_out.residuals(model._training(design), encoding, penalties)
-        if residuals is None:
+            tables = leave_one_out.scores(model._training(design), encoding, penalties, names)
+        if tables is None:
             return None
         shape = self.n_splits, len(self.values)
         return Scored(
-            scores={
-                metric: leave_one_out.ROW_SCORES[name](residuals).mean(axis=1).T
-                for metric, name in scoring.given.items()
-            },
+            scores=dict(zip(scoring.given, tables, strict=True)),
             fit_times=np.full(shape, (time.perf_counter() - start) / math.prod(shape)),
             score_times=np.zeros(shape),
             is_empty=np.zeros(shape, bool),

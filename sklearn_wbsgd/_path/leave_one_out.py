@@ -41,17 +41,19 @@ def leaves_one_out(splitter: Any, n_rows: int) -> bool:
     return type(splitter) is LeaveOneOut and n_rows > 1
 
 
-def residuals(training: Training, encoding: Encoding, penalties: list[float]) -> Floats | None:
-    """Return the residuals by penalty, target and row, or None if there is no closed form.
+def scores(
+    training: Training, encoding: Encoding, penalties: list[float], names: list[str]
+) -> Floats | None:
+    """Return some `ROW_SCORES` by name, row and penalty, or None if there is no closed form.
 
-    Nor is there one if rounding could change them by more than a fit within ``tol`` can.
+    Nor is there one if rounding could change the residuals by more than a fit within ``tol`` can.
     """
     design, settings, numbers = training.design, training.settings, range(len(encoding.offsets))
     is_free = not settings.asks_for_batches and settings.precondition != "diagonal"
     if not (encoding.loss(0).constant_curvature and is_free):
         return None
     (first,) = training.problems(Objective(encoding, penalties[0]), numbers)
-    out = np.empty((len(penalties), first.count, design.n_rows))
+    out = np.empty((len(names), design.n_rows, len(penalties)))
     for place, penalty in enumerate(penalties):
         problem = replace(first, penalty=training.penalty(Objective(encoding, penalty)))
         workspace = Workspace(problem, settings, training.seed)
@@ -59,15 +61,14 @@ def residuals(training: Training, encoding: Encoding, penalties: list[float]) ->
             return None
         span = workspace.row_span
         if span is not None and span.ridge:
-            out[place], error = _by_rows(problem, span)
+            residual, error = _by_rows(problem, span)
         elif workspace.full is not None:
-            out[place], error = design.rows.total(
-                _by_columns, problem=problem, block=workspace.full
-            )
+            residual, error = design.rows.total(_by_columns, problem=problem, block=workspace.full)
         else:
             return None
-        if not (dots(error, error) <= settings.tol * dots(out[place], out[place])).all():
+        if not (dots(error, error) <= settings.tol * dots(residual, residual)).all():
             return None
+        out[..., place] = [ROW_SCORES[name](residual).mean(axis=0) for name in names]
     return out
 
 

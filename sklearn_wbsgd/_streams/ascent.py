@@ -12,8 +12,8 @@ from .._phases.ascent import sweeps
 from .._rows.table import Table
 from .._types import Floats
 
-#: A chunk gets so many sweeps before it goes to the solver's loop.
-_MOST_SWEEPS = 60
+#: A chunk gets so many passes before it goes to the solver's loop.
+_MOST_PASSES = 80
 
 
 class Solved(NamedTuple):
@@ -26,7 +26,7 @@ class Solved(NamedTuple):
 def ascend(
     table: Table, losses: Losses, before: Floats, gain: Floats, norms: Floats, tol: float, most: int
 ) -> Solved | None:
-    """Return the solution, or None if ``most`` sweeps do not prove it within ``tol``."""
+    """Return the solution, or None if ``most`` passes do not prove it within ``tol``."""
     if not most:
         return None
     n_rows = len(before)
@@ -40,7 +40,7 @@ def ascend(
         residual=np.empty(n_rows),
         order=np.flatnonzero(losses.weight),
     )
-    objective, gap, steps = sweeps.ascend(
+    objective, gap, steps, _ = sweeps.ascend(
         table,
         losses,
         before,
@@ -48,7 +48,7 @@ def ascend(
         iterate,
         objective=np.inf,
         tol=tol,
-        most_steps=min(most, _MOST_SWEEPS) * n_rows,
+        most_passes=min(most, _MOST_PASSES),
         seed=1,
     )
     return (

@@ -26,7 +26,7 @@ from ..._runtime.threads import parallel_map
 from ..._types import Floats, Indices
 from ..base import Phase, Result, State
 from ..batches.primal_dual import AVERAGING_ROUNDS, magnified
-from .sweeps import Columns, Iterate, ascend
+from .sweeps import Columns, Iterate, Outcome, ascend
 
 #: The heavy columns add this share to the load of a row.
 _HEAVY_LOAD = 0.2
@@ -37,11 +37,11 @@ _DECADE_PASSES = 0.8
 #: The greatest hardness of a square table, however weak the penalty.
 _WIDE_HARDNESS = 30
 #: A round makes at most so many passes, unless they cost less than its overhead.
-_ROUND_PASSES = 12
+_ROUND_PASSES = 20
 #: Even then it makes no more than so many, which leaves most of ``max_iter`` to other phases.
 _MOST_PASSES = 50
 #: A round makes so many passes over several chunks, whose steps soon disagree.
-_AVERAGED_PASSES = 3
+_AVERAGED_PASSES = 4
 #: Steps aim beyond a hard margin by this share of the relative gap that is sought. That costs twice
 #: as much, but a row that falls short by less has no loss, which a weak penalty would magnify.
 _OVERREACH = 0.3
@@ -123,7 +123,7 @@ class Ascent(Phase):
         light[:, heavy] = light[:, problem.penalty.is_held] = 0.0
         centre = start.coef[:, heavy] @ whitening.inverse
         moved = centre + start.dual_residual[:, heavy] @ whitening.directions.T
-        duals, (coef, moved, steps) = design.rows.update(
+        duals, (coef, moved, steps, passes) = design.rows.update(
             _step,
             whitening.columns,
             problem.targets,
@@ -141,13 +141,12 @@ class Ascent(Phase):
         coef[:, heavy] = moved @ whitening.directions
         point = problem.evaluate(coef + problem.penalty.origin, anchor=duals, width=np.inf)
         force = point.dual_residual[:, heavy] @ whitening.directions.T
-        passes = steps / design.n_rows
         return Result(
             point=point,
             estimate=point.fenchel_gap + (force**2).sum(axis=1),
             preconditioner=self.block,
             cost=self._overhead(problem) + float(passes.mean()) * self._pass_cost(problem),
-            passes=float(passes.max()),
+            passes=min(float(passes.max()), state.passes_left),
             steps=steps,
             successor=replace(self, last=point),
             batch_size=1,
@@ -222,12 +221,12 @@ def _step(
     tol: Floats,
     passes: float,
     seed: list[int],
-) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
+) -> tuple[Floats, tuple[Floats, ...]]:
     (weight, share), light, heavy = magnified(chunk, mass), light.copy(), heavy.copy()
     dual = values.dual.copy()
     seeds = np.random.default_rng([*seed, chunk.number]).integers(2**31, size=len(target))
 
-    def of_class(k: int) -> int:
+    def of_class(k: int) -> Outcome:
         iterate = Iterate(
             light=light[k],
             heavy=heavy[k],
@@ -243,10 +242,11 @@ def _step(
             iterate,
             objective=float(objective[k]),
             tol=float(tol[k]),
-            most_steps=max(1, int(passes * len(chunk.index))),
+            most_passes=passes,
             seed=int(seeds[k]),
             overreach=_OVERREACH * float(tol[k]) * (loss.is_margin and not loss.smoothing),
-        ).steps
+        )
 
-    steps = np.array(parallel_map(of_class, range(len(target))), float)
-    return dual, (share * light, share * heavy[:, 0], steps)
+    outcomes = parallel_map(of_class, range(len(target)))
+    steps, made = np.array([(each.steps, each.passes) for each in outcomes]).T
+    return dual, (share * light, share * heavy[:, 0], steps, share * made)

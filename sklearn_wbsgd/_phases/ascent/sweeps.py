@@ -8,6 +8,7 @@ A step treats u as if it had the penalty ½ ‖u‖², of which the part K only 
 stood when the sweep began. That is the method of multipliers, and it lets u have no penalty at all.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,8 @@ class Outcome(NamedTuple):
     #: The Fenchel-Young gap, and what the pull on u may still hide.
     gap: float
     steps: int
+    #: The rows that steps and checks have read, as a multiple of all.
+    passes: float
 
 
 def ascend(
@@ -64,27 +67,31 @@ def ascend(
     *,
     objective: float,
     tol: float,
-    most_steps: int,
+    most_passes: float,
     seed: int,
     overreach: float = 0.0,
 ) -> Outcome:
-    """Sweep until the gap is within a share ``tol`` of the objective, of which a guess is given."""
+    """Sweep until the gap is within a share ``tol`` of the objective, of which a guess is given.
+
+    Steps aim at a ``base`` that is further out by ``overreach`` times the target.
+    """
     given = table.rows, losses, base, columns, iterate
-    burst = 1 + int(LONGEST_CALL / table.row_cost)
     n_rows = n_active = len(iterate.order)
-    steps, checked, cut, excess = 0, 0, np.inf, np.inf
-    for _ in range(most_steps):
-        due = min(checked + _CHECK_PASSES * n_rows, most_steps)
+    burst, most = 1 + int(LONGEST_CALL / table.row_cost), math.ceil(most_passes * n_rows)
+    steps, read, checked, cut, excess = 0, 0, 0, np.inf, np.inf
+    for _ in range(most):
+        due = min(checked + _CHECK_PASSES * n_rows, most)
         taken, n_active, cut, is_settled = _sweeps(
-            *given, n_active, cut, tol * objective, min(burst, due - steps), seed + steps, overreach
+            *given, n_active, cut, tol * objective, min(burst, due - read), seed + read, overreach
         )
-        steps += taken
+        steps, read = steps + taken, read + taken
         heed()
-        if is_settled or steps >= due:
-            checked, (objective, excess, n_active) = steps, _check(*given, cut)
-            if excess <= tol * objective or steps >= most_steps:
+        if is_settled or read >= due:
+            objective, excess, n_active = _check(*given, cut)
+            read = checked = read + n_rows
+            if excess <= tol * objective or read >= most:
                 break
-    return Outcome(objective, excess, steps)
+    return Outcome(objective, excess, steps, passes=read / n_rows)
 
 
 @device
