@@ -110,7 +110,8 @@ class Ascent(Phase):
         passes = (1 + min(hardness, _WIDE_HARDNESS * tallness**2)) ** 0.5
         passes *= _DECADE_PASSES * design.coupling
         passes *= state.decades if state.is_following else state.all_decades
-        passes *= 1 + AVERAGING_ROUNDS * math.log2(design.rows.n_chunks)
+        if (n_chunks := design.rows.n_chunks) > 1:  # a round then gains less than one pass would
+            passes *= _AVERAGED_PASSES * AVERAGING_ROUNDS * math.log2(n_chunks)
         rounds = 1 + passes / self._round_passes(problem)
         steps = passes * self._pass_cost(problem)
         return self.block.setup_cost + steps + rounds * self._overhead(problem)

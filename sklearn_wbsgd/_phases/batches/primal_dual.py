@@ -52,6 +52,8 @@ AVERAGING_ROUNDS = 5
 _PASS_SHARE = 0.7
 #: A round visits at most this many times all rows.
 _MOST_PASSES = 10
+#: Small batches may make a round cost this many times as much. Beyond that it is cut short.
+_LONGEST_ROUND = 2
 #: The light columns' dual residual should cost this share of the Fenchel-Young gap.
 _RESIDUAL_SHARE = 0.7
 #: The dual step moves by this power of the mismatch.
@@ -134,11 +136,16 @@ class WeightedBatches(Phase):
     def name(self) -> str:
         return f"batches, {self.block.name}"
 
-    def _pass_cost(self, problem: Problem, n_rows: float) -> float:
-        """Return the cost of a pass over so many rows, in batches of the automatic size."""
+    def _pass_cost(self, problem: Problem, n_rows: float, size: int | str = "auto") -> float:
+        """Return the cost of a pass over so many rows.
+
+        The ``size`` of the batches counts if there are light columns, which every step has to move.
+        """
         design, light = problem.design, not self.block.is_complete
         each = metric_cost(self.block.n_heavy**2, light * design.n_columns)
         steps = max(n_rows * design.row_cost / each / BATCH_BALANCE, FEWEST_BATCHES)
+        if light and not isinstance(size, str):
+            steps = max(steps, n_rows / size)
         return n_rows * (STEPPED_VALUE * design.row_cost + STEPPED_ROW) + steps * each
 
     def _check_cost(self, problem: Problem) -> float:
@@ -162,7 +169,7 @@ class WeightedBatches(Phase):
         slowness *= 1 + AVERAGING_ROUNDS * math.log2(design.rows.n_chunks)
         size = max(_WORKING_SHARE * design.n_rows, min(2 * design.n_columns, design.n_rows / 2))
         each = self._check_cost(problem) + self._plan_cost(problem, size)
-        each += FEWEST_PASSES * self._pass_cost(problem, size)
+        each += FEWEST_PASSES * self._pass_cost(problem, size, state.workspace.settings.batch_size)
         first = (FEWEST_PASSES + 1) * self._pass_cost(
             problem, design.n_rows * self._first_share(state)
         )
@@ -176,12 +183,13 @@ class WeightedBatches(Phase):
         iterate, overhead = self._resumed(state)
         before, working = iterate.point, iterate.plan
         overhead += self._check_cost(problem)
-        pass_cost = self._pass_cost(problem, working.n_rows)
+        settings, penalty = state.workspace.settings, problem.penalty
+        pass_cost = self._pass_cost(problem, working.n_rows, settings.batch_size)
         passes: float = max(FEWEST_PASSES, int(_PASS_SHARE * overhead / pass_cost))
         most = min(state.passes_left, _MOST_PASSES) * design.n_rows / working.n_rows
-        passes = min(passes, most)
+        longest = _LONGEST_ROUND * passes * self._pass_cost(problem, working.n_rows)
+        passes = min(passes, most, longest / pass_cost)
 
-        settings, penalty = state.workspace.settings, problem.penalty
         relative = working.step * penalty.has_ridge
         if settings.precondition == "none":
             relative = float(penalty.l2.max())

@@ -108,7 +108,10 @@ class Proximal(Direction):
             is_smoothed=bool(before.width.any()),
         )
         estimate = column_set.plain_gap(problem, after)
-        if state.polishes:  # a gap at rounding level leaves half of the digits to one more step
+        model = self.modelling.model
+        is_exact = self.is_whole and isinstance(model, GramModel) and not model.is_estimate
+        # A gap at rounding level leaves half of the digits to one more step, unless it was exact.
+        if state.polishes and not (is_exact and problem.loss.constant_curvature):
             estimate = np.maximum(estimate, gain)
         if self.is_whole:  # where rounding keeps that estimate high, the proof repairs dual values
             margin = _REPAIR_MARGIN if step.idle < _STALLED_STEPS else 1.0
