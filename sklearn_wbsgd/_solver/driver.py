@@ -12,11 +12,10 @@ import numpy as np
 from .._phases.base import Solved
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
-from .._rows.design import working_memory
 from .._runtime.threads import parallel_map, serial_map, split
 from .._settings import Settings
 from .._types import Floats, Indices
-from .groups import WAITING_SHARE, affordable, held_bytes
+from .groups import WAITING_SHARE, affordable, allowed_bytes, held_bytes
 from .loop import Fit
 from .report import Round, Status
 
@@ -53,18 +52,23 @@ class Driver:
         first, last = problem_of(groups[0]), ended[0].workspace if ended else None
         self.workspace = Workspace(first, settings, seed, sum(map(len, groups)), last)
         self._latest: dict[int, Round] = {}
+        self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first)])
+        if len(groups) > 1:
+            self._begin_others(groups[1:])
 
-        # A round reports on every class, so all begin now. Those that do not fit begin again later.
-        def begin(place: int) -> Indices | Fit:
-            fit = self._begin(groups[place], problem_of(groups[place]) if place else first)
-            if place:
-                self._record(fit)
-            return (
-                groups[place] if place and WAITING_SHARE * held[place] > working_memory() else fit
-            )
+    def _begin_others(self, groups: Sequence[Indices]) -> None:
+        """A round reports on every class, so all begin now. Those without room do so again."""
+        design = self.workspace.design
+        room = allowed_bytes(design) / (WAITING_SHARE * held_bytes(design))
 
-        held = [held_bytes(first.design) * count for count in accumulate(map(len, groups))]
-        self._waiting = deque(self._map(begin, range(len(groups)), len(groups[0])))
+        def begin(pair: tuple[Indices, int]) -> Indices | Fit:
+            numbers, n_waiting = pair
+            self._record(fit := self._begin(numbers, self._problem_of(numbers)))
+            return fit if n_waiting <= room else numbers
+
+        counts = [len(group) for group in groups]
+        pairs = list(zip(groups, accumulate(counts), strict=True))
+        self._waiting.extend(self._map(begin, pairs, max(counts)))
 
     def _map(self, function: Callable[[T], R], items: Sequence[T], count: int) -> list[R]:
         """Return a function of each item, of which the largest has ``count`` classes."""
@@ -112,7 +116,7 @@ class Driver:
         """Run one round of every fit whose turn it is."""
         turn: list[tuple[Fit, int | None]] = []
         design, held = self.workspace.design, 0.0
-        while self._waiting and len(turn) < FITS_AT_ONCE and held < working_memory():
+        while self._waiting and len(turn) < FITS_AT_ONCE and held < allowed_bytes(design):
             fit = self._waiting.popleft()
             fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
             place, count = fit.choose(), len(fit.numbers)

@@ -23,6 +23,13 @@ _KEPT_SHARE = 0.25
 _PRODUCT_CLASSES = 128
 
 
+def allowed_bytes(design: Design) -> float:
+    """Return how much memory the fits that are under way may hold together."""
+    if not isinstance(design.rows, InMemory):
+        return working_memory()
+    return working_memory() + _COPIES_OF_X * design.rows.chunk.table.__sizeof__()
+
+
 def held_bytes(design: Design, matrix_size: float = 0.0) -> float:
     """Return about how much memory the fit of one class holds, with a matrix of its own."""
     return 8 * (_ARRAYS_HELD * _length(design) + MATRICES_HELD * matrix_size)
@@ -33,8 +40,8 @@ def _length(design: Design) -> float:
 
 
 def affordable(design: Design, count: int, matrix_size: float = 0.0) -> list[slice]:
-    """Cut some classes into the fewest parts that each fit in ``working_memory``."""
-    return split(count, 1 + int(count * held_bytes(design, matrix_size) / working_memory()))
+    """Cut some classes into the fewest parts that each fit in the `allowed_bytes`."""
+    return split(count, 1 + int(count * held_bytes(design, matrix_size) / allowed_bytes(design)))
 
 
 def convenient(design: Design, count: int) -> list[slice]:
@@ -59,7 +66,7 @@ def with_room_for(design: Design, count: int) -> Design:
         return design
     table = design.rows.chunk.table
     needed = 8 * _ARRAYS_HELD * count * table.n_rows
-    allowed = working_memory() + _COPIES_OF_X * table.__sizeof__()
+    allowed = allowed_bytes(design)
     n_chunks = min(math.ceil(needed / (_CHUNK_SHARE * allowed)), table.n_rows // design.n_columns)
     if needed <= allowed or n_chunks < 2:
         return design

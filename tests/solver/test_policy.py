@@ -143,3 +143,9 @@ def test_a_fit_stopped_by_rounding_starts_over_once_with_the_exact_hessian(rng):
         fit._start_over()
         assert fit.status is status
         assert [history.fresh.name for history in fit.histories] == ["newton, full"]
+
+
+def test_a_small_wide_table_without_a_penalty_gets_the_shortest_exact_fit(rng):
+    X, y = rng.normal(size=(12, 30)) * rng.choice([1, 1, 1, 300], 30), rng.normal(size=12)
+    shortest = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean(), rcond=1e-12)[0]
+    assert_allclose(model_for("squared_error", alpha=0).fit(X, y).coef_, shortest, atol=1e-8)

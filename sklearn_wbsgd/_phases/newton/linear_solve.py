@@ -66,8 +66,11 @@ def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
     if loss.smoothing:  # on a sharp kink, conjugate gradients need a whole matrix
         preconditioners += workspace.incomplete_blocks + workspace.low_ranks
     # An exact Hessian beats its estimate only if it is built once, or if nothing else is exact.
-    preconditioners += complete[:1] if problem.has_breaks or loss.is_joint else complete
-    preconditioners += workspace.spans
+    blocks = complete[:1] if problem.has_breaks or loss.is_joint else complete
+    if loss.constant_curvature and not problem.penalty.has_ridge:
+        preconditioners += [*workspace.spans, *blocks]  # only a block finds the shortest exact fit
+    else:
+        preconditioners += [*blocks, *workspace.spans]
     preconditioners += workspace.joint_blocks if complete else []
     return [Newton(_solver_for(problem, preconditioner)) for preconditioner in preconditioners]
 
