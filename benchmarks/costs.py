@@ -22,6 +22,20 @@ from .cases import Case
 from .data import load
 from .internals import least_squares
 
+FIFTEEN = """
+import numpy as np
+from scipy import sparse
+from sklearn_wbsgd import *
+
+rng = np.random.default_rng(0)
+X = rng.normal(size=(5000, 30)) * (rng.random((5000, 30)) < 0.3)
+y = X @ rng.normal(size=30) + rng.normal(size=5000)
+for rows in X, X.astype(np.float32), sparse.csr_matrix(X):
+    for options in {}, {"l1_ratio": 1}, {"loss": "quantile"}:
+        WeightedBatchRegressor(**options).fit(rows, y)
+    for model in WeightedBatchSVC(), WeightedBatchLogisticRegression():
+        model.fit(rows, y > 0)
+"""
 FIRST_FIT = """
 import time, numpy as np, sklearn.linear_model
 X = np.random.default_rng(0).normal(size=(500, 20))
@@ -129,8 +143,25 @@ def start_up():
     yield "import and a small fit in a later process, in seconds", min(later), "< 1"
 
 
+def compiling():
+    def seconds_of(cache, *arguments):
+        start = time.perf_counter()
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        subprocess.check_output([sys.executable, *arguments], env=environment)
+        return time.perf_counter() - start
+
+    fits = "import and five models on float64, float32 and sparse rows"
+    with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryDirectory() as filled:
+        yield f"{fits}, with an empty cache, in seconds", seconds_of(empty, "-c", FIFTEEN), "< 15"
+        command = seconds_of(filled, "-m", "sklearn_wbsgd", "compile")
+        yield "`python -m sklearn_wbsgd compile`, in seconds", command, ""
+        yield "the same fifteen fits after it, in seconds", seconds_of(filled, "-c", FIFTEEN), "< 3"
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (passes, threads, tables, scaling, start_up)}
+    parts = {
+        part.__name__: part for part in (passes, threads, tables, scaling, start_up, compiling)
+    }
     results = publish.read("costs") | {"machine": publish.machine()}
     for name in sys.argv[1:] or parts:
         results[name] = list(parts[name]())

@@ -83,7 +83,9 @@ class Recorder:
         design, summaries = fit.problem.design, summarise(fit)
         first, width = summaries[0]
         is_shared = bool(fit.problem.loss.constant_curvature)
-        count, kept = 1 if is_shared else self._count, design.kept
+        count, has_all = 1 if is_shared else self._count, design.n_columns == design.n_features
+        columns = ... if has_all else design.kept
+        entries = ... if has_all else np.ix_(*[design.kept] * first.scatter.ndim)
 
         def blank() -> tuple[Floats, Floats]:
             self._numbers["width"][:] = width  # for a class without rows
@@ -94,8 +96,7 @@ class Recorder:
         for number, (summary, width) in zip(fit.numbers, summaries, strict=True):
             self._numbers["mass"][number], self._numbers["width"][number] = summary.mass, width
             if number < count:
-                mean[number, kept] = summary.mean
-                scatter[number][np.ix_(*[kept] * summary.scatter.ndim)] = summary.scatter
+                mean[number][columns], scatter[number][entries] = summary.mean, summary.scatter
 
     def stored(self, rounds: list[Round]) -> Stored:
         """Return the streams. Targets with one summary share its memory."""

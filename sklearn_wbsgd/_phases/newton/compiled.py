@@ -41,10 +41,8 @@ _AIM_SHARE = 0.05
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
-    """A quadratic takes one step, on which there is nothing to save."""
-    if problem.loss.constant_curvature or problem.penalty.has_kinks:
-        return []
-    if not (isinstance(problem.design.rows, InMemory) and workspace.complete_blocks):
+    is_in_memory = isinstance(problem.design.rows, InMemory)
+    if problem.penalty.has_kinks or not (is_in_memory and workspace.complete_blocks):
         return []
     blocks = workspace.joint_blocks if problem.loss.is_joint else workspace.complete_blocks
     return [CompiledNewton(block) for block in blocks[-1:]]
@@ -148,13 +146,15 @@ def _coupled(problem: Problem) -> int:
 
 
 def _expected_steps(problem: Problem) -> int:
+    if problem.loss.constant_curvature:
+        return 1
     return _KINKED_STEPS if problem.has_kink else USUAL_STEPS
 
 
 def _step_cost(problem: Problem) -> float:
     """Return each class's share of the cost of a step."""
     design, count = problem.design, _coupled(problem)
-    curved = 0.1 if problem.has_kink else 0.5
+    curved = 1.0 if problem.loss.constant_curvature else 0.1 if problem.has_kink else 0.5
     width = ROW_OVERHEAD + design.n_columns
     row = 4 * width + _ROW_ARITHMETIC + curved * max(count - 1, 1) * design.row_cost * width
     return design.n_rows * row + count**2 * design.n_columns**3 / 2
