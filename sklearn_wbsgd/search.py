@@ -225,7 +225,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
             scores = scored.scores[self.refit if self.multimetric_ else None]
             # Of equal scores, GridSearchCV takes the value that was given first.
             best = int(np.lexsort((search.order, table[f"rank_test_{metric}"]))[0])
-            is_empty = scored.is_empty.all(axis=0).tolist()
+            is_empty = [bool(column.all()) for column in scored.is_empty.T]
             doubts = results.doubts(name, search.values, scores, best, is_empty[0])
             best = results.within_one_error(scores, best) if self.rule == "one_se" else best
             self.best_score_ = table[f"mean_test_{metric}"][best]

@@ -237,15 +237,13 @@ class PenaltyRows(Phase):
         else:
             estimate = np.fmin(estimate, point.fenchel_gap + result.estimate)
             successor = replace(self, last=attempt) if attempt.method else None
-        counts = np.sum([(each.cost, each.passes, each.steps) for each in results], axis=0)
-        cost, passes, steps = counts.tolist()
         return Result(
             point=point,
             estimate=estimate,
             preconditioner=state.workspace.diagonal,
-            cost=cost,
-            passes=passes,
-            steps=steps,
+            cost=sum(each.cost for each in results),
+            passes=sum(each.passes for each in results),
+            steps=sum(each.steps for each in results),
             successor=successor,
         )
 
