@@ -15,7 +15,7 @@ from .._problem.workspace import Workspace
 from .._runtime.threads import parallel_map, serial_map, split
 from .._settings import Settings
 from .._types import Floats, Indices
-from .groups import WAITING_SHARE, affordable, allowed_bytes, held_bytes
+from .groups import affordable, allowed_bytes, held_bytes, waiting_room
 from .loop import Fit
 from .report import Round, Status
 
@@ -59,7 +59,7 @@ class Driver:
     def _begin_others(self, groups: Sequence[Indices]) -> None:
         """A round reports on every class, so all begin now. Those without room do so again."""
         design = self.workspace.design
-        room = allowed_bytes(design) / (WAITING_SHARE * held_bytes(design))
+        room = waiting_room(design)
 
         def begin(pair: tuple[Indices, int]) -> Indices | Fit:
             numbers, n_waiting = pair

@@ -11,8 +11,10 @@ from .._runtime.threads import split
 
 #: In a round, a fit holds up to so many numbers for each row and each column of a class.
 _ARRAYS_HELD = 24
-#: Before its first round it holds this share of those.
-WAITING_SHARE = 1 / 8
+#: Before its first round it holds so many.
+_ARRAYS_WAITING = 3
+#: Such fits may take this share of ``working_memory``.
+_WAITING_SHARE = 0.3
 #: Beside ``working_memory``, a fit may take this many times the memory of X.
 _COPIES_OF_X = 2
 #: Where that is too little, the work on one chunk of the rows gets this share of it.
@@ -33,6 +35,11 @@ def allowed_bytes(design: Design) -> float:
 def held_bytes(design: Design, matrix_size: float = 0.0) -> float:
     """Return about how much memory the fit of one class holds, with a matrix of its own."""
     return 8 * (_ARRAYS_HELD * _length(design) + MATRICES_HELD * matrix_size)
+
+
+def waiting_room(design: Design) -> float:
+    """Return for how many classes a fit may be begun long before its first round."""
+    return _WAITING_SHARE * working_memory() / (8 * _ARRAYS_WAITING * _length(design))
 
 
 def _length(design: Design) -> float:
