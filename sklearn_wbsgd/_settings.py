@@ -24,6 +24,11 @@ class Settings:
         return chosen != usual or self.precondition == "none"
 
     @property
+    def allows_exact_steps(self) -> bool:
+        """Whether nothing was asked for that a solve with the whole Hessian would ignore."""
+        return not self.asks_for_batches and self.precondition != "diagonal"
+
+    @property
     def sgd_precondition(self) -> str:
         """What ``precondition`` means to ``solver="sgd"``. The paper's steps have none."""
         if self.precondition != "auto":

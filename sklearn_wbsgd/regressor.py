@@ -85,7 +85,6 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         "epsilon": check.one_of("auto") | check.NON_NEGATIVE,
     }
     _target_checks: ClassVar[dict[str, Any]] = {"multi_output": True, "y_numeric": True}
-    _is_regression = True
 
     def __init__(
         self,

@@ -99,7 +99,6 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
     }
     #: Arguments of `validate_data` for y.
     _target_checks: ClassVar[dict[str, Any]] = {}
-    _is_regression: ClassVar[bool] = False
 
     @property
     def _strength(self) -> str:
@@ -182,9 +181,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, reset: bool
     ) -> tuple[Matrix, Any, Floats]:
         known, X = getattr(self, "n_features_in_", None), check.safe_sparse(X)
-        plain = check.are_plain(X, y, is_regression=self._is_regression) and not hasattr(
-            self, "feature_names_in_"
-        )
+        plain = check.are_plain(X, y, is_regression="y_numeric" in self._target_checks)
+        plain = plain and not hasattr(self, "feature_names_in_")
         if plain and (reset or X.shape[1] == known):  # scikit-learn's checks outlast a small fit
             self.n_features_in_ = X.shape[1]
             return X, y, check.check_weights(sample_weight, len(y))

@@ -49,15 +49,14 @@ def scores(
     Nor is there one if rounding could change the residuals by more than a fit within ``tol`` can.
     """
     design, settings, numbers = training.design, training.settings, range(len(encoding.offsets))
-    is_free = not settings.asks_for_batches and settings.precondition != "diagonal"
-    if not (encoding.loss(0).constant_curvature and is_free):
+    if not (encoding.loss(0).constant_curvature and settings.allows_exact_steps):
         return None
     (first,) = training.problems(Objective(encoding, penalties[0]), numbers)
     out = np.empty((len(names), design.n_rows, len(penalties)))
     for place, penalty in enumerate(penalties):
         problem = replace(first, penalty=training.penalty(Objective(encoding, penalty)))
         workspace = Workspace(problem, settings, training.seed)
-        if problem.penalty.has_kinks or not workspace.exact:
+        if problem.penalty.has_kinks:
             return None
         span = workspace.row_span
         if span is not None and span.ridge:
@@ -81,7 +80,7 @@ def _by_columns(chunk: Chunk, *, problem: Problem, block: Block) -> tuple[Floats
     residual, leverage = np.empty(targets.shape), np.empty(table.n_rows)
 
     def measure(part: slice) -> None:
-        rows = table.block(np.arange(part.start, part.stop), np.ones(part.stop - part.start))
+        rows = table.block_of(part)
         whitened = rows @ root.T
         residual[:, part] = targets[:, part] - coef @ rows.T
         leverage[part] = weight[part] * dots(whitened, whitened)

@@ -40,8 +40,7 @@ def are_worthwhile(design: Design, encoding: Encoding, settings: Settings, n_fit
     """Whether so many fits cost less on the moments than on the rows."""
     count = len(encoding.offsets)
     width = design.n_columns + count
-    is_free = not settings.asks_for_batches and settings.precondition != "diagonal"
-    if not (encoding.loss(0).constant_curvature and is_free and settings.tol):
+    if not (encoding.loss(0).constant_curvature and settings.allows_exact_steps and settings.tol):
         return False
     everything = np.ones((1, design.n_columns + 1), bool)
     outlay = selected.build_cost(design, everything, design.n_rows) + ROUND_COST

@@ -29,6 +29,10 @@ class Curvature(NamedTuple):
         """Return one curvature for all rows and classes."""
         return cls(None, np.array([n_rows]), np.array([curvature]))
 
+    def is_uniform(self, curvature: float) -> bool:
+        """Whether all rows and classes have just this curvature."""
+        return self.rows is None and bool((self.floor == curvature).all())
+
 
 class Preconditioner(Protocol):
     @property

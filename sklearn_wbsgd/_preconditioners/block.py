@@ -273,9 +273,9 @@ class Block:
         return Gram(matrices, error, list(map(sampling.overstatement, rates)))
 
     def build(self, curvature: Curvature) -> "BlockInverse":
-        reference, (rows, _, floor, _) = self.reference, curvature
+        reference = self.reference
         basis, factor = reference.basis, reference.factor
-        if rows is None and (floor == self.step).all():
+        if curvature.is_uniform(self.step):
             scaled = Factor(factor.upper, factor.scale / self.step**0.5, factor.error)
             vars(scaled)["inverse_norm"] = factor.inverse_norm
             return BlockInverse(self, curvature, basis, [scaled], reference.gram.overstatements)

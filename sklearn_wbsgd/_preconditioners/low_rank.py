@@ -90,7 +90,7 @@ class LowRank(Block):
             factors = [self._partial(curvature, k, own) for k, own in enumerate(plain.moments[1])]
             return LowRankInverse(plain, order=self._order, factors=factors)
 
-        is_shared = curvature.rows is None and (curvature.floor == self.step).all()
+        is_shared = curvature.is_uniform(self.step)
         return self.memo.get((self.name, "inverse"), build) if is_shared else build()
 
     def _partial(

@@ -126,7 +126,7 @@ class RowSpan:
         return inner, table.columns(heavy).block(index, np.ones(len(index)))
 
     def build(self, curvature: Curvature) -> "SpanInverse":
-        if curvature.rows is None and (curvature.floor == self.block.step).all():
+        if curvature.is_uniform(self.step):
             return self.block.memo.get((self.name, "reference"), lambda: self._build(curvature))
         return self._build(curvature)
 

@@ -247,14 +247,16 @@ class Problem:
             _evaluate, *states, loss=self.loss, coef=coef, width=width
         )
         if rows.recomputes:  # the image is not needed again
-            values = rows.defer(_values, *states, loss=self.loss, coef=coef, width=width)
+            pair = rows.defer(_values, *states, loss=self.loss, coef=coef, width=width)
+            values = rows.defer(_first, pair)
         width = width if anchor is None else np.zeros(len(coef))
         return self._point(coef, values, totals, image, width)
 
     def paired(self, coef: Floats, duals: PerChunk, image: Floats) -> Point:
         """Return the point of some dual values whose image Aᵀ S a is known already."""
+        width = np.full(len(coef), np.inf)
         values, totals = self.design.rows.update(
-            _paired, self.targets, duals, loss=self.loss, coef=coef
+            _values, self.targets, None, duals, loss=self.loss, coef=coef, width=width
         )
         return self._point(coef, values, totals, image, width=np.zeros(len(coef)))
 
@@ -360,24 +362,31 @@ def _usable_curvatures(
 def _scaled_gap(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, factor: Floats
 ) -> Floats:
-    return _surveyed(chunk, target, values._replace(dual=factor * values.dual), loss)[1]
-
-
-def _surveyed(chunk: Chunk, target: Floats, values: RowValues, loss: Loss) -> Floats:
-    """Return the totals of `loops.survey` for dual values that stay as they are."""
-    width, unused = np.full(len(target), np.inf), np.empty((2, *target.shape))
-    return over_rows(loops.survey, loss, target, chunk.weight, *values, width, *unused)
+    width = np.full(len(target), np.inf)
+    return _survey(chunk, target, values.residual, factor * values.dual, loss, width).totals[1]
 
 
 def _origin(_: Chunk, residual: Floats) -> RowValues:
     return RowValues(residual, np.zeros(residual.shape))
 
 
-def _paired(
-    chunk: Chunk, target: Floats, dual: Floats, *, loss: Loss, coef: Floats
-) -> tuple[RowValues, Floats]:
-    values = RowValues(target - chunk.table.times(coef), dual)
-    return values, _surveyed(chunk, target, values, loss)
+class _Survey(NamedTuple):
+    """What `loops.survey` finds."""
+
+    values: RowValues
+    #: The dual values times the rows' weights.
+    weighted: Floats
+    totals: Floats
+
+
+def _survey(
+    chunk: Chunk, target: Floats, residual: Floats, anchor: Floats | None, loss: Loss, width: Floats
+) -> _Survey:
+    """Take a dual step of some width from an anchor, at known residuals."""
+    dual, weighted = np.empty(target.shape), np.empty(target.shape)
+    arrays = chunk.weight, residual, NO_ANCHOR if anchor is None else anchor, width, dual, weighted
+    totals = over_rows(loops.survey, loss, target, *arrays)
+    return _Survey(RowValues(residual, dual), weighted, totals)
 
 
 def _values(
@@ -389,13 +398,15 @@ def _values(
     loss: Loss,
     coef: Floats,
     width: Floats,
-) -> RowValues:
-    """Return the first result of `_evaluate`."""
+) -> tuple[RowValues, Floats]:
+    """Return what `_evaluate` does, but for the image."""
     residual = target - chunk.table.times(coef) if residual is None else residual
-    dual, weighted = np.empty(target.shape), np.empty(target.shape)
-    anchor = NO_ANCHOR if anchor is None else anchor
-    over_rows(loops.survey, loss, target, chunk.weight, residual, anchor, width, dual, weighted)
-    return RowValues(residual, dual)
+    values, _, totals = _survey(chunk, target, residual, anchor, loss, width)
+    return values, totals
+
+
+def _first(_: Chunk, pair: tuple[RowValues, Floats]) -> RowValues:
+    return pair[0]
 
 
 def _evaluate(
@@ -408,16 +419,16 @@ def _evaluate(
     coef: Floats,
     width: Floats,
 ) -> tuple[RowValues, tuple[Floats, Floats]]:
-    dual, weighted = np.empty(target.shape), np.empty(target.shape)
-    values = RowValues(np.empty(target.shape) if residual is None else residual, dual)
-    anchor = NO_ANCHOR if anchor is None else anchor
-    arrays = target, chunk.weight, values.residual, anchor, width, dual, weighted
+    if residual is not None:
+        values, weighted, totals = _survey(chunk, target, residual, anchor, loss, width)
+        return values, (totals, chunk.table.transposed_times(weighted))
+    # Each stretch of rows is surveyed between its two products, while it is in the cache.
+    values = RowValues(np.empty(target.shape), np.empty(target.shape))
+    anchor, weighted = NO_ANCHOR if anchor is None else anchor, np.empty(target.shape)
+    arrays = target, chunk.weight, values.residual, anchor, width, values.dual, weighted
 
     def survey(part: slice) -> Floats:
         np.subtract(target[:, part], values.residual[:, part], out=values.residual[:, part])
         return _totals(loops.survey, part, loss, *arrays)
 
-    if residual is not None:
-        totals = over_rows(loops.survey, loss, *arrays)
-        return values, (totals, chunk.table.transposed_times(weighted))
     return values, chunk.table.there_and_back(coef, values.residual, survey, weighted)

@@ -186,7 +186,7 @@ def prepare(
 
 
 def _in_usual_types(X: Matrix) -> Matrix:
-    if X.size > CONVERTED_VALUES:
+    if X.size > CONVERTED_VALUES or _is_mapped(X):
         return X
     if isinstance(X, np.ndarray):
         return X if X.dtype == np.float64 else X.astype(np.float64, order="C")

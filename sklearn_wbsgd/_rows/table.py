@@ -137,6 +137,11 @@ class Table:
             kernels.gather(self.rows, index, factor, chosen, scale, out)
         return out
 
+    def block_of(self, part: slice = slice(None)) -> Floats:
+        """Return a run of the rows of A as a dense array. The default is all of them."""
+        index = np.arange(*part.indices(self.n_rows))
+        return self.block(index, np.ones(len(index)))
+
     def blocks(self, length: int, least: int = 1) -> list[slice]:
         """Cut a list of rows into dense blocks that stay in the cache, of ``least`` or more."""
         return split(length, -(-length // max(least, CACHED_BLOCK // (self.n_columns + 1))))
@@ -202,10 +207,7 @@ class Table:
             cuts = self.blocks(length, max(_FEWEST_ROWS, min(2 * int(count), _ENOUGH_ROWS)))
         for within in cuts:
             own = slice(part.start + within.start, part.start + within.stop)
-            yield own, self._block_of(own) if by_blocks else None
-
-    def _block_of(self, part: slice) -> Floats:
-        return self.block(np.arange(part.start, part.stop), np.ones(part.stop - part.start))
+            yield own, self.block_of(own) if by_blocks else None
 
     def _sweep_part(
         self,
@@ -252,7 +254,7 @@ class Table:
 
         def add(part: slice, out: Floats) -> None:
             for own, block in self._stretches(part, count, np.inf):
-                block = self._block_of(own) if block is None else block
+                block = self.block_of(own) if block is None else block
                 out[:, 0] += weights[:, own] @ block
                 out[:, 1] += weights[:, own] @ block**2
 

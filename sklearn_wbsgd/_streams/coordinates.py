@@ -66,4 +66,4 @@ class Coordinates:
         if self._factor is None and table.is_sparse:
             whole = sparse.hstack([table.matrix, np.ones((table.n_rows, 1))], format="csr")
             return whole @ sparse.diags(np.sqrt(self.gain))
-        return self.whiten(table.block(np.arange(table.n_rows), np.ones(table.n_rows)))
+        return self.whiten(table.block_of())

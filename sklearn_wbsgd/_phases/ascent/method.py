@@ -202,7 +202,7 @@ def _columns(
     chunk: Chunk, heavy: Table, *, gain: Floats, directions: Floats, pull: Floats, mass: float
 ) -> Columns:
     everything = np.arange(chunk.table.n_rows)
-    whitened = heavy.block(everything, np.ones(len(everything))) @ directions.T
+    whitened = heavy.block_of() @ directions.T
     norms = chunk.table.squared_norms(everything, gain) + dots(whitened, whitened)
     return Columns(gain, whitened, pull, load=magnified(chunk, mass)[0] * norms)
 

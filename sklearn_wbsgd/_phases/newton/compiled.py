@@ -119,7 +119,7 @@ class CompiledNewton(Phase):
 
         def solve(chunk: Chunk, targets: Floats) -> None:
             n_rows = chunk.table.n_rows
-            rows = chunk.table.block(np.arange(n_rows), np.ones(n_rows))
+            rows = chunk.table.block_of()
             work = _Work.of(count, n_rows, size=coef.shape[1])
             for first in range(0, problem.count, count):
                 own = slice(first, first + count)
