@@ -6,12 +6,19 @@ costly or even infinitely so. So a proof may shrink z, or forgive its rounding e
 
 import numpy as np
 
+from .._costs import NEAR_BLOCK
+from .._runtime.threads import split
 from .._types import Floats
 from .penalty import Penalty
 
 
 def fenchel_gap(penalty: Penalty, coef: Floats, image: Floats) -> Floats:
     """Return penalty(w) + penalty*(z) - z·w for each row of coefficients."""
+    parts = split(len(coef), coef.size // NEAR_BLOCK)  # its many arrays then stay small
+    return np.concatenate([_fenchel_gap(penalty, coef[part], image[part]) for part in parts])
+
+
+def _fenchel_gap(penalty: Penalty, coef: Floats, image: Floats) -> Floats:
     l1, l2 = penalty.l1, penalty.l2
     within = np.minimum(np.maximum(image, -l1), l1)
     push = image - within

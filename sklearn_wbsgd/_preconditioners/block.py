@@ -43,6 +43,7 @@ _FAIRLY_CONDITIONED = 1e11
 _DIAGONAL_ITERATIONS = 5
 #: A share below this is taken for the rounding error of a sum of squares.
 _NEGLIGIBLE = 1e-10
+_NOT_NEEDED = np.empty(0)
 
 
 class Gram(NamedTuple):
@@ -346,15 +347,20 @@ def _products(chunk: Chunk, table: Table | None, *, vectors: Floats) -> tuple[Fl
 
 
 class Diagonal(NamedTuple):
-    """The light columns' part of an inverse. Every array is zero at the heavy ones."""
+    """The light columns' part of an inverse. Its arrays are zero at the heavy ones.
+
+    A joint loss only solves with it. To save memory, it then has just the first two.
+    """
 
     #: Each column's mean, which the intercept takes up, and one over its diagonal about that.
     center: Floats
     inverse: Floats
     #: One over the least curvature that the column is sure to add.
-    compliance: Floats
+    compliance: Floats = _NOT_NEEDED
     #: The diagonal of H times that, summed.
-    coupling: Floats
+    coupling: Floats = _NOT_NEEDED
+    #: The intercept's row of H, heavy columns included.
+    sums: Floats = _NOT_NEEDED
 
 
 @dataclass(frozen=True)
@@ -388,7 +394,6 @@ class BlockInverse:
         is_plain = self.is_exact and not self.block.reference.is_changed
         return max(each.doubt for each in self.factors) if is_plain else np.inf
 
-    @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         """Each column's sum and sum of squares, weighted by the curvatures."""
         design, (rows, _, floor, _) = self.block.design, self.curvature
@@ -401,18 +406,20 @@ class BlockInverse:
 
     @cached_property
     def diagonal(self) -> Diagonal:
-        block, design, (sums, squares) = self.block, self.block.design, self.moments
+        block, design, (sums, squares) = self.block, self.block.design, self.moments()
         center = sums[:, :-1] * np.where(sums[:, -1:] > 0, design.fit_intercept / sums[:, -1:], 0.0)
         squares = squares[:, :-1]
         spread = np.maximum(squares - center * sums[:, :-1], _NEGLIGIBLE * squares)
         ridge = block.penalty.l2[:-1]
-        least = np.maximum(ridge, ASSUMED_CURVATURE * block.assumes * squares)
-        inverse, compliance = 1 / (spread + ridge), 1 / least
+        inverse = 1 / (spread + ridge)
         idle = np.flatnonzero(block.penalty.is_held[:-1] | (design.squares[:-1] + ridge == 0))
-        for array in center, inverse, compliance:
-            array[:, block.heavy[:-1]] = array[:, idle] = 0.0
-        inverse[inverse == np.inf] = 0.0
-        return Diagonal(center, inverse, compliance, dots(squares, compliance))
+        idle = np.append(idle, block.heavy[:-1])
+        center[:, idle] = inverse[:, idle] = inverse[inverse == np.inf] = 0.0
+        if self.curvature.chances is not None:
+            return Diagonal(center, inverse)
+        compliance = 1 / np.maximum(ridge, ASSUMED_CURVATURE * block.assumes * squares)
+        compliance[:, idle] = 0.0
+        return Diagonal(center, inverse, compliance, dots(squares, compliance), sums)
 
     def _solve_heavy(self, vectors: Floats) -> Floats:
         basis = self.basis
@@ -465,7 +472,7 @@ class BlockInverse:
         if block.n_heavy:
             image = block.design.rows.total(normal_product, rows, vectors=step, floor=floor)
         else:  # only the intercept moves
-            image = step[:, -1:] * self.moments[0]
+            image = step[:, -1:] * self.diagonal.sums
         image += block.penalty.gradient(step)
         rest = vectors - image
         heavy = self._heavy_energy(rest[:, block.heavy]) * (1 + self.diagonal.coupling)

@@ -37,7 +37,8 @@ class JointInverse:
 
     def solve(self, vectors: Floats) -> Floats:
         solved = self.unconfined(vectors - vectors.mean(axis=0))
-        return solved - solved.mean(axis=0)
+        solved -= solved.mean(axis=0)
+        return solved
 
     def estimate(self, vectors: Floats, solved: Floats) -> Floats:
         """A proof by the penalty alone needs no further step, so it is worth some waiting."""

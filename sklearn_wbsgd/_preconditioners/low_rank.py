@@ -87,7 +87,7 @@ class LowRank(Block):
     def build(self, curvature: Curvature) -> Any:
         def build() -> LowRankInverse:
             plain = Block.build(self, curvature)
-            factors = [self._partial(curvature, k, own) for k, own in enumerate(plain.moments[1])]
+            factors = [self._partial(curvature, k, own) for k, own in enumerate(plain.moments()[1])]
             return LowRankInverse(plain, order=self._order, factors=factors)
 
         is_shared = curvature.is_uniform(self.step)

@@ -127,7 +127,9 @@ def hessian_times(problem: Problem, curvature: Curvature, vectors: Floats) -> Fl
         out = design.rows.total(joint_product, chances, vectors=vectors)
     if rows is not None and not problem.penalty.has_ridge:
         out += floor[:, None] * design.bulk_squares * vectors
-    return problem.dual_residual(-vectors, out)
+    out += problem.penalty.gradient(vectors)
+    np.copyto(out, 0.0, where=problem.penalty.is_held)
+    return out
 
 
 def joint_product(chunk: Chunk, chances: Floats, *, vectors: Floats) -> Floats:

@@ -301,7 +301,8 @@ class Problem:
 
     def dual_residual(self, coef: Floats, image: Floats | float) -> Floats:
         """Return the dual residual, given the dual image Aᵀ S a. A held coefficient has none."""
-        out = image - self.penalty.gradient(coef)
+        out = self.penalty.gradient(coef)
+        np.subtract(image, out, out=out)
         np.copyto(out, 0.0, where=self.penalty.is_held)
         return out
 

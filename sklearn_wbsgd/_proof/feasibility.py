@@ -62,35 +62,24 @@ def feasible_bound(
     Repairs of the dual values stop after about so many ``passes``.
     """
     best = duality_gap(problem, point, allowed, preconditioner.basis)
-    steps = np.zeros(point.coef.shape)
-    chosen, penalty = np.zeros(steps.shape, bool), problem.penalty
+    steps = np.zeros(point.coef.shape[1])
+    chosen, penalty = np.zeros(point.coef.shape, bool), problem.penalty
     for attempt in range(_MOST_REPAIRS):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
             break
-        curvature, most = (
-            _repair_curvature(problem, point, allowed),
-            int(min(_MOST_ITERATIONS, passes)),
-        )
+        curvature = _repair_curvature(problem, point, allowed)
         if penalty.has_kinks:
             chosen |= column_set.pressures(problem, point) > 0
         # The penalty can pay for what is left in other columns, but the free ones must be exact.
         frees_only = attempt % 2 == 0 and penalty.has_weights and not penalty.is_coercive
-        inverse: Inverse
-        if penalty.has_kinks or frees_only:
-            own = (chosen | ~penalty.is_kinked) & penalty.is_free if frees_only else chosen
-            inverse = restricted = _restricted(problem, curvature, own)
-            most *= not restricted.factors  # iterations would chase the noise of collinear columns
-        else:
-            inverse = inverse_of(problem, preconditioner, curvature)
-        residual = penalty.violations(point.coef, point.dual_residual - penalty.gradient(steps))
-        step, iterations, _ = conjugate_gradients(
-            partial(hessian_times, problem, curvature),
-            inverse,
-            residual,
-            aim=np.zeros(problem.count),
-            forcing=_FORCING,
-            most=most,
-            dots=problem.dots,
+        own = (chosen | ~penalty.is_kinked) & penalty.is_free if frees_only else chosen
+        step, iterations = _cancelling_step(
+            problem,
+            preconditioner,
+            curvature,
+            penalty.violations(point.coef, point.dual_residual - penalty.gradient(steps)),
+            chosen=own if penalty.has_kinks or frees_only else None,
+            most=int(min(_MOST_ITERATIONS, passes)),
         )
         # Rows that some direction separates need dual values of exactly zero.
         drops = attempt >= _PLAIN_REPAIRS and problem.may_diverge and not frees_only
@@ -99,6 +88,33 @@ def feasible_bound(
         passes -= iterations + _REPAIR_PASSES
         best = np.fmin(best, duality_gap(problem, point, allowed, preconditioner.basis))
     return best
+
+
+def _cancelling_step(
+    problem: Problem,
+    preconditioner: Preconditioner,
+    curvature: Curvature,
+    residual: Floats,
+    chosen: Flags | None,
+    most: int,
+) -> tuple[Floats, int]:
+    """Return Newton's step for a residual, in the chosen coefficients or all, and its iterations."""
+    inverse: Inverse
+    if chosen is None:
+        inverse = inverse_of(problem, preconditioner, curvature)
+    else:
+        inverse = restricted = _restricted(problem, curvature, chosen)
+        most *= not restricted.factors  # iterations would chase the noise of collinear columns
+    step, iterations, _ = conjugate_gradients(
+        partial(hessian_times, problem, curvature),
+        inverse,
+        residual,
+        aim=np.zeros(problem.count),
+        forcing=_FORCING,
+        most=most,
+        dots=problem.dots,
+    )
+    return step, iterations
 
 
 def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | None) -> Floats:
