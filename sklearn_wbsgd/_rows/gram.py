@@ -75,7 +75,7 @@ def _by_blocks(
     def add_block(total: Floats, rows: Indices) -> None:
         block = table.block(rows, np.sqrt(weight[rows] / unit), scale, chosen)
         if is_narrow:
-            total += block.T @ block
+            total += np.dot(block.T, block)  # for a small result, @ would keep Python's lock
             return
         # Long sums stay in double precision.
         own = total if scale is None else np.zeros(total.shape, block.dtype)

@@ -262,14 +262,15 @@ def _touch(_: Any, array: Any, offset: Any) -> Any:
 touch: Callable[[NDArray[Any], Any], None] = (
     (lambda array, offset: None) if INTERPRETED else cast("Any", intrinsic(_touch))
 )
-_LINE = 64  # bytes in a cache line
-_PREFETCHED = 2048  # bytes of a row; the processor follows a longer one by itself
+# These count values, since dividing bytes by their size would cost more than a short row does.
+_LINE = 8  # of float64 in a cache line
+_PREFETCHED = 256  # of a row; the processor follows a longer one by itself
 
 
 def _sparse_prefetch(rows: SparseRows, i: int) -> None:
     start = np.int64(rows.indptr[i])
-    stop = min(np.int64(rows.indptr[i + 1]), start + _PREFETCHED // 8)
-    for k in range(start, stop, _LINE // 8):
+    stop = min(np.int64(rows.indptr[i + 1]), start + _PREFETCHED)
+    for k in range(start, stop, _LINE):
         touch(rows.data, k)
         touch(rows.indices, k)
 
@@ -277,10 +278,9 @@ def _sparse_prefetch(rows: SparseRows, i: int) -> None:
 @_or_sparse(_sparse_prefetch)
 def prefetch(rows: DenseRows, i: int) -> None:
     """Start fetching row i, since batches visit rows in no order memory can predict."""
-    size = rows.values.itemsize
-    start = i * rows.values.strides[0] // size
-    for j in range(0, min(len(rows.shift), _PREFETCHED // size), _LINE // size):
-        touch(rows.values, start + j)
+    row = rows.values[i]
+    for j in range(0, min(len(row), _PREFETCHED), _LINE):
+        touch(row, j)
 
 
 @device
