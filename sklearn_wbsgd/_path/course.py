@@ -40,6 +40,8 @@ class Course:
 
 def _starts_afresh(fit: Fit) -> bool:
     """The paper's method starts from zero, and an exact step on a quadratic needs no start."""
-    is_linear = bool(fit.problem.loss.constant_curvature) and not fit.problem.penalty.has_kinks
-    is_exact = fit.preconditioner in fit.workspace.exact or fit.passes == 1
-    return fit.settings.solver == "sgd" or (is_linear and is_exact)
+    if fit.settings.solver == "sgd":
+        return True
+    if not fit.problem.loss.constant_curvature or fit.problem.penalty.has_kinks:
+        return False
+    return fit.passes == 1 or fit.preconditioner in fit.workspace.exact

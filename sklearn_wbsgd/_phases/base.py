@@ -119,6 +119,9 @@ class Phase:
         """Return the phase for some of the classes with which it has shared its passes."""
         return self
 
-    def following(self, earlier: Self, point: Point) -> Self:
-        """Return the phase with what its like has built under a slightly different penalty."""
+    def following(self, earlier: Self, point: Point, change: float) -> Self:
+        """Return the phase with what its like has learnt under the last penalty of a path.
+
+        The new penalty has changed the objective at their last point by the share ``change``.
+        """
         return self

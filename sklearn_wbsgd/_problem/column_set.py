@@ -48,10 +48,10 @@ def working_set(problem: Problem, pressure: Floats) -> Flags:
     design = problem.design
     free, pushing = (int(np.count_nonzero(each)) for each in (pressure == np.inf, pressure > 0))
     cheap = (design.row_cost * PRODUCT_FLOPS) ** 0.5  # their matrix costs one pass
-    most = SET_GROWTH * free
+    most = max(SET_GROWTH * free, cheap)
     if _TALL * pressure.size < design.n_rows:  # a sample of the rows can take them all
         most = max(most, widest_block())
-    count = max(min(most, _MARGIN * pushing), cheap, SMALLEST_SET)
+    count = max(min(most, _MARGIN * pushing), SMALLEST_SET)
     return most_pressed(
         pressure, count if count < WORTH_COMPACTING * pressure.size else pressure.size
     )

@@ -65,7 +65,8 @@ def _by_blocks(
     is_shared: bool = True,
 ) -> Floats:
     """``is_shared`` says whether to cut the rows into pieces for threads."""
-    width, index = 1 + (table.n_columns if chosen is None else len(chosen)), np.flatnonzero(weight)
+    width = 1 + (table.n_columns if chosen is None else len(chosen))
+    index = np.flatnonzero(weight != 0)  # flags are searched faster than floats
     unit = 1.0 if scale is None or not len(index) else float(weight.max())
     is_narrow = width <= TILE  # NumPy's product is then the quicker, but fills both halves
     if is_narrow and scale is None and len(index) * width <= CACHED_BLOCK:

@@ -39,8 +39,6 @@ _DEEPEST_CUT = 1e-4
 _LAST_PROOFS = 3
 #: Each of them allows this many times the gap of the one before.
 _LAST_SLACK = 8
-#: Along a path, a preconditioner is kept if the objective changes by less than this share.
-_SLIGHT_CHANGE = 1e-4
 
 
 class Fit:
@@ -101,10 +99,10 @@ class Fit:
         # The model gains about as much by moving as it did by the change of its penalty.
         share = np.abs(earlier.point.objective / point.objective - 1)
         self.estimate = np.fmin(np.fmax(share, self.settings.tol + EPS), 1.0) * point.objective
-        if (share < _SLIGHT_CHANGE).all():
-            self.histories = [
-                history.following(earlier.histories, self.point) for history in self.histories
-            ]
+        self.histories = [
+            history.following(earlier.histories, point, change=float(share.max()))
+            for history in self.histories
+        ]
 
     def _start_at(self, point: Point) -> None:
         given = self._is_budgeted

@@ -58,11 +58,11 @@ class History(NamedTuple):
         rounds = tuple((share * cost, gain) for cost, gain in self.rounds)
         return self._replace(phase=phase, rounds=rounds, promise=share * self.promise)
 
-    def following(self, earlier: list["History"], point: Point) -> "History":
-        """Return the history with what its family has built in a fit that ended near a point."""
+    def following(self, earlier: list["History"], point: Point, change: float) -> "History":
+        """Return the history with its phase `Phase.following` that of its family in another fit."""
         for other in earlier:
             if other.family == self.family and self.phase and other.phase:
-                return self._replace(phase=self.phase.following(other.phase, point))
+                return self._replace(phase=self.phase.following(other.phase, point, change))
         return self
 
 

@@ -94,8 +94,8 @@ class Direction:
         """Return the direction without what holds only for its last point and its classes."""
         raise NotImplementedError
 
-    def following(self, earlier: Self, point: Point) -> Self:
-        """Return the direction with what still serves from under a slightly different penalty."""
+    def following(self, earlier: Self, point: Point, change: float) -> Self:
+        """Return the direction with what still serves, as `Phase.following` describes."""
         return self
 
 

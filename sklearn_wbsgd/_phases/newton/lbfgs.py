@@ -30,6 +30,8 @@ _MEMORY = 15
 _AGEING = 30
 #: A rebuild keeps the earlier steps if the objective has fallen by less than this share.
 _KEEPING_FALL = 0.02
+#: Along a path, an inverse is kept if the objective changes by less than this share.
+_SLIGHT_CHANGE = 1e-4
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
@@ -98,6 +100,8 @@ class Lbfgs(Direction):
     def restarted(self, problem: Problem) -> Self:
         return type(self)(self.preconditioner)
 
-    def following(self, earlier: Self, point: Point) -> Self:
+    def following(self, earlier: Self, point: Point, change: float) -> Self:
+        if not change < _SLIGHT_CHANGE:
+            return self
         objective = float(point.objective.sum())
         return replace(self, inverse=earlier.inverse, built_at=objective, debt=earlier.debt)

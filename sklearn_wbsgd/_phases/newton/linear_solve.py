@@ -59,9 +59,9 @@ _FORESIGHT_MARGIN = 1000
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
-    loss, complete = problem.loss, workspace.complete_blocks
     if problem.penalty.has_kinks:
         return []
+    loss, complete = problem.loss, workspace.complete_blocks
     preconditioners: list[Preconditioner] = []
     if loss.smoothing:  # on a sharp kink, conjugate gradients need a whole matrix
         preconditioners += workspace.incomplete_blocks + workspace.low_ranks

@@ -130,8 +130,8 @@ class Newton(Phase):
         iterate = _Iterate(point, last.damping[chosen], last.smoothing.take(chosen))
         return replace(self, direction=self.direction.restarted(problem), last=iterate)
 
-    def following(self, earlier: Self, point: Point) -> Self:
-        return replace(self, direction=self.direction.following(earlier.direction, point))
+    def following(self, earlier: Self, point: Point, change: float) -> Self:
+        return replace(self, direction=self.direction.following(earlier.direction, point, change))
 
     def _resumed(self, state: State, work: _Work) -> tuple[_Iterate, Direction]:
         """Carry on from the last round, unless another phase has found a better point."""

@@ -4,7 +4,7 @@ The goal minimises the penalty itself plus a quadratic model of the loss, so its
 That model is a matrix or the columns themselves, whichever costs less.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -120,3 +120,7 @@ class Proximal(Direction):
 
     def restarted(self, problem: Problem) -> Self:
         return type(self)(self.preconditioner, self.shares_passes)
+
+    def following(self, earlier: Self, point: Point, change: float) -> Self:
+        """A weaker penalty needs no fewer sweeps, so they need not be tried in vain again."""
+        return replace(self, modelling=Modelling(sweeps=earlier.modelling.sweeps))
