@@ -16,9 +16,8 @@ from .primitives import (
     add_sizes,
     axpy,
     copy_row,
-    dots,
+    dot,
     prefetch,
-    quad_at,
     square_dot,
     sweep_rows,
 )
@@ -82,14 +81,12 @@ def squared_norms(rows: Storage, index: Indices, scale: Floats, out: Floats) -> 
 
 
 @kernel
-def project(rows: Storage, index: Indices, probes: Floats, four: Floats, out: Floats) -> None:
-    for first in range(0, len(index), 4):
-        for k in range(first + AHEAD, min(first + AHEAD + 4, len(index))):
-            prefetch(rows, index[k])
-        for probe in range(len(probes)):
-            dots(rows, quad_at(index, first, len(index)), probes[probe], four)
-            for m in range(min(4, len(index) - first)):
-                out[first + m] += four[m] * four[m]
+def project(rows: Storage, index: Indices, probes: Floats, out: Floats) -> None:
+    for k in range(len(index)):
+        prefetch(rows, index[min(k + AHEAD, len(index) - 1)])
+        for m in range(len(probes)):
+            product = dot(rows, index[k], probes[m]) + probes[m, -1]
+            out[k] += product * product
 
 
 @kernel

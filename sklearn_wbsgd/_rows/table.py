@@ -283,7 +283,7 @@ class Table:
         """Return the squared norm of each row of ``A[index] @ probes.T``."""
         out = np.zeros(len(index))
         parallel_map(
-            lambda part: kernels.project(self.rows, index[part], probes, np.empty(4), out[part]),
+            lambda part: kernels.project(self.rows, index[part], probes, out[part]),
             pieces(len(index), len(index) * len(probes) * self.row_cost),
         )
         return out
