@@ -98,7 +98,7 @@ def _cancelling_step(
     chosen: Flags | None,
     most: int,
 ) -> tuple[Floats, int]:
-    """Return Newton's step for a residual, in the chosen coefficients or all, and its iterations."""
+    """Return Newton's step for a residual, in chosen coefficients or all, and its iterations."""
     inverse: Inverse
     if chosen is None:
         inverse = inverse_of(problem, preconditioner, curvature)

@@ -16,6 +16,7 @@ from sklearn_wbsgd import WeightedBatchRegressor, regularization_path
 from sklearn_wbsgd._batching import planning
 from sklearn_wbsgd._estimator.progress import Tally
 from sklearn_wbsgd._path.walk import Data, walk
+from sklearn_wbsgd._phases.newton.column_descent import ColumnModel
 
 from ..helpers import EVERY_LOSS, LOG_LOSSES, model_for, target_for
 from ..reference import is_within, objectives
@@ -219,6 +220,21 @@ def test_a_path_takes_fewer_passes_than_its_fits_alone(rng, loss):
         assert stop.model.converged_
         assert_allclose(stop.model.objective_, fit.objective_, rtol=model.tol)
     assert sum(stop.model.n_iter_ for stop in stops) < 0.7 * sum(fit.n_iter_ for fit in alone)
+
+
+def test_a_wide_path_remembers_that_sweeps_were_too_slow(rng, monkeypatch):
+    X = rng.normal(size=(300, 3000)) + rng.normal(size=(300, 1))
+    y, sweeps, real = X[:, :20].sum(axis=1) + 3 * rng.normal(size=300), [], ColumnModel.minimise
+
+    def spy(*arguments, **options):
+        descent = real(*arguments, **options)
+        sweeps.append(descent.sweeps)
+        return descent
+
+    monkeypatch.setattr(ColumnModel, "minimise", spy)
+    path = regularization_path(WeightedBatchRegressor(l1_ratio=1), X, y, np.geomspace(300, 10, 30))
+    assert (path.gaps <= 1e-6).all()
+    assert 0 < len(sweeps) < 10
 
 
 def test_a_memory_map_and_a_frame_give_the_path_of_the_array(raw_table, tmp_path, capsys):

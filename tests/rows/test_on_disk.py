@@ -50,6 +50,12 @@ def test_a_file_is_not_copied(in_memory, folder, name):
     assert_allclose(model.predict(mapped), model.predict(in_memory[0]), atol=1e-9)
 
 
+def test_a_small_file_of_float32_is_not_copied_either(rng, tmp_path):
+    np.save(tmp_path / "X", rng.standard_normal((20_000, 100), np.float32))
+    X, y = np.load(tmp_path / "X.npy", mmap_mode="r"), rng.normal(size=20_000)
+    assert peak_bytes(lambda: model_for("squared_error").fit(X, y)) < X.nbytes
+
+
 def test_batches_of_a_file_are_long_runs_of_rows(in_memory, folder, monkeypatch):
     partitions, real = [], steps.take_steps
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn import config_context
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.preprocessing import normalize
 
 from sklearn_wbsgd import regularization_path
 
@@ -87,3 +88,9 @@ def test_memory_is_bounded_by_the_data_and_the_model(rng, loss, data):
         peak = peak_bytes(lambda: model.fit(X, y))
     size = (X.data if sparse.issparse(X) else X).nbytes + y.nbytes + model.coef_.nbytes
     assert peak - model.coef_.nbytes < 3 * size + MEMORY * 2**20
+
+
+def test_a_wide_softmax_holds_the_arrays_that_the_guide_states(rng):
+    X, y = zipf_counts(rng, 600, 3000, 30), np.arange(600) % 40
+    X, model = normalize(X[:, X.getnnz(axis=0) > 0]), model_for("softmax")
+    assert peak_bytes(lambda: model.fit(X, y)) < 35 * model.coef_.nbytes
