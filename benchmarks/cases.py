@@ -4,11 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd import (
+    WeightedBatchLogisticRegression,
+    WeightedBatchRegressor,
+    WeightedBatchSVC,
+    regularization_path,
+)
 
 QUANTILE = 0.9
 #: The losses whose name also stands for an L1 penalty.
-WITH_L1 = "lasso", "l1_logistic"
+WITH_L1 = "lasso", "lasso_path", "l1_logistic"
 
 
 class Case(NamedTuple):
@@ -55,6 +60,10 @@ class Case(NamedTuple):
             return [np.where(y == label, 1.0, -1.0) for label in classes]
         return [y.astype(float)]
 
+    def parts(self, y):
+        """Return the case and the target that each row of coefficients solves."""
+        return [(self, target) for target in self.targets(y)]
+
     def total_loss(self, target, prediction):
         residual = target - prediction
         if "logistic" in self.loss:
@@ -68,3 +77,32 @@ class Case(NamedTuple):
     def objective(self, X, target, coef, intercept):
         size = 2 * np.abs(coef).sum() if self.loss in WITH_L1 else coef @ coef
         return float(self.total_loss(target, X @ coef + intercept) + self.penalty * size)
+
+
+class LassoPath(Case):
+    """The lasso at 50 values, from a hundred times ``alpha`` down to it."""
+
+    @property
+    def values(self):
+        return np.geomspace(100 * self.alpha, self.alpha, 50)
+
+    def ours(self, **parameters):
+        return _OurPath(super().ours(**parameters), self.values)
+
+    def targets(self, y):
+        return [y] * len(self.values)
+
+    def parts(self, y):
+        return [(Case("lasso", self.data, alpha), y) for alpha in self.values]
+
+
+class _OurPath:
+    """`regularization_path` in the form of an estimator."""
+
+    def __init__(self, model, values):
+        self.model, self.values, self.tol = model, values, model.tol
+
+    def fit(self, X, y):
+        path = regularization_path(self.model, X, y, self.values)
+        self.coef_, self.intercept_ = path.coefs, path.intercepts
+        return self

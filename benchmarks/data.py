@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer, HashingVectorizer, TfidfVectorizer
+from sklearn.preprocessing import OneHotEncoder
 
 CACHE = Path(os.environ.get("WBSGD_DATA", Path.home() / ".cache" / "sklearn-wbsgd"))
 FASHION = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
@@ -95,6 +96,27 @@ def _small():
     return X, np.sign(X @ rng.normal(size=20) + 2 * rng.normal(size=500))
 
 
+def _tall():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2_000_000, 20))
+    return X, X @ rng.normal(size=20) + rng.normal(size=len(X))
+
+
+def _wide():
+    """500 x 20,000, of which 30 columns matter. The lasso is empty from an alpha of 100 on."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 20_000)) + 0.5 * rng.normal(size=(500, 1))
+    y = X[:, :30] @ rng.normal(size=30) + 2 * rng.normal(size=500)
+    return X, 100 * y / np.abs((y - y.mean()) @ X).max()
+
+
+def _ids():
+    """Two factors of 1,500 levels on 5,000 rows. A level's frequency is as its rank to the -1.1."""
+    rng, frequency = np.random.default_rng(0), np.arange(1, 1501) ** -1.1
+    X = OneHotEncoder().fit_transform(rng.choice(1500, (5000, 2), p=frequency / frequency.sum()))
+    return X, X @ rng.normal(size=X.shape[1]) + rng.normal(size=5000)
+
+
 def _bigrams():
     """A sample of 3,000 reviews with word pairs: far more columns than rows."""
     X, y = _reviews(TfidfVectorizer(ngram_range=(1, 2), min_df=10))
@@ -127,6 +149,9 @@ SOURCES = {
     "tokens": _tokens,
     "correlated": _correlated,
     "small": _small,
+    "tall": _tall,
+    "wide": _wide,
+    "ids": _ids,
 }
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
+from sklearn.linear_model import QuantileRegressor, lars_path
 from sklearn.svm import LinearSVC
 
 from .cases import QUANTILE, WITH_L1
@@ -14,6 +15,9 @@ def solve(case, X, y):
     """Return the optimal objective of each class or target."""
     if case.alpha == 0 and X.shape[1] > X.shape[0]:
         return np.zeros(1)  # a lower bound, which an exact fit attains
+    if case.loss == "lasso_path":
+        lines = zip(case.parts(y), *_least_angle(case, X, y), strict=True)
+        return np.array([part.objective(X, target, *line) for (part, target), *line in lines])
     method = (_SPARSE if sparse.issparse(X) else _DENSE)[case.loss]
     return np.array([case.objective(X, t, *method(case, X, t)) for t in case.targets(y)])
 
@@ -33,9 +37,9 @@ def relative_error(case, X, y, coef, intercept):
         return np.inf
     errors = []
     lines = zip(coef, np.broadcast_to(np.ravel(intercept), len(coef)), strict=True)
-    for target, line, best in zip(case.targets(y), lines, optima(case), strict=True):
-        scale = best or case.total_loss(target, 0.0) / 100
-        errors.append((case.objective(X, target, *line) - best) / scale)
+    for (part, target), line, best in zip(case.parts(y), lines, optima(case), strict=True):
+        scale = best or part.total_loss(target, 0.0) / 100
+        errors.append((part.objective(X, target, *line) - best) / scale)
     return max(errors)
 
 
@@ -117,6 +121,23 @@ def _liblinear(case, X, y):
     return coef, best_intercept(case, X, y, coef, model.intercept_[0])
 
 
+def _least_angle(case, X, y):
+    """Follow the lasso's path exactly. It is linear between its knots."""
+    mean, alphas = X.mean(axis=0), case.values / len(y)
+    knots, _, at_knots = lars_path(
+        X - mean, y - y.mean(), method="lasso", alpha_min=alphas[-1] / 2, max_iter=10_000
+    )
+    coefs = np.array([np.interp(-alphas, -knots, column) for column in at_knots]).T
+    return coefs, y.mean() - coefs @ mean
+
+
+def _linear_program(case, X, y):
+    """Solve quantile regression without a penalty by HiGHS."""
+    assert not case.alpha
+    model = QuantileRegressor(quantile=QUANTILE, alpha=0).fit(X, y)
+    return model.coef_, model.intercept_
+
+
 def _bounded(case, X, y):
     """Run L-BFGS-B to its end, on the positive and negative parts of scaled coefficients."""
     mean = np.asarray(X.mean(axis=0)).ravel()
@@ -158,4 +179,5 @@ _SPARSE = _SMOOTH | {
     "ridge": _conjugate_gradients,
     "squared_hinge": _liblinear,
     "hinge": _liblinear,
+    "quantile": _linear_program,
 }

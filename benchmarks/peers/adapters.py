@@ -5,14 +5,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.linear_model import (
-    Lasso,
-    LogisticRegression,
-    QuantileRegressor,
-    Ridge,
-    SGDClassifier,
-    SGDRegressor,
-)
+from scipy import sparse
+from sklearn.linear_model import Lasso, LogisticRegression, QuantileRegressor, Ridge, lasso_path
 from sklearn.svm import LinearSVC
 
 from ..cases import QUANTILE, WITH_L1
@@ -20,6 +14,9 @@ from ..cases import QUANTILE, WITH_L1
 OURS = "sklearn-wbsgd"
 MARGINS = ("hinge", "squared_hinge")
 LOGISTIC = ("logistic", "l1_logistic")
+LASSO = ("lasso", "lasso_path")
+SPARSE_DATA = ("imdb", "counts", "bigrams", "ids")
+LARGE_TABLES = ("adult", "flights", "fashion", "correlated", "tall")
 
 
 class Peer(NamedTuple):
@@ -28,31 +25,44 @@ class Peer(NamedTuple):
     make: Callable
     #: The library's own default. None if the method is direct.
     tolerance: float | None
+    #: adelie needs NumPy 1, and scikit-learn-intelex needs scikit-learn 1.9.
+    needs_older: bool = False
+    #: Data sets on which it has never come near the quickest peer, and is left out.
+    left_out: tuple[str, ...] = ()
 
 
-class _WithOnes:
-    """An estimator from a function that takes X with a column of ones, and gives coefficients."""
+class _Solver:
+    """An estimator from a function of X and y that gives coefficients and intercepts."""
 
     def __init__(self, solve):
         self.solve = solve
 
     def fit(self, X, y):
-        A = np.ones((len(X), X.shape[1] + 1), order="F")
-        A[:, :-1] = X
-        *self.coef_, self.intercept_ = self.solve(A, y)
+        self.coef_, self.intercept_ = self.solve(X, y)
         return self
 
 
+def _with_ones(solve):
+    """The same, from a function that takes X with a column of ones."""
+
+    def split(X, y):
+        A = np.ones((len(X), X.shape[1] + 1), order="F")
+        A[:, :-1] = X
+        model = solve(A, y)
+        return model[:-1], model[-1]
+
+    return _Solver(split)
+
+
+def _dense_only(case):
+    if case.data in SPARSE_DATA:
+        raise ValueError("It has no solver of its own for sparse data, or its matrix is too large.")
+
+
 def ridge(solver, case, n, tol):
+    if solver == "cholesky":
+        _dense_only(case)
     return Ridge(case.alpha, solver=solver, tol=tol or 0.0, random_state=0)
-
-
-def sgd_regressor(case, n, tol):
-    return SGDRegressor(alpha=case.alpha / n, tol=tol, random_state=0)
-
-
-def sgd_classifier(case, n, tol):
-    return SGDClassifier(loss=case.loss, alpha=1 / n, tol=tol, n_jobs=2, random_state=0)
 
 
 def linear_svc(case, n, tol):
@@ -73,6 +83,7 @@ def pinball(method, case, n, tol):
     from pinball import QuantileRegressor
 
     _unpenalised(case)
+    _dense_only(case)
     return QuantileRegressor(tau=QUANTILE, method=method)
 
 
@@ -81,17 +92,19 @@ def pyqreg(preprocesses, case, n, tol):
     from pyqreg import QuantReg
 
     _unpenalised(case)
+    _dense_only(case)
     if preprocesses:
         rng = np.random.default_rng(0)
-        return _WithOnes(lambda A, y: QuantReg(y, A).fit_preproc_ipm(QUANTILE, rng, tol))
-    return _WithOnes(lambda A, y: QuantReg(y, A).fit_ipm(QUANTILE, tol))
+        return _with_ones(lambda A, y: QuantReg(y, A).fit_preproc_ipm(QUANTILE, rng, tol))
+    return _with_ones(lambda A, y: QuantReg(y, A).fit_ipm(QUANTILE, tol))
 
 
 def statsmodels(case, n, tol):
     from statsmodels.regression.quantile_regression import QuantReg
 
     _unpenalised(case)
-    return _WithOnes(lambda A, y: QuantReg(y, A).fit(QUANTILE, vcov="iid", p_tol=tol).params)
+    _dense_only(case)
+    return _with_ones(lambda A, y: QuantReg(y, A).fit(QUANTILE, vcov="iid", p_tol=tol).params)
 
 
 def rehline(case, n, tol):
@@ -115,8 +128,8 @@ def snap_ml(case, n, tol):
 
 
 def logistic(solver, case, n, tol, dual=False):
-    if solver == "newton-cholesky" and case.data == "imdb":
-        raise ValueError("Its Hessian would take 16 GB.")
+    if solver in ("newton-cholesky", "newton-cd-gram"):
+        _dense_only(case)
     l1_ratio = float(case.loss in WITH_L1)
     return LogisticRegression(
         l1_ratio=l1_ratio, solver=solver, dual=dual, tol=tol, max_iter=10_000, random_state=0
@@ -125,7 +138,56 @@ def logistic(solver, case, n, tol, dual=False):
 
 def lasso(case, n, tol):
     """It works from the Gram matrix of a dense, tall X."""
+    if case.loss == "lasso_path":
+        return _Solver(partial(_lasso_path, alphas=case.values / n, tol=tol))
     return Lasso(case.alpha / n, precompute=case.data != "imdb", tol=tol, max_iter=10_000)
+
+
+def _lasso_path(X, y, *, alphas, tol):
+    mean = X.mean(axis=0)
+    centred = np.subtract(X, mean, order="F")
+    coefs = lasso_path(
+        centred, y - y.mean(), alphas=alphas, tol=tol, max_iter=10_000, copy_X=False
+    )[1].T
+    return coefs, y.mean() - coefs @ mean
+
+
+def intelex(case, n, tol):
+    _dense_only(case)
+    from sklearnex.linear_model import LogisticRegression, Ridge
+
+    if case.classifies:
+        return LogisticRegression(solver="newton-cg", tol=tol, max_iter=10_000, n_jobs=2)
+    return Ridge(case.alpha, n_jobs=2)
+
+
+def adelie(case, n, tol):
+    """It reads X by columns, and the time of that copy counts."""
+    import adelie
+
+    values = case.values if case.loss == "lasso_path" else np.array([case.alpha])
+
+    def solve(X, y):
+        if sparse.issparse(X):
+            columns = adelie.matrix.sparse(X.tocsc(), n_threads=2)
+        else:
+            columns = np.asfortranarray(X)
+        glm = (
+            adelie.glm.binomial(1.0 * (y > 0)) if case.classifies else adelie.glm.gaussian(1.0 * y)
+        )
+        state = adelie.grpnet(
+            columns,
+            glm,
+            lmda_path=values / n,
+            tol=tol,
+            irls_tol=tol,
+            n_threads=2,
+            early_exit=False,
+            progress_bar=False,
+        )
+        return state.betas.toarray(), state.intercepts
+
+    return _Solver(solve)
 
 
 def cyanure(case, n, tol):
@@ -150,62 +212,50 @@ def skglm(case, n, tol):
     return ElasticNet(alpha=case.alpha / n, l1_ratio=l1_ratio, tol=tol)
 
 
-def celer(case, n, tol):
-    """Its logistic regression has no intercept, so it solves only the lasso."""
-    from celer import Lasso
-
-    return Lasso(case.alpha / n, tol=tol)
-
-
 def glum(case, n, tol):
     from glum import GeneralizedLinearRegressor
 
+    _dense_only(case)
     shared = {"l1_ratio": float(case.loss in WITH_L1), "gradient_tol": tol}
     family = "binomial" if case.classifies else "normal"
     return GeneralizedLinearRegressor(alpha=case.alpha / n, family=family, **shared)
 
 
+#: The quicker ones come first, since each sets the time limit of those after it.
+SCIKIT_LEARN = {
+    "Ridge cholesky": Peer(("ridge",), partial(ridge, "cholesky"), None),
+    "Ridge lsqr": Peer(("ridge",), partial(ridge, "lsqr"), 1e-4),
+    "Ridge sparse_cg": Peer(("ridge",), partial(ridge, "sparse_cg"), 1e-4),
+    "LinearSVC": Peer(MARGINS, linear_svc, 1e-4),
+    "QuantileRegressor": Peer(("quantile",), quantile_regressor, None),
+    "Lasso": Peer(LASSO, lasso, 1e-4),
+    "newton-cholesky": Peer(("logistic",), partial(logistic, "newton-cholesky"), 1e-4),
+    "newton-cd-gram": Peer(("l1_logistic",), partial(logistic, "newton-cd-gram"), 1e-4),
+    "liblinear dual": Peer(("logistic",), partial(logistic, "liblinear", dual=True), 1e-4),
+    "liblinear": Peer(LOGISTIC, partial(logistic, "liblinear"), 1e-4),
+    "newton-cd": Peer(("l1_logistic",), partial(logistic, "newton-cd"), 1e-4),
+    "newton-cg": Peer(("logistic",), partial(logistic, "newton-cg"), 1e-4),
+    "lbfgs": Peer(("logistic",), partial(logistic, "lbfgs"), 1e-4),
+}
 PEERS = {
     OURS: Peer(
-        ("ridge", "quantile", "lasso", *MARGINS, *LOGISTIC),
+        ("ridge", "quantile", *LASSO, *MARGINS, *LOGISTIC),
         lambda case, n, tol: case.ours(tol=tol),
         None,
     ),
-    "Ridge cholesky": Peer(("ridge",), partial(ridge, "cholesky"), None),
-    "Ridge sparse_cg": Peer(("ridge",), partial(ridge, "sparse_cg"), 1e-4),
-    "Ridge lsqr": Peer(("ridge",), partial(ridge, "lsqr"), 1e-4),
-    "Ridge sag": Peer(("ridge",), partial(ridge, "sag"), 1e-4),
-    "SGDRegressor": Peer(("ridge",), sgd_regressor, 1e-3),
-    "SGDClassifier": Peer(MARGINS, sgd_classifier, 1e-3),
-    "LinearSVC": Peer(MARGINS, linear_svc, 1e-4),
-    "QuantileRegressor": Peer(("quantile",), quantile_regressor, None),
-    "pinball-qr fn": Peer(("quantile",), partial(pinball, "fn"), None),
-    "pinball-qr pfn": Peer(("quantile",), partial(pinball, "pfn"), None),
+    **SCIKIT_LEARN,
+    "intelex": Peer(("ridge",), intelex, None, needs_older=True),
+    "intelex newton-cg": Peer(("logistic",), intelex, 1e-4, needs_older=True),
+    "adelie": Peer((*LASSO, "l1_logistic"), adelie, 1e-7, needs_older=True),
     "pyqreg ipm": Peer(("quantile",), partial(pyqreg, False), 1e-6),
     "pyqreg preproc": Peer(("quantile",), partial(pyqreg, True), 1e-6),
+    "pinball-qr pfn": Peer(("quantile",), partial(pinball, "pfn"), None),
     "statsmodels": Peer(("quantile",), statsmodels, 1e-6),
+    "cyanure": Peer(
+        ("ridge", "squared_hinge", "lasso", *LOGISTIC), cyanure, 1e-3, left_out=("counts",)
+    ),
     "ReHLine": Peer(("quantile", *MARGINS), rehline, 1e-4),
-    "Snap ML": Peer(("ridge", *MARGINS), snap_ml, 1e-3),
-    "cyanure": Peer(("ridge", "squared_hinge", "lasso", *LOGISTIC), cyanure, 1e-3),
-    "skglm": Peer(("ridge", "lasso", *LOGISTIC), skglm, 1e-4),
-    "celer": Peer(("lasso",), celer, 1e-4),
+    "Snap ML": Peer(("ridge", *MARGINS), snap_ml, 1e-3, left_out=(*LARGE_TABLES, "counts")),
+    "skglm": Peer(("ridge", "lasso", *LOGISTIC), skglm, 1e-4, left_out=(*LARGE_TABLES, "counts")),
     "glum": Peer(("lasso", *LOGISTIC), glum, 1e-4),
-    "Lasso": Peer(("lasso",), lasso, 1e-4),
-    "liblinear": Peer(LOGISTIC, partial(logistic, "liblinear"), 1e-4),
-    "liblinear dual": Peer(LOGISTIC[:1], partial(logistic, "liblinear", dual=True), 1e-4),
-    "newton-cg": Peer(LOGISTIC[:1], partial(logistic, "newton-cg"), 1e-4),
-    "newton-cholesky": Peer(LOGISTIC[:1], partial(logistic, "newton-cholesky"), 1e-4),
 }
-_OURS_AND_OTHERS = (
-    OURS,
-    "pinball",
-    "pyqreg",
-    "statsmodels",
-    "ReHLine",
-    "Snap ML",
-    "cyanure",
-    "skglm",
-    "celer",
-    "glum",
-)
-SCIKIT_LEARN = [name for name in PEERS if not name.startswith(_OURS_AND_OTHERS)]

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 
 from .. import publish
 from .adapters import OURS, SCIKIT_LEARN
-from .targets import TARGETS
+from .targets import CASES
 
 #: The cases in the README, and what it calls them.
 HEADLINES = {
@@ -65,7 +65,7 @@ def _over_scikit_learn(fits, accuracy, own):
 
 def _cases(results):
     """Yield each case, our fit, the peers' fits, and our two leads."""
-    for case, _ in TARGETS:
+    for case in CASES.values():
         if case.name in results:
             fits = {name: entry["counted"] for name, entry in results[case.name].items()}
             ours = fits.pop(OURS)

@@ -1,137 +1,107 @@
-"""Time every library on a case, each in a process of its own that can be stopped."""
+"""Find each library's quickest accurate fit of a case, and stop those that cannot win."""
 
-import multiprocessing
-import time
-import warnings
+import json
+import math
+import signal
+import subprocess
+import sys
+from contextlib import closing
 
-import numpy as np
+from ..optimum import optima
+from .adapters import OURS, PEERS, SCIKIT_LEARN
 
-from ..data import load
-from ..optimum import best_intercept, optima, relative_error
-from .adapters import OURS, PEERS
-
-#: Seconds allowed for one fit of a patient peer. Any other gets the short limit, or so many times
-#: our own time if that is longer.
-LONG_LIMIT, SHORT_LIMIT, HEAD_START = 900, 10, 20
-#: No tolerance is loosened beyond this.
-LOOSEST = 100
-PENALISE_INTERCEPT = "LinearSVC", "Snap ML", "liblinear", "ReHLine"
-
-
-def _time_fit(make, X, y):
-    """Return a model and its median time, over as many fits as take a second or two."""
-    times = []
-    while not times or (sum(times) < 1.5 and len(times) < 200) or (len(times) < 3 and times[0] < 3):
-        model, start = make(), time.perf_counter()
-        model.fit(X, y)
-        times.append(time.perf_counter() - start)
-    return model, float(np.median(times))
-
-
-def _error(case, name, model, X, y):
-    targets = case.targets(y)
-    coef = np.asarray(model.coef_, dtype=float)
-    coef = (coef.T if coef.shape[0] == X.shape[1] else coef).reshape(len(targets), -1)
-    intercept = np.broadcast_to(np.ravel(model.intercept_), len(targets))
-    if name.startswith(PENALISE_INTERCEPT) and np.isfinite(coef).all():
-        lines = zip(targets, coef, intercept, strict=True)
-        intercept = [best_intercept(case, X, *line) for line in lines]
-    return relative_error(case, X, y, coef, intercept)
-
-
-def _serve(case, name, pipe):
-    """Answer each tolerance with word that the fit has ended, and then with its outcome."""
-    warnings.simplefilter("ignore")
-    (X, y), make = load(case.data), PEERS[name].make
-    given = 1.0 * (y > 0) if name == "glum" and case.classifies else y
-    try:
-        if name in (OURS, "skglm"):  # load or compile their kernels
-            make(case, len(y), 0.1).fit(X[:: 1 + len(y) // 1000], y[:: 1 + len(y) // 1000])
-        pipe.send("ready")
-        while True:
-            tol = pipe.recv()
-            model, seconds = _time_fit(lambda tol=tol: make(case, len(y), tol), X, given)
-            pipe.send("fitted")
-            pipe.send({"tol": tol, "seconds": seconds, "error": _error(case, name, model, X, y)})
-    except (ValueError, RuntimeError, TypeError, ZeroDivisionError, ImportError) as error:
-        pipe.send(f"refused: {str(error).splitlines()[0][:100]}")
+#: A fit gets so many times our own time.
+HEAD_START = 300
+#: It gets only this many times that of a peer which has already reached the accuracy.
+BEHIND_THE_BEST = 2
+#: In seconds, no limit is outside these.
+SHORTEST_LIMIT, LONGEST_LIMIT = 2, 30
+#: Tolerances start here, and fall tenfold so many times at most.
+LOOSEST, MOST_TOLERANCES = 100, 16
+#: Beyond its default, a slow peer goes on only while its error falls to this share of what it was.
+PROGRESS = 0.8
+#: A fit of fewer seconds than this is not slow.
+QUICK = 0.5
+#: The fit that counts is repeated for about so many seconds.
+TIMING_SECONDS = 2
 
 
 class Runner:
-    """One library on one case."""
+    """One library on one case, in a `worker` of its own."""
 
-    def __init__(self, case, name, limit):
-        self.case, self.name, self.limit, self.process = case, name, limit, None
+    def __init__(self, python, case, name, limit):
+        command = [python, "-m", "benchmarks.peers.worker", case.name, name]
+        self.limit, pipe = limit, subprocess.PIPE
+        self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, bufsize=0)
 
-    def fit(self, tol):
-        """Return the time and error of a fit, or why there are none."""
-        try:
-            if self.process is None:
-                context = multiprocessing.get_context("spawn")
-                self.pipe, other = context.Pipe()
-                self.process = context.Process(target=_serve, args=(self.case, self.name, other))
-                self.process.start()
-                other.close()
-                self.pipe.recv()
-            self.pipe.send(tol)
-            failure = self.pipe.recv() if self.pipe.poll(self.limit) else f"over {self.limit} s"
-            if failure == "fitted":
-                return self.pipe.recv()
-        except (EOFError, ConnectionError):
-            failure = "crashed"
-        self.close()
-        return {"tol": tol, "failure": failure}
+    def fit(self, tol, repeats=1):
+        """Return the time and error of a fit, or why there are none. A failure ends the worker."""
+        request = {"tol": tol, "limit": self.limit, "repeats": repeats}
+        self.process.stdin.write(f"{json.dumps(request)}\n".encode())
+        if line := self.process.stdout.readline():
+            return {"tol": tol} | json.loads(line)
+        is_stopped = self.process.wait() == -signal.SIGALRM
+        return {"tol": tol, "failure": f"over {self.limit} s" if is_stopped else "crashed"}
+
+    def timed(self, fit):
+        """Return a fit with the median time of several, if it is quick."""
+        repeats = int(TIMING_SECONDS / fit.get("seconds", math.inf))
+        return self.fit(fit["tol"], max(repeats, 3)) if repeats else fit
 
     def close(self):
-        if self.process is not None:
-            self.process.kill()
-            self.process.join()
-            self.process = None
+        self.process.kill()
+        self.process.wait()
 
 
 def search(runner, default, accuracy):
-    """Return the fit that counts, and all fits tried.
+    """Return the fit that counts, and all fits tried, from the loosest tolerance on.
 
-    From the default, the tolerance moves tenfold: looser while the fit reaches the accuracy or
-    runs out of time, or else tighter while that still helps. Failing all, the default counts.
+    The first that reaches the accuracy counts. Failing that, the one at the library's default
+    does, or the last before it.
     """
-
-    def may_loosen(fit):
-        # SGD stops when its progress slows, which is far from the optimum at any tolerance.
-        is_slow = fit.get("failure", "").startswith("over") and not runner.name.startswith("SGD")
-        return is_slow or fit.get("error", np.inf) <= accuracy
-
-    fits = [runner.fit(default)]
-    if default is None:
-        return fits[0], fits
-    if may_loosen(fits[0]):
-        while may_loosen(fits[-1]) and fits[-1]["tol"] < LOOSEST:
-            fits.append(runner.fit(fits[-1]["tol"] * 10))
-    elif fits[0].get("seconds", np.inf) < 100:  # a longer fit has run into its limit on iterations
-        while len(fits) < 7 and fits[-1].get("error", 0) > accuracy:
-            fits.append(runner.fit(fits[-1]["tol"] / 10))
-            # A quick fit may just have passed both tolerances in its last iteration.
-            earlier = fits[-3:-2] if fits[-1].get("seconds", np.inf) < 2 else fits[-2:-1]
-            if earlier and not fits[-1].get("error", np.inf) < 0.8 * earlier[0]["error"]:
-                break
-    reached = [fit for fit in fits if fit.get("error", np.inf) <= accuracy]
-    return (min(reached, key=lambda fit: fit["seconds"]) if reached else fits[0]), fits
+    fits = []
+    tolerances = [float(f"{LOOSEST}e-{k}") for k in range(MOST_TOLERANCES)] if default else [None]
+    for tol in tolerances:
+        fits.append(fit := runner.fit(tol))
+        if fit.get("error", math.inf) <= accuracy:
+            return runner.timed(fit), fits
+        if "failure" in fit or fit["gave up"]:
+            break
+        # A fit may have passed two tolerances in its last iteration.
+        is_costly = default and tol < default and fit["seconds"] > QUICK
+        if is_costly and not fit["error"] < PROGRESS * fits[-3]["error"]:
+            break
+    return [fit for fit in fits if not default or fit["tol"] >= default][-1], fits
 
 
-def run_case(target):
-    """Return, for each library, the fit that counts and all fits tried."""
-    case, results, short = target.case, {}, LONG_LIMIT
+def limit_for(name, results, accuracy):
+    """Return the seconds that a peer gets. scikit-learn's solvers race only each other."""
+    rivals = (SCIKIT_LEARN if name in SCIKIT_LEARN else results.keys() - {OURS}) & results.keys()
+    fits = [results[rival]["counted"] for rival in rivals]
+    times = [fit["seconds"] for fit in fits if fit.get("error", math.inf) <= accuracy]
+    limit = HEAD_START * results[OURS]["counted"]["seconds"]
+    limit = min(limit, BEHIND_THE_BEST * min(times, default=math.inf), LONGEST_LIMIT)
+    return math.ceil(max(limit, SHORTEST_LIMIT))
+
+
+def run_case(case, older_python):
+    """Return, for each library, the fit that counts and all fits tried.
+
+    ``older_python`` runs the peers that cannot be installed beside the newest libraries.
+    """
     optima(case)
+    with closing(Runner(sys.executable, case, OURS, limit=0)) as runner:
+        runner.fit(case.accuracy)  # loads or compiles our kernels
+        fit = runner.timed(runner.fit(case.accuracy))
+    results = {OURS: {"counted": fit, "fits": [fit]}}
+    print(f"{case.name:28} {OURS:18} {fit}", flush=True)
     for name, peer in PEERS.items():
-        if case.loss not in peer.losses:
+        if name == OURS or case.loss not in peer.losses or case.data.split("_")[0] in peer.left_out:
             continue
-        runner = Runner(case, name, LONG_LIMIT if name in target.patient else short)
-        if name == OURS:  # it comes first, and its default counts
-            fits = [counted := runner.fit(case.accuracy)]
-            short = max(SHORT_LIMIT, round(HEAD_START * counted["seconds"]))
-        else:
+        limit = limit_for(name, results, case.accuracy)
+        python = older_python if peer.needs_older else sys.executable
+        with closing(Runner(python, case, name, limit)) as runner:
             counted, fits = search(runner, peer.tolerance, case.accuracy)
-        runner.close()
         results[name] = {"counted": counted, "fits": fits}
         print(f"{case.name:28} {name:18} {counted}", flush=True)
     return results

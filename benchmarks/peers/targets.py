@@ -1,48 +1,40 @@
-"""The cases, each with the peers that get all the time they need."""
+"""The cases of the peer benchmark, by name."""
 
-from typing import NamedTuple
+from ..cases import Case, LassoPath
 
-from ..cases import Case
-
-SVC = ("LinearSVC",)
-RIDGE = ("Ridge cholesky", "Ridge sparse_cg", "Ridge lsqr")
-
-
-class Target(NamedTuple):
-    case: Case
-    patient: tuple[str, ...] = ()
-
-
-TARGETS = [
-    Target(Case("hinge", "flights_late"), SVC),
-    Target(Case("hinge", "adult"), (*SVC, "ReHLine")),
-    Target(Case("hinge", "fashion_shirt"), SVC),
-    Target(Case("squared_hinge", "flights_late"), (*SVC, "cyanure")),
-    Target(Case("squared_hinge", "fashion_shirt"), (*SVC, "cyanure")),
-    Target(Case("squared_hinge", "fashion"), SVC),
-    Target(Case("hinge", "imdb"), SVC),
-    Target(Case("squared_hinge", "imdb"), SVC),
-    Target(Case("ridge", "imdb"), RIDGE),
-    Target(Case("ridge", "flights"), RIDGE[:1]),
-    Target(Case("ridge", "fashion"), RIDGE[:1]),
-    Target(Case("ridge", "correlated"), RIDGE),
-    Target(Case("ridge", "small"), RIDGE[:1]),
-    Target(Case("squared_hinge", "small"), SVC),
-    Target(Case("quantile", "diamonds_raw", alpha=0.0), ("QuantileRegressor",)),
-    # The solvers that start from a subsample fail here, or run for over ten minutes.
-    Target(Case("quantile", "flights", alpha=0.0), ("pinball-qr fn", "pyqreg ipm")),
-    Target(Case("quantile", "flights")),
-    Target(Case("ridge", "counts"), RIDGE),
-    Target(Case("hinge", "counts"), SVC),
-    Target(Case("squared_hinge", "counts"), SVC),
-    Target(Case("ridge", "imdb", alpha=0.0), RIDGE),
-    Target(Case("ridge", "bigrams", alpha=0.0), RIDGE),
-    Target(Case("logistic", "adult_raw")),
-    Target(Case("logistic", "flights_late")),
-    Target(Case("logistic", "imdb")),
-    Target(Case("l1_logistic", "adult")),
-    Target(Case("l1_logistic", "imdb")),
-    Target(Case("lasso", "flights", alpha=10_000.0)),
-    Target(Case("lasso", "fashion", alpha=30.0)),
-    Target(Case("lasso", "imdb", alpha=2.0)),
+_CASES = [
+    Case("hinge", "flights_late"),
+    Case("hinge", "adult"),
+    Case("hinge", "fashion_shirt"),
+    Case("squared_hinge", "flights_late"),
+    Case("squared_hinge", "fashion_shirt"),
+    Case("squared_hinge", "fashion"),
+    Case("hinge", "imdb"),
+    Case("squared_hinge", "imdb"),
+    Case("ridge", "imdb"),
+    Case("ridge", "flights"),
+    Case("ridge", "fashion"),
+    Case("ridge", "correlated"),
+    Case("ridge", "tall"),
+    Case("ridge", "small"),
+    Case("squared_hinge", "small"),
+    Case("quantile", "diamonds_raw", alpha=0.0),
+    Case("quantile", "flights", alpha=0.0),
+    Case("quantile", "flights"),
+    Case("quantile", "ids", alpha=0.0),
+    Case("ridge", "counts"),
+    Case("hinge", "counts"),
+    Case("squared_hinge", "counts"),
+    Case("ridge", "imdb", alpha=0.0),
+    Case("ridge", "bigrams", alpha=0.0),
+    Case("logistic", "adult_raw"),
+    Case("logistic", "flights_late"),
+    Case("logistic", "imdb"),
+    Case("l1_logistic", "adult"),
+    Case("l1_logistic", "imdb"),
+    Case("lasso", "flights", alpha=10_000.0),
+    Case("lasso", "fashion", alpha=30.0),
+    Case("lasso", "imdb", alpha=2.0),
+    LassoPath("lasso_path", "wide"),
 ]
+CASES = {case.name: case for case in _CASES}

@@ -1,0 +1,73 @@
+"""The process in which one library fits one case. `run.Runner` starts it and talks to it.
+
+Each line of input is a request, and each line of output is its answer. A fit that outlasts its
+limit ends the process by an alarm, since compiled code cannot be interrupted in any other way.
+"""
+
+import json
+import os
+import signal
+import sys
+import time
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ..data import load
+from ..optimum import best_intercept, relative_error
+from .adapters import PEERS
+from .targets import CASES
+
+PENALISE_INTERCEPT = "LinearSVC", "Snap ML", "liblinear", "ReHLine"
+#: No fit is repeated more often than this.
+MOST_FITS = 200
+
+
+def error_of(case, name, model, X, y):
+    targets = case.targets(y)
+    coef = np.asarray(model.coef_, dtype=float)
+    coef = (coef.T if coef.shape[0] == X.shape[1] else coef).reshape(len(targets), -1)
+    intercept = np.broadcast_to(np.ravel(model.intercept_), len(targets))
+    if name.startswith(PENALISE_INTERCEPT) and np.isfinite(coef).all():
+        lines = zip(targets, coef, intercept, strict=True)
+        intercept = [best_intercept(case, X, *line) for line in lines]
+    return float(relative_error(case, X, y, coef, intercept))
+
+
+def answer(case, name, X, y, *, tol, limit, repeats):
+    """Return the median time of some fits, their error, and whether they ran out of iterations."""
+    given, times = 1.0 * (y > 0) if name == "glum" and case.classifies else y, []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(min(repeats, MOST_FITS)):
+            model = PEERS[name].make(case, len(y), tol)
+            signal.setitimer(signal.ITIMER_REAL, limit)
+            start = time.perf_counter()
+            model.fit(X, given)
+            times.append(time.perf_counter() - start)
+            signal.setitimer(signal.ITIMER_REAL, 0)
+    return {
+        "seconds": float(np.median(times)),
+        "error": error_of(case, name, model, X, y),
+        "gave up": any(issubclass(each.category, ConvergenceWarning) for each in caught),
+    }
+
+
+def serve(case, name, out):
+    PEERS[name].make(case, 1, 0.1)  # it may refuse the case before any data is loaded
+    X, y = load(case.data)
+    if name == "skglm":  # it compiles in every process
+        rows = slice(None, None, 1 + len(y) // 1000)
+        PEERS[name].make(case, len(y), 0.1).fit(X[rows], y[rows])
+    for line in sys.stdin:
+        print(json.dumps(answer(case, name, X, y, **json.loads(line))), file=out, flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with os.fdopen(os.dup(1), "w") as out:
+        os.dup2(2, 1)  # some libraries print
+        try:
+            serve(CASES[sys.argv[1]], sys.argv[2], out)
+        except (ValueError, RuntimeError, TypeError, ZeroDivisionError, ImportError) as error:
+            print(json.dumps({"failure": f"refused: {str(error).splitlines()[0][:100]}"}), file=out)
