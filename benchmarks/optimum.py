@@ -124,9 +124,11 @@ def _liblinear(case, X, y):
 def _least_angle(case, X, y):
     """Follow the lasso's path exactly. It is linear between its knots."""
     mean, alphas = X.mean(axis=0), case.values / len(y)
+    most_knots = 3 * len(y)  # lars_path reserves a row of coefficients for each
     knots, _, at_knots = lars_path(
-        X - mean, y - y.mean(), method="lasso", alpha_min=alphas[-1] / 2, max_iter=10_000
+        X - mean, y - y.mean(), method="lasso", alpha_min=alphas[-1] / 2, max_iter=most_knots
     )
+    assert knots[-1] <= alphas[-1]
     coefs = np.array([np.interp(-alphas, -knots, column) for column in at_knots]).T
     return coefs, y.mean() - coefs @ mean
 
