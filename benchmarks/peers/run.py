@@ -2,7 +2,6 @@
 
 import json
 import math
-import signal
 import subprocess
 import sys
 from contextlib import closing
@@ -16,6 +15,8 @@ HEAD_START = 300
 BEHIND_THE_BEST = 2
 #: In seconds, no limit is outside these.
 SHORTEST_LIMIT, LONGEST_LIMIT = 2, 30
+#: Our first fit of a case may have to compile.
+OUR_LIMIT = 300
 #: Tolerances start here, and fall tenfold so many times at most.
 LOOSEST, MOST_TOLERANCES = 100, 16
 #: Beyond its default, a slow peer goes on only while its error falls to this share of what it was.
@@ -38,10 +39,10 @@ class Runner:
         """Return the time and error of a fit, or why there are none. A failure ends the worker."""
         request = {"tol": tol, "limit": self.limit, "repeats": repeats}
         self.process.stdin.write(f"{json.dumps(request)}\n".encode())
-        if line := self.process.stdout.readline():
-            return {"tol": tol} | json.loads(line)
-        is_stopped = self.process.wait() == -signal.SIGALRM
-        return {"tol": tol, "failure": f"over {self.limit} s" if is_stopped else "crashed"}
+        line = self.process.stdout.readline()
+        if line.startswith(b"Timeout"):
+            return {"tol": tol, "failure": f"over {self.limit} s"}
+        return {"tol": tol} | (json.loads(line) if line else {"failure": "crashed"})
 
     def timed(self, fit):
         """Return a fit with the median time of several, if it is quick."""
@@ -90,7 +91,7 @@ def run_case(case, older_python):
     ``older_python`` runs the peers that cannot be installed beside the newest libraries.
     """
     optima(case)
-    with closing(Runner(sys.executable, case, OURS, limit=0)) as runner:
+    with closing(Runner(sys.executable, case, OURS, limit=OUR_LIMIT)) as runner:
         runner.fit(case.accuracy)  # loads or compiles our kernels
         fit = runner.timed(runner.fit(case.accuracy))
     results = {OURS: {"counted": fit, "fits": [fit]}}

@@ -1,12 +1,13 @@
 """The process in which one library fits one case. `run.Runner` starts it and talks to it.
 
 Each line of input is a request, and each line of output is its answer. A fit that outlasts its
-limit ends the process by an alarm, since compiled code cannot be interrupted in any other way.
+limit ends the process, since compiled code cannot be interrupted in any other way. The answer is
+then faulthandler's line, which begins with "Timeout".
 """
 
+import faulthandler
 import json
 import os
-import signal
 import sys
 import time
 import warnings
@@ -35,17 +36,17 @@ def error_of(case, name, model, X, y):
     return float(relative_error(case, X, y, coef, intercept))
 
 
-def answer(case, name, X, y, *, tol, limit, repeats):
+def answer(case, name, X, y, out, *, tol, limit, repeats):
     """Return the median time of some fits, their error, and whether they ran out of iterations."""
     given, times = 1.0 * (y > 0) if name == "glum" and case.classifies else y, []
     with warnings.catch_warnings(record=True, action="always") as caught:
         for _ in range(min(repeats, MOST_FITS)):
             model = PEERS[name].make(case, len(y), tol)
-            signal.setitimer(signal.ITIMER_REAL, limit)
+            faulthandler.dump_traceback_later(limit, file=out, exit=True)
             start = time.perf_counter()
             model.fit(X, given)
             times.append(time.perf_counter() - start)
-            signal.setitimer(signal.ITIMER_REAL, 0)
+            faulthandler.cancel_dump_traceback_later()
     return {
         "seconds": float(np.median(times)),
         "error": error_of(case, name, model, X, y),
@@ -60,7 +61,7 @@ def serve(case, name, out):
         rows = slice(None, None, 1 + len(y) // 1000)
         PEERS[name].make(case, len(y), 0.1).fit(X[rows], y[rows])
     for line in sys.stdin:
-        print(json.dumps(answer(case, name, X, y, **json.loads(line))), file=out, flush=True)
+        print(json.dumps(answer(case, name, X, y, out, **json.loads(line))), file=out, flush=True)
 
 
 if __name__ == "__main__":
