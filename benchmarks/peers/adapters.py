@@ -224,8 +224,10 @@ def glum(case, n, tol):
 #: The quicker ones come first, since each sets the time limit of those after it.
 SCIKIT_LEARN = {
     "Ridge cholesky": Peer(("ridge",), partial(ridge, "cholesky"), None),
-    "Ridge lsqr": Peer(("ridge",), partial(ridge, "lsqr"), 1e-4),
-    "Ridge sparse_cg": Peer(("ridge",), partial(ridge, "sparse_cg"), 1e-4),
+    "Ridge lsqr": Peer(("ridge",), partial(ridge, "lsqr"), 1e-4, left_out=("correlated",)),
+    "Ridge sparse_cg": Peer(
+        ("ridge",), partial(ridge, "sparse_cg"), 1e-4, left_out=("correlated",)
+    ),
     "LinearSVC": Peer(MARGINS, linear_svc, 1e-4),
     "QuantileRegressor": Peer(("quantile",), quantile_regressor, None),
     "Lasso": Peer(LASSO, lasso, 1e-4),
@@ -254,7 +256,7 @@ PEERS = {
     "cyanure": Peer(
         ("ridge", "squared_hinge", "lasso", *LOGISTIC), cyanure, 1e-3, left_out=("counts",)
     ),
-    "ReHLine": Peer(("quantile", *MARGINS), rehline, 1e-4),
+    "ReHLine": Peer(("quantile", *MARGINS), rehline, 1e-4, left_out=("fashion",)),
     "Snap ML": Peer(("ridge", *MARGINS), snap_ml, 1e-3, left_out=(*LARGE_TABLES, "counts")),
     "skglm": Peer(("ridge", "lasso", *LOGISTIC), skglm, 1e-4, left_out=(*LARGE_TABLES, "counts")),
     "glum": Peer(("lasso", *LOGISTIC), glum, 1e-4),
