@@ -4,12 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_wbsgd import (
-    WeightedBatchLogisticRegression,
-    WeightedBatchRegressor,
-    WeightedBatchSVC,
-    regularization_path,
-)
+from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
 QUANTILE = 0.9
 #: The losses whose name also stands for an L1 penalty.
@@ -54,7 +49,7 @@ class Case(NamedTuple):
         return WeightedBatchRegressor(self.alpha, **parameters)
 
     def targets(self, y):
-        """Return one target for each row of coefficients."""
+        """Return y, or one target for each of its classes."""
         classes = np.unique(y)
         if self.classifies and len(classes) > 2:
             return [np.where(y == label, 1.0, -1.0) for label in classes]
@@ -86,23 +81,5 @@ class LassoPath(Case):
     def values(self):
         return np.geomspace(100 * self.alpha, self.alpha, 50)
 
-    def ours(self, **parameters):
-        return _OurPath(super().ours(**parameters), self.values)
-
-    def targets(self, y):
-        return [y] * len(self.values)
-
     def parts(self, y):
         return [(Case("lasso", self.data, alpha), y) for alpha in self.values]
-
-
-class _OurPath:
-    """`regularization_path` in the form of an estimator."""
-
-    def __init__(self, model, values):
-        self.model, self.values, self.tol = model, values, model.tol
-
-    def fit(self, X, y):
-        path = regularization_path(self.model, X, y, self.values)
-        self.coef_, self.intercept_ = path.coefs, path.intercepts
-        return self

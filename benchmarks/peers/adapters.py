@@ -9,6 +9,8 @@ from scipy import sparse
 from sklearn.linear_model import Lasso, LogisticRegression, QuantileRegressor, Ridge, lasso_path
 from sklearn.svm import LinearSVC
 
+from sklearn_wbsgd import regularization_path
+
 from ..cases import QUANTILE, WITH_L1
 
 OURS = "sklearn-wbsgd"
@@ -57,6 +59,16 @@ def _with_ones(solve):
 def _dense_only(case):
     if case.data in SPARSE_DATA:
         raise ValueError("It has no solver of its own for sparse data, or its matrix is too large.")
+
+
+def ours(case, n, tol):
+    model = case.ours(tol=tol)
+
+    def solve(X, y):
+        path = regularization_path(model, X, y, case.values)
+        return path.coefs, path.intercepts
+
+    return _Solver(solve) if case.loss == "lasso_path" else model
 
 
 def ridge(solver, case, n, tol):
@@ -140,7 +152,7 @@ def lasso(case, n, tol):
     """It works from the Gram matrix of a dense, tall X."""
     if case.loss == "lasso_path":
         return _Solver(partial(_lasso_path, alphas=case.values / n, tol=tol))
-    return Lasso(case.alpha / n, precompute=case.data != "imdb", tol=tol, max_iter=10_000)
+    return Lasso(case.alpha / n, precompute=case.data not in SPARSE_DATA, tol=tol, max_iter=10_000)
 
 
 def _lasso_path(X, y, *, alphas, tol):
@@ -240,11 +252,7 @@ SCIKIT_LEARN = {
     "lbfgs": Peer(("logistic",), partial(logistic, "lbfgs"), 1e-4),
 }
 PEERS = {
-    OURS: Peer(
-        ("ridge", "quantile", *LASSO, *MARGINS, *LOGISTIC),
-        lambda case, n, tol: case.ours(tol=tol),
-        None,
-    ),
+    OURS: Peer(("ridge", "quantile", *LASSO, *MARGINS, *LOGISTIC), ours, None),
     **SCIKIT_LEARN,
     "intelex": Peer(("ridge",), intelex, None, needs_older=True),
     "intelex newton-cg": Peer(("logistic",), intelex, 1e-4, needs_older=True),

@@ -26,7 +26,7 @@ MOST_FITS = 200
 
 
 def error_of(case, name, model, X, y):
-    targets = case.targets(y)
+    targets = [target for _, target in case.parts(y)]
     coef = np.asarray(model.coef_, dtype=float)
     coef = (coef.T if coef.shape[0] == X.shape[1] else coef).reshape(len(targets), -1)
     intercept = np.broadcast_to(np.ravel(model.intercept_), len(targets))
