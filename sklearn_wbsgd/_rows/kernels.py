@@ -62,7 +62,8 @@ def moments(
             prefetch(rows, min(i + AHEAD, stop - 1))
             add_moments(rows, i, weight[i], sums, squares)
             total += weight[i]
-    sums[-1] = squares[-1] = total
+    sums[-1] += total
+    squares[-1] += total
 
 
 @kernel
