@@ -49,13 +49,11 @@ def conjugate_gradients(
         if search is not None:  # Polak and Ribière's formula tolerates an inexact `solve`
             momentum = (energy - dots(search.residual, solved)) / search.energy
             direction += np.where(live & (momentum > 0), momentum, 0.0)[:, None] * search.direction
+        flat_length, search = float(search is None), Search(direction, residual, energy)
         image = product(direction)
         curvature = dots(direction, image)
         live &= curvature > 0
-        length = np.where(live, dots(residual, direction) / curvature, float(search is None))[
-            :, None
-        ]
-        search = Search(direction, residual, energy)
+        length = np.where(live, dots(residual, direction) / curvature, flat_length)[:, None]
         step += length * direction
         image *= -length
         image += residual

@@ -398,11 +398,8 @@ class BlockInverse:
         """Each column's sum and sum of squares, weighted by the curvatures."""
         design, (rows, _, floor, _) = self.block.design, self.curvature
         floor = floor[: len(self.factors), None]
-        sums, squares = floor * design.sums, floor * design.squares
-        if rows is None:
-            return sums, squares
-        own = design.rows.total(moments_of, rows)
-        return sums + own[:, 0], squares + own[:, 1]
+        own = np.zeros((1, 2, 1)) if rows is None else design.rows.total(moments_of, rows)
+        return floor * design.sums + own[:, 0], floor * design.squares + own[:, 1]
 
     @cached_property
     def diagonal(self) -> Diagonal:

@@ -266,8 +266,8 @@ class Problem:
         return Point(
             coef=coef,
             values=values,
-            dual_residual=self.dual_residual(coef, image),
             objective=totals[0] + self.shared(self.penalty.value(coef)),
+            dual_residual=self.dual_residual(coef, image),
             fenchel_gap=totals[1],
             n_curved=totals[2],
             width=width,

@@ -149,7 +149,7 @@ class Fit:
         promise = history.promise or history.phase.price(state)
         result = history.phase.run(state)
         result = result._replace(estimate=np.maximum(result.estimate, 0.0))  # despite rounding
-        history = history._replace(phase=result.successor, promise=promise)
+        history = self.histories[place] = history._replace(phase=result.successor, promise=promise)
         self.n_rounds += 1
         if result.passes:
             audited = self._audited(result.point)

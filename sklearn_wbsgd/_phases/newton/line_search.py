@@ -114,6 +114,7 @@ def line_search(problem: Problem, point: Point, goal: Floats) -> tuple[Point, Fl
         change = rows.keep(_times, vectors=step)
         length = _level_length(problem, point, step, change, rise, first)
     coef = np.where(length[:, None] == 1, goal, point.coef + length[:, None] * step)
+    del end, step  # a large softmax has little memory to spare
     residuals = rows.defer(_residuals_at, point.values, change, length=length)
     return problem.evaluate(coef, None if rows.recomputes else residuals, width=point.width), length
 

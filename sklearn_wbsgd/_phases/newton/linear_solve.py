@@ -177,6 +177,8 @@ class LinearSolve(Direction):
                 search=self.search,
                 dots=problem.dots,
             )
+            if problem.loss.has_tails:  # each step has another matrix, so a search cannot go on
+                self.search = None
             self.iterations += iterations
             self.debt += iterations * product_cost
 
