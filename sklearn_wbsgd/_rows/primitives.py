@@ -267,6 +267,15 @@ _LINE = 8  # of float64 in a cache line
 _PREFETCHED = 256  # of a row; the processor follows a longer one by itself
 
 
+def _sparse_locate(rows: SparseRows, i: int) -> None:
+    touch(rows.indptr, i)
+
+
+@_or_sparse(_sparse_locate)
+def locate(rows: DenseRows, i: int) -> None:
+    """Start fetching where row i is stored, which a later `prefetch` would have to wait for."""
+
+
 def _sparse_prefetch(rows: SparseRows, i: int) -> None:
     start = np.int64(rows.indptr[i])
     stop = min(np.int64(rows.indptr[i + 1]), start + _PREFETCHED)

@@ -204,7 +204,13 @@ def _columns(
     everything = np.arange(chunk.table.n_rows)
     whitened = heavy.block_of() @ directions.T
     norms = chunk.table.squared_norms(everything, gain) + dots(whitened, whitened)
-    return Columns(gain, whitened, pull, load=magnified(chunk, mass)[0] * norms)
+    return Columns(
+        gain=gain,
+        whitened=whitened,
+        pull=pull,
+        load=magnified(chunk, mass)[0] * norms,
+        is_even=bool((gain[:-1] == gain[0]).all()),
+    )
 
 
 def _step(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._losses.base import Losses, clearance, dual_step, gap
-from ..._rows.primitives import AHEAD, Storage, dot, prefetch, scaled_axpy, touch
+from ..._rows.primitives import AHEAD, Storage, axpy, dot, locate, prefetch, scaled_axpy, touch
 from ..._rows.table import Table
 from ..._runtime.compile import borrowed, device, kernel
 from ..._runtime.threads import LONGEST_CALL, heed
@@ -34,6 +34,8 @@ class Columns(NamedTuple):
     pull: Floats
     #: How far each row's residual falls as its dual value rises by one.
     load: Floats
+    #: Whether all columns have the same gain. A step then need not wait for it to be read.
+    is_even: bool = False
 
 
 class Iterate(NamedTuple):
@@ -134,7 +136,9 @@ def _sweeps(
         kept, excess, worst = 0, 0.0, 0.0
         for place in range(n_active):
             i, later = order[place], order[min(place + AHEAD, n_active - 1)]
+            locate(rows, order[min(place + 2 * AHEAD, n_active - 1)])
             prefetch(rows, later)
+            touch(base, later)
             touch(dual, later)
             touch(target, later)
             touch(weight, later)
@@ -152,7 +156,10 @@ def _sweeps(
                 slope = dual_step(loss, y, residual, 0.0, 0.0)
                 excess += weight[i] * gap(loss, y, residual, before, slope)
                 worst = max(worst, -room)
-                scaled_axpy(rows, i, change, columns.gain, light)
+                if columns.is_even:
+                    axpy(rows, i, change * columns.gain[0], light)
+                else:
+                    scaled_axpy(rows, i, change, columns.gain, light)
                 light[-1] += change * columns.gain[-1]
                 for j in range(heavy.shape[1]):
                     heavy[0, j] += change * columns.whitened[i, j]
