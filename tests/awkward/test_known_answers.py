@@ -246,3 +246,12 @@ def test_a_huge_value_does_not_hide_that_other_columns_are_redundant(rng):
     assert not fitted(model, sparse.csr_matrix(X), y)
     rest = y[1:] - X[1:, 1:] @ np.linalg.lstsq(X[1:, 1:], y[1:], rcond=None)[0]
     assert model.objective_ == pytest.approx(rest @ rest)
+
+
+def test_the_hinge_is_proved_on_values_that_span_fifty_decades():
+    """Dual ascent comes near the optimum, but Newton's method proves it only from the origin."""
+    rng = np.random.default_rng(3)
+    values = 10 ** (10 * rng.normal(size=350) - 6)
+    errors = values * 10 ** rng.uniform(-10, -4, 350) * (rng.random(350) < 0.75)
+    X = np.column_stack([values, errors, np.eye(75)[rng.zipf(1.3, 350) % 75]])
+    assert not fitted(WeightedBatchSVC(random_state=0), X, rng.random(350) < 0.5)

@@ -39,6 +39,11 @@ def test_unscaled_free_and_held_columns_beside_the_words(texts, rng, loss):
     assert_optimal(model, sparse.hstack([others, texts[0]], format="csr"), texts[1] > 0)
 
 
+def test_words_with_unequal_penalties(texts, rng):
+    model = model_for("hinge", penalty_factor=rng.uniform(0.3, 3, 1500))
+    assert_optimal(model, texts[0], texts[1] > 0)
+
+
 def test_many_classes_end_in_different_rounds_and_on_any_number_of_threads(texts, rng):
     X, y = sparse.hstack([texts[0]] * 8, format="csr"), rng.zipf(1.3, 300) % 40
     one, two = (model_for("hinge", n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2))

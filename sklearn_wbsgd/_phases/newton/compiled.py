@@ -7,7 +7,7 @@ collinearity, so another phase takes over if the proof fails.
 It takes long to compile, so it works on a dense copy of the table, whatever the type of X.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ from .smoothing import least_width, narrower, narrowing_if_settled, starting_wid
 _ROW_ARITHMETIC = 60
 #: The expected steps on a loss with a kink.
 _KINKED_STEPS = 50
-#: It has one round, of at most so many steps.
+#: A round has at most so many steps. If they do not suffice, a second starts from the origin.
 _MOST_STEPS = 300
 #: This share of the Hessian's diagonal is added to it.
 _DAMPING = 1e-13
@@ -94,7 +94,10 @@ class _Work(NamedTuple):
 class CompiledNewton(Phase):
     #: What proves the result.
     preconditioner: Preconditioner
+    #: Whether it ignores the best point so far, from which rounding can keep steps from settling.
+    starts_over: bool = False
     name = "compiled newton"
+    has_pace = False
 
     def price(self, state: State) -> float:
         steps = _expected_steps(state.problem)
@@ -114,6 +117,8 @@ class CompiledNewton(Phase):
             least_width=float(least_width(problem).min()),
             aim=max(_AIM_SHARE * float(np.min(state.aim / state.point.objective)), EPS / 100),
         )
+        if self.starts_over:
+            state = state._replace(point=problem.origin(), estimate=problem.origin_objective)
         coef, widths = state.point.coef.copy(), starting_width(state)
         estimate, steps = np.empty(problem.count), np.empty(problem.count)
 
@@ -129,6 +134,7 @@ class CompiledNewton(Phase):
                 )
 
         design.rows.keep(solve, problem.targets)
+        is_lost = steps.max() + 1 == _MOST_STEPS and (state.point.coef != problem.origin_coef).any()
         return Result(
             point=problem.evaluate(state.workspace.determined(problem, coef), width=widths),
             estimate=estimate / count,
@@ -136,7 +142,7 @@ class CompiledNewton(Phase):
             cost=steps.sum() * _step_cost(problem),
             passes=max(1.0, float(steps.max())),
             steps=steps,
-            successor=None,
+            successor=replace(self, starts_over=True) if is_lost else None,
         )
 
 
