@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.linear_model import Ridge
 from sklearn.svm import LinearSVC
 
-from sklearn_wbsgd._batching import lipschitz
+from sklearn_wbsgd._batching import lipschitz, products
 from sklearn_wbsgd._phases.batches import primal_dual_steps as steps
 from sklearn_wbsgd._rows import kernels
 
@@ -36,8 +36,12 @@ READERS = {
     (kernels, "squared_norms"): lambda a: len(a[1]),
     (kernels, "project"): lambda a: len(a[1]),
     (kernels, "fill"): lambda a: len(a[1]),
-    (lipschitz, "_top_eigenvalues"): lambda a: len(a[2].order),  # repeats are from the cache
-    (steps, "take_steps"): lambda a: a[5].partition.sizes[a[6]].sum(),
+    (kernels, "gather"): lambda a: len(a[1]),
+    (kernels, "sizes"): lambda a: a[3][:, a[1] : a[2]].any(0).sum(),
+    (kernels, "outer_products"): lambda a: np.count_nonzero(a[3][:, a[1] : a[2]]),
+    (lipschitz, "top_by_iteration"): lambda a: len(a[2].order),  # repeats are from the cache
+    (products, "_products"): lambda a: len(a[1].order) * bool(len(a[2])),
+    (steps, "take_steps"): lambda a: a[3].partition.sizes[a[4]].sum(),
 }
 
 
