@@ -28,8 +28,9 @@ from ..base import Phase, Result, State
 from ..batches.primal_dual import AVERAGING_ROUNDS, magnified
 from .sweeps import Columns, Iterate, Outcome, ascend
 
-#: The heavy columns add this share to the load of a row.
-_HEAVY_LOAD = 0.2
+#: The heavy columns add this share to the load of a row. With more, the rows' steps disturb each
+#: other. With much less, those columns lag behind.
+_HEAVY_LOAD = 0.03
 #: A diagonal is not tried if a block leaves less than this share of the load to the light columns.
 _BLOCKED_LOAD = 0.5
 #: The passes that a decade takes, for each unit of `Design.coupling`.
