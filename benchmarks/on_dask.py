@@ -32,7 +32,7 @@ SMOOTH = {
     "squared hinge": WeightedBatchSVC(loss="squared_hinge"),
     "Huber": WeightedBatchRegressor(1.0, loss="huber", epsilon=0.5),
 }
-#: Data sets and models. In memory they take ten seconds or more, but for those on `hashed`.
+#: Data sets and models. In memory they take five seconds or more, but for those on `hashed`.
 WIDE = {
     f"{loss}, `{data}`": (data, model)
     for data in ("letters", "tokens")
