@@ -249,7 +249,6 @@ def test_a_huge_value_does_not_hide_that_other_columns_are_redundant(rng):
 
 
 def test_the_hinge_is_proved_on_values_that_span_fifty_decades():
-    """Dual ascent comes near the optimum, but Newton's method proves it only from the origin."""
     rng = np.random.default_rng(3)
     values = 10 ** (10 * rng.normal(size=350) - 6)
     errors = values * 10 ** rng.uniform(-10, -4, 350) * (rng.random(350) < 0.75)

@@ -32,7 +32,7 @@ from .smoothing import least_width, narrower, narrowing_if_settled, starting_wid
 _ROW_ARITHMETIC = 60
 #: The expected steps on a loss with a kink.
 _KINKED_STEPS = 50
-#: A round has at most so many steps. If they do not suffice, a second starts from the origin.
+#: A round has at most so many steps.
 _MOST_STEPS = 300
 #: This share of the Hessian's diagonal is added to it.
 _DAMPING = 1e-13
@@ -134,15 +134,17 @@ class CompiledNewton(Phase):
                 )
 
         design.rows.keep(solve, problem.targets)
-        is_lost = steps.max() + 1 == _MOST_STEPS and (state.point.coef != problem.origin_coef).any()
+        point = problem.evaluate(state.workspace.determined(problem, coef), width=widths)
+        is_short = not (estimate / count <= state.workspace.settings.tol * point.objective).all()
+        was_warm = (state.point.coef != problem.origin_coef).any()
         return Result(
-            point=problem.evaluate(state.workspace.determined(problem, coef), width=widths),
+            point=point,
             estimate=estimate / count,
             preconditioner=self.preconditioner,
             cost=steps.sum() * _step_cost(problem),
             passes=max(1.0, float(steps.max())),
             steps=steps,
-            successor=replace(self, starts_over=True) if is_lost else None,
+            successor=replace(self, starts_over=True) if is_short and was_warm else None,
         )
 
 
