@@ -49,6 +49,7 @@ def conjugate_gradients(
         if search is not None:  # Polak and Ribière's formula tolerates an inexact `solve`
             momentum = (energy - dots(search.residual, solved)) / search.energy
             direction += np.where(live & (momentum > 0), momentum, 0.0)[:, None] * search.direction
+        # The last search is let go before the product needs memory.
         flat_length, search = float(search is None), Search(direction, residual, energy)
         image = product(direction)
         curvature = dots(direction, image)

@@ -398,7 +398,9 @@ class BlockInverse:
         """Each column's sum and sum of squares, weighted by the curvatures."""
         design, (rows, _, floor, _) = self.block.design, self.curvature
         floor = floor[: len(self.factors), None]
-        own = np.zeros((1, 2, 1)) if rows is None else design.rows.total(moments_of, rows)
+        if rows is None:
+            return floor * design.sums, floor * design.squares
+        own = design.rows.total(moments_of, rows)
         return floor * design.sums + own[:, 0], floor * design.squares + own[:, 1]
 
     @cached_property

@@ -263,7 +263,7 @@ class Problem:
     def _point(
         self, coef: Floats, values: PerChunk, totals: Floats, image: Floats, width: Floats
     ) -> Point:
-        return Point(
+        return Point(  # the objective comes first, so that its temporary array is gone in time
             coef=coef,
             values=values,
             objective=totals[0] + self.shared(self.penalty.value(coef)),

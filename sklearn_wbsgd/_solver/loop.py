@@ -149,6 +149,7 @@ class Fit:
         promise = history.promise or history.phase.price(state)
         result = history.phase.run(state)
         result = result._replace(estimate=np.maximum(result.estimate, 0.0))  # despite rounding
+        # Storing it now frees the old phase's arrays before the proof needs memory.
         history = self.histories[place] = history._replace(phase=result.successor, promise=promise)
         self.n_rounds += 1
         if result.passes:
