@@ -169,6 +169,7 @@ class Ascent(Phase):
             _columns,
             block.tables,
             gain=gain,
+            still=block.heavy[:-1],
             directions=directions,
             pull=np.eye(len(directions)) - (directions * block.ridge) @ directions.T,
             mass=design.mass,
@@ -200,17 +201,26 @@ def _scaled(_: Chunk, values: RowValues, *, factor: Floats) -> Floats:
 
 
 def _columns(
-    chunk: Chunk, heavy: Table, *, gain: Floats, directions: Floats, pull: Floats, mass: float
+    chunk: Chunk,
+    heavy: Table,
+    *,
+    gain: Floats,
+    still: Indices,
+    directions: Floats,
+    pull: Floats,
+    mass: float,
 ) -> Columns:
     everything = np.arange(chunk.table.n_rows)
     whitened = heavy.block_of() @ directions.T
     norms = chunk.table.squared_norms(everything, gain) + dots(whitened, whitened)
+    others = np.delete(gain[:-1], still)
     return Columns(
         gain=gain,
         whitened=whitened,
         pull=pull,
         load=magnified(chunk, mass)[0] * norms,
-        is_even=bool((gain[:-1] == gain[0]).all()),
+        even_gain=float(others[0] * (others == others[0]).all()),
+        still=still,
     )
 
 

@@ -34,8 +34,10 @@ class Columns(NamedTuple):
     pull: Floats
     #: How far each row's residual falls as its dual value rises by one.
     load: Floats
-    #: Whether all columns have the same gain. A step then need not wait for it to be read.
-    is_even: bool = False
+    #: The gain of all columns but the `still` ones, or zero if they differ. With it, a step need
+    #: not wait for gains to be read. It moves every column, and puts the still ones back to zero.
+    even_gain: float = 0.0
+    still: Indices = np.empty(0, np.intp)
 
 
 class Iterate(NamedTuple):
@@ -156,8 +158,10 @@ def _sweeps(
                 slope = dual_step(loss, y, residual, 0.0, 0.0)
                 excess += weight[i] * gap(loss, y, residual, before, slope)
                 worst = max(worst, -room)
-                if columns.is_even:
-                    axpy(rows, i, change * columns.gain[0], light)
+                if columns.even_gain:
+                    axpy(rows, i, change * columns.even_gain, light)
+                    for j in columns.still:
+                        light[j] = 0.0
                 else:
                     scaled_axpy(rows, i, change, columns.gain, light)
                 light[-1] += change * columns.gain[-1]
