@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_wine
 
 from sklearn_wbsgd._batching import lipschitz
@@ -128,16 +128,31 @@ def test_a_small_separable_table_is_not_narrowed_into_rounding_errors():
     assert model.n_iter_ < 60
 
 
+def new_fit(X, target, loss, alpha, start=None):
+    design = prepare(X, np.ones(len(X)), target[None], True)
+    penalty = ColumnRules.plain(design.n_columns).penalty(alpha, design.fit_intercept)
+    problem = Problem.of(design, np.asarray, named(loss), penalty)
+    return Fit(problem, Workspace(problem, Settings(), 0), np.zeros(1, int), start, None)
+
+
+def test_compiled_newton_starts_over_once_if_it_falls_short_from_a_warm_point(rng):
+    X = rng.normal(size=(60, 4))
+    fit = new_fit(X, np.sign(X[:, 0] + rng.normal(size=60)), "hinge", 1.0, np.eye(1, 5))
+    (phase,) = (each.fresh for each in fit.histories if each.fresh.name == "compiled newton")
+    warm = fit.state()
+    cold = warm._replace(point=fit.problem.origin(), estimate=fit.problem.origin_objective)
+    assert warm.point.coef.any()
+    assert phase.run(warm).successor is None
+    assert phase.run(cold._replace(passes_left=2)).successor is None
+
+    again = phase.run(warm._replace(passes_left=2)).successor
+    assert_array_equal(again.run(warm).point.coef, phase.run(cold).point.coef)
+    assert again.run(warm._replace(passes_left=2)).successor is None
+
+
 def test_a_fit_stopped_by_rounding_starts_over_once_with_the_exact_hessian(rng):
     X = rng.normal(size=(40, 90))
-    design = prepare(X, np.ones(40), X[:, :1].T, True)
-    problem = Problem.of(
-        design,
-        np.asarray,
-        named("squared_error"),
-        ColumnRules.plain(design.n_columns).penalty(0.0, design.fit_intercept),
-    )
-    fit = Fit(problem, Workspace(problem, Settings(), 0), np.zeros(1, int), None, None)
+    fit = new_fit(X, X[:, 0], "squared_error", alpha=0.0)
     for status in Status.RUNNING, Status.PRECISION:
         fit.histories = [history._replace(rounds=((1.0, 0.0),)) for history in fit.histories]
         fit._start_over()
