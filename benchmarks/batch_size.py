@@ -16,23 +16,24 @@ DATA = {
 
 
 def seconds(case, X, y, size):
-    """Return the median time of three seeded fits, and the size that they used."""
+    """Return the median time of three seeded fits."""
     times = []
     for seed in range(3):
         model, start = case.ours(batch_size=size, random_state=seed), time.perf_counter()
         model.fit(X, y)
         times.append(time.perf_counter() - start)
-    return float(np.median(times)), model.batch_size_
+    return float(np.median(times))
 
 
 def compare(case, X, y):
     """Try powers of two, outwards from the automatic size for as long as they are close."""
-    case.ours().fit(X, y)
-    automatic, size = seconds(case, X, y, "auto")
+    size = case.ours(lipschitz="power").fit(X, y).batch_size_  # any such option asks for batches
+    case.ours(batch_size=size).fit(X, y)
+    automatic = seconds(case, X, y, size)
     fixed, below = {}, 2 ** int(np.log2(size))
     for tried, factor in (below, 0.5), (2 * below, 2):
         while 1 <= tried <= len(y):
-            fixed[int(tried)] = seconds(case, X, y, int(tried))[0]
+            fixed[int(tried)] = seconds(case, X, y, int(tried))
             if fixed[int(tried)] > 1.15 * min(fixed.values()):
                 break
             tried *= factor
