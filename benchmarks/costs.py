@@ -155,7 +155,8 @@ def compiling():
         yield f"{fits}, with an empty cache, in seconds", seconds_of(empty, "-c", FIFTEEN), "< 15"
         command = seconds_of(filled, "-m", "sklearn_wbsgd", "compile")
         yield "`python -m sklearn_wbsgd compile`, in seconds", command, ""
-        yield "the same fifteen fits after it, in seconds", seconds_of(filled, "-c", FIFTEEN), "< 3"
+        later = seconds_of(filled, "-c", FIFTEEN)
+        yield "the same import and fifteen fits after it, in seconds", later, "< 3"
 
 
 if __name__ == "__main__":
