@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.utils import get_tags
 
 from ._estimator.progress import Tally
 from ._rows.design import CONVERTED_VALUES
@@ -32,6 +33,7 @@ def _models() -> list[tuple[Any, int]]:
         (WeightedBatchRegressor(), 0),
         (WeightedBatchRegressor(alpha=30, l1_ratio=1), 0),
         (WeightedBatchRegressor(loss="quantile"), 0),
+        (WeightedBatchRegressor(loss="poisson"), 0),
         (svc(), 2),
         (svc(loss="squared_hinge"), 2),
         (logistic(), 2),
@@ -62,5 +64,7 @@ def precompile() -> None:
             y = X @ rng.standard_normal(X.shape[1]) + rng.standard_normal(X.shape[0])
             if is_classifier(model):
                 y = np.digitize(y, np.quantile(y, np.arange(1, n_classes) / n_classes))
+            elif get_tags(model).target_tags.positive_only:
+                y = np.exp(y / y.std())
             model.set_params(random_state=0).fit(X, y)
             tally.count()

@@ -65,11 +65,19 @@ def _stand_in(operator: Any, twin: Any) -> Any:
 
 
 def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
+    from skl2onnx import get_model_alias
     from skl2onnx.operator_converters.linear_regressor import convert_sklearn_linear_regressor
     from sklearn.linear_model import LinearRegression
 
-    _stand_in(operator, LinearRegression())
-    convert_sklearn_linear_regressor(scope, operator, container)
+    if _stand_in(operator, LinearRegression())._fitted_power is None:
+        convert_sklearn_linear_regressor(scope, operator, container)
+        return
+    means = operator.outputs[0]
+    scores = scope.declare_local_variable("scores", means.type)
+    linear = scope.declare_local_operator(get_model_alias(LinearRegression), operator.raw_operator)
+    linear.inputs, linear.outputs = operator.inputs, [scores]
+    name = scope.get_unique_operator_name("Exp")
+    container.add_node("Exp", scores.onnx_name, means.onnx_name, name=name)
 
 
 def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:

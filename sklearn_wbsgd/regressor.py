@@ -2,21 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
+from ._estimator.advice.amounts import check_origin, unbounded
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
-from ._estimator.base import WeightedBatchModel, only_for_a_ridge
+from ._estimator.base import WeightedBatchModel, only_if_streamable
 from ._estimator.docstrings import with_shared_docs
 from ._estimator.huber import find_thresholds
-from ._estimator.training import Training
+from ._estimator.prediction import predict
+from ._estimator.training import Objective, Training
+from ._input import amounts
 from ._input import validation as check
+from ._input.amounts import POWERS, Amounts
+from ._input.columns import offset_position
 from ._input.pinball import pinball_score, pinball_summary
-from ._input.targets import Targets, as_columns, centres
+from ._input.targets import Digest, Targets, as_columns, centres, digest_of_targets
 from ._losses.piecewise import REGRESSION_LOSSES
 from ._solver.report import Round
 from ._types import Floats
@@ -45,7 +53,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     loss : str, default="squared_error"
         "squared_error" is r², "absolute_error" is ``abs(r)`` and "quantile" is the
         pinball loss. "huber" is r² within ``epsilon`` and goes on straight beyond it.
-        "epsilon_insensitive" is ``max(abs(r) - epsilon, 0)``.
+        "epsilon_insensitive" is ``max(abs(r) - epsilon, 0)``. "poisson", "gamma" and "tweedie"
+        are deviances for counts and amounts. Their model is for the logarithm of the mean, and
+        has the optimum of ``TweedieRegressor(alpha=alpha / sum(s), link="log")``.
     quantile : float or list of float, default=0.5
         The quantile to predict with ``loss="quantile"``, strictly between 0 and 1. With a list,
         y has one column, and each quantile takes the place of a target in the attributes and
@@ -53,6 +63,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     epsilon : float or "auto", default=0.1
         The threshold of "huber" and "epsilon_insensitive", in the units of y. For "huber",
         "auto" is 1.35 robust standard deviations of the residuals, in any units.
+    power : float, default=1.5
+        The power of ``loss="tweedie"``, from 1 (Poisson) to 2 (Gamma). The variance of y is taken
+        to grow as its mean does to this power.
     tol : float, default=1e-6
         The relative distance of the objective from its optimum at which to stop. 0 runs
         until no step can gain anything, or to ``max_iter``.
@@ -80,11 +93,14 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
 
     _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
         "alpha": check.NON_NEGATIVE,
-        "loss": check.one_of(*REGRESSION_LOSSES),
+        "loss": check.one_of(*REGRESSION_LOSSES, *POWERS),
         "quantile": check.FRACTION | check.list_of(check.FRACTION),
         "epsilon": check.one_of("auto") | check.NON_NEGATIVE,
+        "power": check.real(lambda value: 1 <= value <= 2, "a number from 1 to 2"),
     }
     _target_checks: ClassVar[dict[str, Any]] = {"multi_output": True, "y_numeric": True}
+    #: The power of the deviance that was fitted, or None for a model without a log link.
+    _fitted_power: float | None = None
 
     def __init__(
         self,
@@ -93,6 +109,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         loss: str = "squared_error",
         quantile: float | Sequence[float] = 0.5,
         epsilon: float | str = 0.1,
+        power: float = 1.5,
         l1_ratio: float = 0.0,
         positive: bool = False,
         penalty_factor: Any = None,
@@ -118,6 +135,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         self.loss = loss
         self.quantile = quantile
         self.epsilon = epsilon
+        self.power = power
         self.l1_ratio = l1_ratio
         self.positive = positive
         self.penalty_factor = penalty_factor
@@ -156,7 +174,17 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             ignored["quantile"] = "loss='quantile'"
         if self.loss not in _WITH_THRESHOLD:
             ignored["epsilon"] = "loss is 'huber' or 'epsilon_insensitive'"
+        if self.loss != "tweedie":
+            ignored["power"] = "loss='tweedie'"
         return ignored
+
+    def _unstreamable(self) -> str:
+        own = f"loss={self.loss!r}" * self._has_log_link
+        return " or ".join(filter(None, [own, super()._unstreamable()]))
+
+    @property
+    def _has_log_link(self) -> bool:
+        return isinstance(self.loss, str) and self.loss in POWERS
 
     @property
     def _finds_threshold(self) -> bool:
@@ -166,10 +194,18 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     def _has_quantiles(self) -> bool:
         return self.loss == "quantile" and np.ndim(self.quantile) > 0
 
-    def _encoding(self, y: Any, weight: Floats) -> Targets:
+    @property
+    def _digest(self) -> Digest:
+        return amounts.digest_of_amounts if self._has_log_link else digest_of_targets
+
+    def _encoding(self, y: Any, weight: Floats) -> Any:
         if sparse.issparse(y):
             raise TypeError("y must be dense. Use y.toarray().")
         self._flat_target = y.ndim == 1 and not self._has_quantiles
+        self._fitted_power = None
+        if self._has_log_link:
+            self._fitted_power = POWERS[self.loss] or float(self.power)
+            return Amounts.of(y, weight, self._fitted_power, bool(self.fit_intercept))
         offsets = centres(as_columns(y, weight), weight) * bool(self.fit_intercept)
         quantile = np.array(self.quantile if self.loss == "quantile" else 0.5, float)
         if self._has_quantiles and len(offsets) > 1:
@@ -182,20 +218,27 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         epsilon = np.full(len(offsets), float(self.epsilon) if given else np.nan)
         return Targets(self.loss, quantile, epsilon, offsets)
 
-    def _tuned(self, training: Callable[[], Training], encoding: Targets) -> Targets:
-        if self._finds_threshold:
+    def _tuned(self, training: Callable[[], Training], encoding: Any) -> Any:
+        epsilon = np.full(len(encoding.offsets), np.nan)
+        if self._has_log_link:
+            check_origin(training(), encoding)
+        elif self._finds_threshold:
             found = find_thresholds(training(), encoding, self._penalty()[0])
             encoding = replace(encoding, epsilon=found)
-        self.epsilon_ = encoding.epsilon[0] if self._flat_target else encoding.epsilon
+        epsilon = epsilon if self._has_log_link else encoding.epsilon
+        self.epsilon_ = epsilon[0] if self._flat_target else epsilon
         return encoding
 
     def _reviewed(
-        self, training: Training, encoding: Targets, rounds: list[Round]
+        self, training: Training, encoding: Any, rounds: list[Round]
     ) -> tuple[list[Round], list[str]]:
         if self.loss == "squared_error":
             return rounds, []
         penalty = self._penalty()[0]
-        if self.solver != "sgd":  # the paper's method is returned as it is
+        if self._has_log_link:
+            if advice := unbounded(training, Objective(encoding, penalty), rounds):
+                return rounds, advice
+        elif self.solver != "sgd":  # the paper's method is returned as it is
             fits = unswollen(training, encoding, penalty, dict(enumerate(rounds)), self.tol)
             rounds = list(fits.values())
         # An automatic threshold scales as the penalty does.
@@ -223,14 +266,14 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             shaped["intercept_"] = shaped["intercept_"][0]
         return shaped
 
-    @only_for_a_ridge
+    @only_if_streamable
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
 
         The model follows the objective of all those rows, while keeping none of them.
         It cannot prove a distance to their optimum, so ``converged_`` is False.
-        It is not available with ``l1_ratio``, ``positive``, ``penalty_factor``, ``bounds`` or
-        ``offset_column``.
+        It is not available with ``l1_ratio``, ``positive``, ``penalty_factor``, ``bounds``,
+        ``offset_column``, or the Poisson, Gamma and Tweedie losses.
 
         Parameters
         ----------
@@ -272,7 +315,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Predict the targets.
+        """Predict the targets, or with the Poisson, Gamma and Tweedie losses their means.
 
         Parameters
         ----------
@@ -283,13 +326,15 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         -------
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
-        return self._predict(X)
+        return self._predict(X, np.asarray if self._fitted_power is None else amounts.means)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination R², averaged over the targets.
 
         With a list of quantiles it is the mean of their `sklearn.metrics.d2_pinball_score`:
-        the share of the pinball loss of the best constant that the model saves.
+        the share of the pinball loss of the best constant that the model saves. With the Poisson,
+        Gamma and Tweedie losses it is D², the same share of the deviance. The constant model then
+        has the ``offset_column`` too.
 
         Parameters
         ----------
@@ -304,20 +349,40 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         -------
         score : float
         """
-        is_lazy = check.is_lazy(check.unwrapped(X))
+        if self._fitted_power is not None:
+            parts = self._summaries(amounts.Scored.of, self._with_offset(), X, y, sample_weight)
+            return amounts.deviance_score(parts, self._fitted_power)
         if self._has_quantiles:
             levels = np.array(self.quantile, float)
-            if is_lazy:
-                return self._score_on_dask(X, y, sample_weight, quantiles=levels)
-            return pinball_score(
-                [pinball_summary(self.predict, levels, X, y, sample_weight)], levels
+            summarise, function = (
+                partial(pinball_summary, quantiles=levels),
+                self._predictor(np.asarray),
             )
-        if is_lazy:
+            return pinball_score(self._summaries(summarise, function, X, y, sample_weight), levels)
+        if check.is_lazy(check.unwrapped(X)):
             return self._score_on_dask(X, y, sample_weight)
         return super().score(X, y, sample_weight)
 
+    @property
+    def _scores_by_predictions(self) -> bool:
+        return self._fitted_power is None or self.offset_column is None
+
+    def _with_offset(self) -> Callable[[Any], Floats]:
+        """Return what gives the scores of some rows, and their offsets as a last column."""
+        check_is_fitted(self, "coef_")
+        coef = np.pad(self._current_coef(), [(0, 1), (0, 0)])
+        if self.offset_column is not None:
+            names = getattr(self, "feature_names_in_", None)
+            coef[-1, offset_position(self.n_features_in_, names, self.offset_column)] = 1.0
+        return partial(predict, coef=coef[:, :-1], intercept=coef[:, -1], finish=np.asarray)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self._has_log_link
+        return tags
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"power": 1.5} | state)
         if hasattr(self, "coef_") and not hasattr(self, "epsilon_"):  # stored by 0.1.0
             epsilon = self.epsilon if self.loss in _WITH_THRESHOLD else np.nan
             count = len(np.atleast_2d(self.coef_))

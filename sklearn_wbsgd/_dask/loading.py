@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.utils import check_X_y
 
 from .._input import validation as check
-from .._input.targets import Encoding, as_columns, centres
+from .._input.targets import Digest, Encoding
 from .._preconditioners.columns import widest_block
 from .._rows.base import Chunk
 from .._rows.design import Design, as_chunk, compact_design
@@ -64,14 +64,9 @@ class _Digest(NamedTuple):
     is_sparse: bool
 
 
-def _digest(rows: _Rows, *, labels: bool) -> _Digest:
+def _digest(rows: _Rows, *, of_y: Digest) -> _Digest:
     X, y, weight = rows
-    sizes = len(y), X.size, sparse.issparse(X)
-    if not labels:
-        centre = centres(as_columns(y, weight), weight)
-        return _Digest(centre.reshape(1, *y.shape[1:]), weight.sum(keepdims=True), *sizes)
-    classes, codes = np.unique(y, return_inverse=True)
-    return _Digest(classes, np.bincount(codes, weight).astype(np.float64), *sizes)
+    return _Digest(*of_y(y, weight), n_rows=len(y), size=X.size, is_sparse=sparse.issparse(X))
 
 
 def _encoded(stacks: list[tuple[int, list[_Rows]]], *, encoding: Encoding) -> list[Chunk]:
@@ -95,19 +90,19 @@ class Checked:
 
     def prepare(
         self,
-        labels: bool,
+        digest_of: Digest,
         encoding_of: Callable[[Any, Floats], Encoding],
         fit_intercept: bool,
         needed: Flags | bool,
     ) -> tuple[Design, Encoding]:
         """Find the encoding of y, and measure the columns."""
-        digests = chunks.fetch(chunks.each(_digest, self._chunks, labels=labels))
+        digests = chunks.fetch(chunks.each(_digest, self._chunks, of_y=digest_of))
         *summaries, self._lengths, _, _ = zip(*digests, strict=True)
         values, weights = map(np.concatenate, summaries)
         check.require_some_weight(weights)
         self._y = values[:0]
         # scikit-learn warns of labels that seldom repeat, so they repeat here as they do in y.
-        count = min(sum(self._lengths), 2 * len(values) + 1)
+        count = int(np.clip(sum(self._lengths), len(values), 2 * len(values) + 1))
         values = np.resize(values, (count, *values.shape[1:]))
         encoding = encoding_of(values, np.pad(weights, (0, count - len(weights))))
         is_sparse = all(digest.is_sparse for digest in digests)

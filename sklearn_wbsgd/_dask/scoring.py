@@ -9,7 +9,6 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import check_array
 
 from .._input import validation as check
-from .._input.pinball import pinball_score, pinball_summary
 from .._input.targets import weighted_means
 from .._types import Floats, Matrix
 from . import chunks
@@ -32,13 +31,12 @@ def score(predict: Callable[[Matrix], Any], labels: bool, X: Any, y: Any, weight
     )
 
 
-def score_quantiles(
-    predict: Callable[[Matrix], Any], quantiles: Floats, X: Any, y: Any, weight: Any
-) -> float:
-    """Return the `pinball_score`. Its best constants need y and the weights in one place."""
-    summarise = partial(pinball_summary, partial(chunks.on_matrix, action=predict), quantiles)
-    parts = chunks.fetch(keep_aligned(summarise, X, y=y, sample_weight=weight))
-    return pinball_score(parts, quantiles)
+def summaries(
+    summarise: Callable[..., Any], predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any
+) -> list[Any]:
+    """Return a summary of each chunk, for a score whose best constant needs all y in one place."""
+    of_chunk = partial(summarise, partial(chunks.on_matrix, action=predict))
+    return chunks.fetch(keep_aligned(of_chunk, X, y=y, sample_weight=weight))
 
 
 def _hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from .._batching.partition import PARTITIONS
 from .._batching.sampling import SAMPLINGS
 from .._input import columns
 from .._input import validation as check
-from .._input.targets import Encoding
+from .._input.targets import Digest, Encoding
 from .._penalties.columns import ColumnRules
 from .._rows.design import Design, prepare
 from .._runtime.threads import threads
@@ -36,6 +36,7 @@ from .prediction import predict
 from .progress import Display
 from .training import Objective, Training
 
+T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., Any])
 #: Checked rows, the encoding of their y, and what gives callbacks X, y and the weights.
 Loaded = tuple[Design, Encoding, Callable[[], tuple[Any, Any, Any]]]
@@ -61,7 +62,7 @@ class _Streaming:
         self.method = method
 
     def __get__(self, model: "WeightedBatchModel | None", owner: type) -> Callable[..., Any]:
-        if model is not None and (given := model._beyond_a_ridge()):
+        if model is not None and (given := model._unstreamable()):
             raise _NotStreamable(
                 f"partial_fit does not support {given}. Use fit, which takes a memory map or a "
                 "Dask collection for data that is larger than memory."
@@ -69,8 +70,8 @@ class _Streaming:
         return self.method.__get__(model, owner)
 
 
-def only_for_a_ridge(method: Method) -> Method:
-    """Withhold ``partial_fit`` from a model whose penalty is more than a plain ridge."""
+def only_if_streamable(method: Method) -> Method:
+    """Withhold ``partial_fit`` from a model with parameters that it does not support."""
     return cast("Method", _Streaming(method))
 
 
@@ -109,6 +110,11 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         """Check y, set the attributes that describe it, and say how it becomes losses."""
         raise NotImplementedError
 
+    @property
+    def _digest(self) -> Digest:
+        """What gives a few weighted values that can stand for a chunk's y in `_encoding`."""
+        raise NotImplementedError
+
     def _penalty(self) -> tuple[float, float]:
         """Return the solvers' penalty, and the factor from their objective to ours."""
         raise NotImplementedError
@@ -144,8 +150,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             "intercept_": np.array([row[-1] for row in coef]),
         }
 
-    def _beyond_a_ridge(self) -> str:
-        """Name the parameters that make the penalty more than the same ridge on every column."""
+    def _unstreamable(self) -> str:
+        """Name the given parameters that neither a stream nor the paper's method supports."""
         given = {
             "l1_ratio above 0": np.any(self.l1_ratio),
             "positive=True": np.any(self.positive),
@@ -171,10 +177,11 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
 
     def _check_parameters(self) -> None:
         check.check_parameters(type(self).__name__, vars(self), self._rules)
-        if self.solver == "sgd" and (given := self._beyond_a_ridge()):
+        if self.solver == "sgd" and (given := self._unstreamable()):
             raise ValueError(
-                "solver='sgd' is the published method, which has the same ridge on every column "
-                f"and no constraint. For {given}, use solver='primal_dual'."
+                "solver='sgd' is the published method, which needs a loss of bounded curvature, "
+                f"the same ridge on every column and no constraint. For {given}, use "
+                "solver='primal_dual'."
             )
 
     def _check_data(
@@ -236,7 +243,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             encoding = self._tuned(lambda: training, encoding)
             callbacks = Callbacks(self, watched, metadata)
             objective = Objective(encoding, penalty)
-            streams = None if self._beyond_a_ridge() else storage.Recorder(count, penalty)
+            streams = None if self._unstreamable() else storage.Recorder(count, penalty)
             on_end = streams.record if streams else lambda _: None
             fits = training.start(objective, self._to_fit(encoding), starts, on_end)
             advice: list[str] = []
@@ -317,7 +324,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             check.check_one_label(y)
         checked = Checked(X, y, sample_weight, self._target_checks)
         prepared = checked.prepare(
-            is_classifier(self),
+            self._digest,
             self._encoding,
             bool(self.fit_intercept),
             needed=rules.excludes_zero,
@@ -338,7 +345,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         if hasattr(self, "coef_") and not hasattr(self, "_streams"):
             raise ValueError(
                 "partial_fit cannot continue after drop_summary, nor after a fit with l1_ratio, "
-                "positive, penalty_factor, bounds or offset_column. Call fit instead."
+                "positive, penalty_factor, bounds, offset_column or a log link. Call fit instead."
             )
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
@@ -418,8 +425,10 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
 
     def _predict(self, X: Any, finish: Callable[[Floats], Any] = np.asarray) -> Any:
         """Return ``finish`` of the scores of X, lazily if X is a Dask collection."""
-        function, X = self._predictor(finish), check.unwrapped(X)
-        if check.is_lazy(X):
+        return self._apply(self._predictor(finish), X)
+
+    def _apply(self, function: Callable[[Matrix], Any], X: Any) -> Any:
+        if check.is_lazy(X := check.unwrapped(X)):
             from .._dask.chunks import empty_like, map_rows
 
             validate_data(self, empty_like(X), reset=False, skip_check_array=True)
@@ -429,22 +438,33 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         )
 
     def _score_on_dask(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        finish: Callable[[Floats], Any] = np.asarray,
-        quantiles: Floats | None = None,
+        self, X: Any, y: Any, sample_weight: Any, finish: Callable[[Floats], Any] = np.asarray
     ) -> float:
         from .._dask.chunks import empty_like
-        from .._dask.scoring import score, score_quantiles
+        from .._dask.scoring import score
 
         function = self._predictor(finish)
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
         validate_data(self, empty_like(X), reset=False, skip_check_array=True)
-        if quantiles is not None:
-            return score_quantiles(function, quantiles, X, y, sample_weight)
         return score(function, is_classifier(self), X, y, sample_weight)
+
+    def _summaries(
+        self, summarise: Callable[..., T], function: Callable[[Matrix], Any], *rows: Any
+    ) -> list[T]:
+        """Return ``summarise(function, X, y, weight)`` for each chunk of the rows."""
+        X, y, weight = map(check.unwrapped, rows)
+        if not check.is_lazy(X):
+            return [summarise(partial(self._apply, function), X, y, weight)]
+        from .._dask.chunks import empty_like
+        from .._dask.scoring import summaries
+
+        validate_data(self, empty_like(X), reset=False, skip_check_array=True)
+        return summaries(summarise, function, X, y, weight)
+
+    @property
+    def _scores_by_predictions(self) -> bool:
+        """Whether ``score`` needs nothing of X but the predictions."""
+        return True
 
     def drop_summary(self) -> Self:
         """Remove the summary of the training data that is kept for ``partial_fit``.

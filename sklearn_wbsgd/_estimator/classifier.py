@@ -12,9 +12,9 @@ from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted
 
 from .._input import validation as check
-from .._input.targets import Labels
+from .._input.targets import Digest, Labels, digest_of_labels
 from .._types import Floats
-from .base import WeightedBatchModel, only_for_a_ridge
+from .base import WeightedBatchModel, only_if_streamable
 from .outcome import ABSENT_SCORE
 
 #: How far below the mean score a class without rows starts, when a model is fitted further.
@@ -41,6 +41,10 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
     @property
     def _loss_name(self) -> str:
         raise NotImplementedError
+
+    @property
+    def _digest(self) -> Digest:
+        return digest_of_labels
 
     def _encoding(self, y: Any, weight: Floats) -> Labels:
         classes = np.unique(y) if y.dtype.kind in "biu" else y
@@ -92,7 +96,7 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
         penalty = 1 / value if self._strength == "C" else value
         return penalty, 1 / penalty if penalty else 1.0
 
-    @only_for_a_ridge
+    @only_if_streamable
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Add a chunk of rows to those seen so far, in earlier chunks or in ``fit``.
 

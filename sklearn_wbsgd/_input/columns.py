@@ -164,6 +164,10 @@ def column_rules(
     return ColumnRules(l1_ratio, factor=factor, lower=lower, upper=upper)
 
 
+def offset_position(n_features: int, names: Any, offset_column: Any) -> int:
+    return _Columns(n_features, names).position(offset_column, "offset_column")
+
+
 def _bounds(columns: _Columns, bounds: Any) -> tuple[Floats, Floats]:
     lower, upper = (None, None) if bounds is None or isinstance(bounds, Mapping) else bounds
     if isinstance(bounds, Mapping):

@@ -18,7 +18,7 @@ def _losses(residuals: Floats, weight: Floats, quantiles: Floats) -> Floats:
 
 
 def pinball_summary(
-    predict: Callable[[Any], Floats], quantiles: Floats, X: Any, y: Any, weight: Any
+    predict: Callable[[Any], Floats], X: Any, y: Any, weight: Any, *, quantiles: Floats
 ) -> Summary:
     y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"))
     weight, predicted = check.check_weights(weight, len(y)), predict(X)

@@ -3,6 +3,7 @@
 An encoding is small, and serves any chunk of the rows that it was made for.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,6 +19,9 @@ from .._rows.bulk import LARGE_VALUE, bulk_of, sample_of
 from .._runtime.threads import split
 from .._types import Codes, Floats, Indices
 from . import validation as check
+
+#: From y and its weights, it gives a few values and weights that lead to the same encoding.
+Digest = Callable[[NDArray[Any], Floats], tuple[NDArray[Any], Floats]]
 
 
 class Encoding(Protocol):
@@ -99,6 +103,16 @@ def centres(columns: Floats, weight: Floats) -> Floats:
         return means
     typical = bulk_of(columns[sample_of(np.flatnonzero(weight))])
     return np.where(typical.is_far(means), typical.middle, means)
+
+
+def digest_of_targets(y: NDArray[Any], weight: Floats) -> tuple[Floats, Floats]:
+    centre = centres(as_columns(y, weight), weight)
+    return centre.reshape(1, *y.shape[1:]), weight.sum(keepdims=True)
+
+
+def digest_of_labels(y: NDArray[Any], weight: Floats) -> tuple[NDArray[Any], Floats]:
+    classes, codes = np.unique(y, return_inverse=True)
+    return classes, np.bincount(codes, weight).astype(np.float64)
 
 
 def _blocks(columns: Floats) -> list[slice]:

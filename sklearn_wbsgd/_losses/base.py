@@ -34,8 +34,12 @@ class Loss(Protocol):
         """Whether the targets are labels of ±1, on whose side a score may be of any size."""
 
     @property
+    def takes_logs(self) -> bool:
+        """Whether the targets are logarithms of y. They are then rounded, and have no unit."""
+
+    @property
     def smoothing(self) -> float:
-        """One over the curvature of a curved piece, or without pieces that at a score of zero.
+        """One over the curvature of a curved piece, or without pieces a typical one at the origin.
 
         It is zero for a loss with a kink. It is a scale for steps, and need not be a bound.
         """
@@ -57,11 +61,12 @@ class Loss(Protocol):
         """Whether it levels out exponentially, so that far rows have slight but vital curvature."""
 
     @property
-    def separating_loss(self) -> float:
-        """The loss below which a row gains from any larger multiple of its scores.
+    def has_minimum(self) -> bool:
+        """Whether every row has a best score, so that an optimum exists even without a penalty."""
 
-        It is zero if an optimum is sure to exist, even without a penalty.
-        """
+    @property
+    def separating_loss(self) -> float:
+        """The loss below which a row gains from any larger multiple of its scores, or else zero."""
 
     @property
     def is_piecewise(self) -> bool:
@@ -82,7 +87,7 @@ class Loss(Protocol):
         ``curvature`` is that of each row. A loss with tails sets those below ``least`` to zero.
         """
 
-    def misfit(self, residual: Floats) -> Floats:
+    def misfit(self, target: Floats, residual: Floats) -> Floats:
         """Return how far residuals are from having no loss. A margin need not offer this."""
 
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
@@ -102,16 +107,22 @@ class Loss(Protocol):
         """
 
     def gap(self, target: float, residual: float, dual: float, slope: float) -> float:
-        """Return the Fenchel-Young gap ℓ(r) + ℓ*(a) - a r, which for a = 0 is the loss."""
+        """Return the Fenchel-Young gap ℓ(r) + ℓ*(a) - a r, which for a = 0 is the loss.
 
-    def room(self, target: float, dual: float) -> float:
-        """Return how far a dual value can move either way before ℓ* has a break."""
+        For any other a it may be an upper bound, which is zero at the slope.
+        """
 
-    def curvature(self, target: float, dual: float) -> float:
+    def room(self, target: float, residual: float, dual: float) -> float:
+        """Return how far a dual value can move either way before `gap` has a break."""
+
+    def curvature(self, target: float, residual: float, dual: float) -> float:
         """Return ``smoothing`` times the curvature at a slope of ``dual``, or 1 on a kink."""
 
     def surplus(self, target: float, residual: float, dual: float) -> float:
-        """Return the residual, less the nearest one of which ``dual`` is a slope."""
+        """Return the residual less the nearest one of which ``dual`` is a slope, or more than that.
+
+        It is the rate at which `gap` falls as ``dual`` rises.
+        """
 
     def clearance(self, target: float, residual: float, dual: float) -> float:
         """Return how far the residual can move before the dual value must, or 0 or less."""

@@ -38,6 +38,14 @@ class Logistic(NamedTuple):
         return True
 
     @property
+    def takes_logs(self) -> bool:
+        return False
+
+    @property
+    def has_minimum(self) -> bool:
+        return False
+
+    @property
     def separating_loss(self) -> float:
         """Any loss below log 2 puts a row on the side of its own class."""
         return 0.5
@@ -80,10 +88,10 @@ class Logistic(NamedTuple):
             value += (1.0 - wrong) * np.log1p(-wrong) if wrong < 1.0 else 0.0
         return value
 
-    def room(self, target: float, dual: float) -> float:
+    def room(self, target: float, residual: float, dual: float) -> float:
         return min(abs(dual), 1.0 - abs(dual))
 
-    def curvature(self, target: float, dual: float) -> float:
+    def curvature(self, target: float, residual: float, dual: float) -> float:
         return self.smoothing * abs(dual) * (1.0 - abs(dual))
 
     def surplus(self, target: float, residual: float, dual: float) -> float:

@@ -42,9 +42,11 @@ def slopes(loss: Loss, target: Floats, i: int, width: float, scores: Floats) -> 
 
 
 @_replaceable
-def coupling(loss: Loss, target: Floats, dual: Floats, i: int, k: int, m: int) -> float:
+def coupling(
+    loss: Loss, target: Floats, residual: Floats, dual: Floats, i: int, k: int, m: int
+) -> float:
     """Return row i's `curvature` in the difference of two scores, or for m = k in the one score."""
-    return curvature(loss, target[k, i], dual[k, i]) if k == m else 0.0
+    return curvature(loss, target[k, i], residual[k, i], dual[k, i]) if k == m else 0.0
 
 
 @_replaceable
@@ -78,7 +80,7 @@ def survey(
                     a = dual_step(loss, y, r, a, width[k])
                 excess += weight[i] * gap(loss, y, r, a, slope)
             total += weight[i] * gap(loss, y, r, 0.0, slope)
-            curved += min(weight[i], room(loss, y, a)) > 0.0
+            curved += min(weight[i], room(loss, y, r, a)) > 0.0
             dual[k, i], weighted[k, i] = a, weight[i] * a
         totals[0, k], totals[1, k], totals[2, k] = total, excess, curved
 
@@ -104,7 +106,7 @@ def along_line(
             y, r = target[k, i], residual[k, i] - length[k] * change[k, i]
             a = dual_step(loss, y, r, 0.0, width[k])
             slope -= weight[i] * a * change[k, i]
-            bend += weight[i] * change[k, i] ** 2 * curvature(loss, y, a)
+            bend += weight[i] * change[k, i] ** 2 * curvature(loss, y, r, a)
         totals[0, k], totals[1, k] = slope, bend / (loss.smoothing + width[k])
 
 
@@ -114,6 +116,7 @@ def usable_curvatures(
     loss: Loss,
     target: Floats,
     weight: Floats,
+    residual: Floats,
     dual: Floats,
     most: Floats,
     spare: Floats,
@@ -125,8 +128,8 @@ def usable_curvatures(
     """
     for k in range(len(target)):
         for i in range(target.shape[1]):
-            free = room(loss, target[k, i], dual[k, i])
-            limit = most[k] * curvature(loss, target[k, i], dual[k, i])
+            y, r, a = target[k, i], residual[k, i], dual[k, i]
+            free, limit = room(loss, y, r, a), most[k] * curvature(loss, y, r, a)
             limit = min(limit, weight[i] * free * free / spare[k]) if spare[k] else limit
             out[k, i] = weight[i] * limit if free > 0.0 and weight[i] > 0.0 else 0.0
 

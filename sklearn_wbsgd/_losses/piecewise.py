@@ -53,6 +53,14 @@ class PiecewiseQuadratic(NamedTuple):
         return False
 
     @property
+    def takes_logs(self) -> bool:
+        return False
+
+    @property
+    def has_minimum(self) -> bool:
+        return True
+
+    @property
     def separating_loss(self) -> float:
         return 0.0
 
@@ -75,7 +83,7 @@ class PiecewiseQuadratic(NamedTuple):
         upper = np.array([each.upper.sum(axis=0) for each in ranges])
         return np.clip(dual - curvature * change, lower, upper)
 
-    def misfit(self, residual: Floats) -> Floats:
+    def misfit(self, target: Floats, residual: Floats) -> Floats:
         return np.maximum(np.abs(residual) - self.tube, 0.0)
 
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
@@ -108,10 +116,10 @@ class PiecewiseQuadratic(NamedTuple):
         mean = residual - 0.5 * self.smoothing * (slope + dual)
         return (slope - dual) * mean - self.tube * (abs(slope) - abs(dual))
 
-    def room(self, target: float, dual: float) -> float:
+    def room(self, target: float, residual: float, dual: float) -> float:
         return _room(self, target, dual)
 
-    def curvature(self, target: float, dual: float) -> float:
+    def curvature(self, target: float, residual: float, dual: float) -> float:
         return 1.0 if _room(self, target, dual) > 0.0 else 0.0
 
     def surplus(self, target: float, residual: float, dual: float) -> float:

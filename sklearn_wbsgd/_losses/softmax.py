@@ -75,6 +75,14 @@ class Softmax(NamedTuple):
         return True
 
     @property
+    def takes_logs(self) -> bool:
+        return False
+
+    @property
+    def has_minimum(self) -> bool:
+        return False
+
+    @property
     def separating_loss(self) -> float:
         """Any loss below log 2 puts a row on the side of its own class."""
         return 0.5
@@ -104,7 +112,9 @@ class Softmax(NamedTuple):
         for k in range(len(scores)):
             scores[k] = (target[k, i] > 0.0) - scores[k]
 
-    def coupling(self, target: Floats, dual: Floats, i: int, k: int, m: int) -> float:
+    def coupling(
+        self, target: Floats, residual: Floats, dual: Floats, i: int, k: int, m: int
+    ) -> float:
         first, second = (target[k, i] > 0.0) - dual[k, i], (target[m, i] > 0.0) - dual[m, i]
         return self.smoothing * first * second * (k != m)
 
@@ -180,7 +190,14 @@ class Softmax(NamedTuple):
             totals[0, k], totals[1, k] = slope / count, bend / count
 
     def usable_curvatures(
-        self, target: Floats, weight: Floats, dual: Floats, most: Floats, spare: Floats, out: Floats
+        self,
+        target: Floats,
+        weight: Floats,
+        residual: Floats,
+        dual: Floats,
+        most: Floats,
+        spare: Floats,
+        out: Floats,
     ) -> None:
         """Find the diagonal of each row's weighted Hessian."""
         np.abs(dual, out=out)

@@ -66,7 +66,8 @@ class Scoring:
         ``rows`` gives a new copy of X and y, since a step or a scorer may change them in place.
         """
         scorers, given = self.scorers, [partial(_whole, head, model, rows) for model in models]
-        if self.only_predicts and head.is_plain and has_our_methods(models[0]):
+        needs_rows = None in self.given.values() and not models[0]._scores_by_predictions
+        if self.only_predicts and head.is_plain and has_our_methods(models[0]) and not needs_rows:
             given = [partial(next, _stand_ins(head, models, rows))] * len(models)
             if self.is_default and is_classifier(models[0]):
                 scorers = {None: _accuracy}

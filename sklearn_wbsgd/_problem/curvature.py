@@ -52,7 +52,10 @@ def curvature_at(problem: Problem, point: Point, damping: Floats) -> Curvature:
 
 
 def _uniform_curvature(problem: Problem, point: Point) -> float:
-    """Return the curvature that all rows of all classes have, or zero if they differ."""
+    """Return the curvature that all rows of all classes have, or zero if they differ.
+
+    At the origin, a smooth loss's typical curvature serves for every row.
+    """
     loss = problem.loss
     if loss.constant_curvature:
         return loss.constant_curvature

@@ -68,8 +68,10 @@ class Problem:
     #: The weighted sums of the sizes of the positive and of the negative targets.
     positive: Floats
     negative: Floats
-    #: The root mean square of the targets, and the objective at the `origin`.
+    #: The root mean square of the targets. That of logarithms is at least 1, since the last digit
+    #: of y is a rounding error of that size in them.
     size: Floats
+    #: The objective at the `origin`.
     origin_objective: Floats
 
     @classmethod
@@ -86,7 +88,7 @@ class Problem:
             _targets, targets_of=targets_of, offsets=offsets, loss=loss
         )
         positive, negative, squares, objective = totals
-        size = np.sqrt(squares / design.mass)
+        size = np.sqrt(squares / design.mass + loss.takes_logs)
         problem = cls(
             design=design,
             targets=targets,
@@ -148,7 +150,7 @@ class Problem:
     @cached_property
     def may_diverge(self) -> bool:
         """Whether the objective may keep falling as the coefficients grow for ever."""
-        return bool(self.loss.separating_loss) and not self.penalty.is_coercive
+        return not (self.loss.has_minimum or self.penalty.is_coercive)
 
     @cached_property
     def separating_objective(self) -> float:
@@ -217,7 +219,7 @@ class Problem:
     def origin(self) -> Point:
         """Return the point of the least penalty, with dual values of zero."""
         coef, rows = self.origin_coef, self.design.rows
-        is_curved = self.loss.has_tails or self.loss.room(1.0, 0.0) > 0
+        is_curved = self.loss.has_tails or self.loss.room(1.0, 1.0, 0.0) > 0
         return Point(
             coef=coef,
             values=rows.defer(_origin, self.origin_residuals),
@@ -356,7 +358,7 @@ def _usable_curvatures(
     chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
 ) -> Floats:
     out = np.empty(target.shape)
-    loops.usable_curvatures(loss, target, chunk.weight, values.dual, most, spare, out)
+    loops.usable_curvatures(loss, target, chunk.weight, *values, most, spare, out)
     return out
 
 

@@ -72,6 +72,7 @@ def _precisely(problem: Problem, point: Point) -> Audited:
     else:  # the dual values are more than the slopes, and a proof needs them
         point = problem.evaluate(coef, residuals, design.rows.defer(duals_of, point.values), np.inf)
     error = EPS**2 * product_error(problem, coef)
+    error += EPS * problem.loss.takes_logs * (problem.size + np.abs(problem.offsets))
     change = most_change(problem, point.objective, error)
     if problem.has_breaks:
         # A residual's last digit can be all the loss of a row at the edge of a flat part. And rows

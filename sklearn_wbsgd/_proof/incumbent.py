@@ -52,7 +52,8 @@ class Incumbent:
             is_exact=zeros > 0,
             lower=zeros,
         )
-        if not coef.any():
+        may_be_exact = cost_of(problem, EXACT_FIT * problem.size) > problem.origin_objective
+        if not (coef.any() or may_be_exact.any()):
             return start
         return start.offered(audit(problem, problem.evaluated_origin, tol), always=True)
 
@@ -173,4 +174,4 @@ def _misfit(
     target, residual = target[:, chunk.index], values.residual[:, chunk.index]
     typical = np.minimum(bulk_of(target.T).width, np.abs(target).max(axis=1))
     most = share * (np.abs(target) + typical[:, None]) + least[:, None] + 1e-300
-    return (loss.misfit(residual) / most).sum(axis=1)
+    return (loss.misfit(target, residual) / most).sum(axis=1)

@@ -21,7 +21,7 @@ class Exponential(NamedTuple):
     smoothing: float = 1.0
 
     is_margin = has_tails = True
-    is_piecewise = is_joint = False
+    is_piecewise = is_joint = has_minimum = takes_logs = False
     steepest = np.inf
     constant_curvature = 0.0
     steadiness = separating_loss = 0.5
@@ -42,10 +42,10 @@ class Exponential(NamedTuple):
             return abs(slope)
         return abs(slope) + abs(dual) * (np.log(abs(dual)) - target * residual)
 
-    def room(self, target, dual):
+    def room(self, target, residual, dual):
         return abs(dual)
 
-    def curvature(self, target, dual):
+    def curvature(self, target, residual, dual):
         return abs(dual)
 
     def surplus(self, target, residual, dual):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._input.targets import Labels, Targets
+from ..._input.targets import Encoding, Labels
 from ..._solver.report import Round, Status
 from ..._types import Floats
 from ..training import ADVICE_TOL, Objective, Training
@@ -74,7 +74,7 @@ def rank_flat_hinges(
 
 
 def weaker_penalty(
-    training: Training, targets: Targets, penalty: float, rounds: list[Round]
+    training: Training, targets: Encoding, penalty: float, rounds: list[Round]
 ) -> float | None:
     """Return a penalty to try, if the units of y let this one flatten a robust regression.
 

@@ -1,4 +1,4 @@
-"""Log losses whose infimum is above zero, and yet is never reached by their free coefficients."""
+"""Losses whose infimum is above zero, and yet is never reached by their free coefficients."""
 
 from collections.abc import Iterator
 
@@ -36,17 +36,19 @@ def keeps_growing(
 ) -> bool:
     """Whether a closer fit would still move some score far, which it does near no optimum."""
     penalty = training.penalty(objective)
-    if rounds[0].status is not Status.CONVERGED or penalty.is_coercive:
+    if rounds[numbers[0]].status is not Status.CONVERGED or penalty.is_coercive:
         return False
     design, starts = training.design, np.array([each.coef for each in rounds])
-    before = design.from_user(starts[numbers])
+    constants = np.pad(objective.encoding.offsets[:, None], [(0, 0), (design.n_features, 0)])
+    before = design.from_user((starts - constants)[numbers])
     if penalty.has_weights:
         problems = _sample_and_whole(training.problems(objective, numbers)[0])
         if any(_is_near_an_optimum(problem, before) for problem in problems):
             return False
     # Where rounding has stopped that growth already, nothing brings a larger model back.
     tol = _CLOSER_SHARE * min(training.settings.tol, ADVICE_TOL)
-    closer = training.solve(objective, numbers, starts * (1 + 2 * _FAR_SHARE), tol)
+    larger = starts + 2 * _FAR_SHARE * (starts - constants)
+    closer = training.solve(objective, numbers, larger, tol)
     change = design.from_user(np.array([fit.coef for fit in closer.values()]) - starts[numbers])
     return design.rows.total(_count_moved, coef=before, change=change, least=_FAR_MOVE) > 0
 

@@ -267,8 +267,8 @@ def _linearise(
     The dual values are those of an ``earlier`` width. Curved rows are `foreseen` to stay so.
     """
     (loss, target, weight), (count, size) = losses, coef.shape
-    dual, weighted, gradient = work.lines[2], work.lines[3], work.columns[0]
-    gram, hessian = work.gram, work.hessian
+    residual, dual, weighted = work.lines[0], work.lines[2], work.lines[3]
+    gradient, gram, hessian = work.columns[0], work.gram, work.hessian
     unit = 1.0 / (loss.smoothing + width)
     steeper = (loss.smoothing + earlier) * unit
     hessian.fill(0.0)
@@ -276,13 +276,13 @@ def _linearise(
         for j in range(size):
             gradient[k, j] = -request.ridge[j] * coef[k, j]
         for i in range(len(weight)):
-            if earlier != width and loops.coupling(loss, target, dual, i, k, k) > 0.0:
+            if earlier != width and loops.coupling(loss, target, residual, dual, i, k, k) > 0.0:
                 weighted[k, i] *= steeper
             _add_row(rows, i, weighted[k, i], gradient, k)
         for m in range(k + 1):
             gram.fill(0.0)
             for i in range(len(weight)):
-                curvature = unit * weight[i] * loops.coupling(loss, target, dual, i, k, m)
+                curvature = unit * weight[i] * loops.coupling(loss, target, residual, dual, i, k, m)
                 if curvature > 0.0:
                     for j in range(size):
                         _add_row(rows, i, curvature * rows[i, j], gram, j)

@@ -1,0 +1,40 @@
+"""What can go wrong with a log link: scores beyond float64, and an optimum at infinity."""
+
+from ..._input.amounts import Amounts
+from ..._losses.deviance import CEILING
+from ..._solver.report import Round
+from ..training import Objective, Training
+from .separation import keeps_growing
+
+#: The objective of the first model must stay this many times below that of one row at the ceiling.
+_HEADROOM = 1e10
+
+
+def check_origin(training: Training, amounts: Amounts) -> None:
+    """Refuse an offset or bounds that put the first model near the deviance's `CEILING`.
+
+    No better model can then reach it, so it changes no objective that a fit returns.
+    """
+    if not training.columns.excludes_zero.any():
+        return
+    most = CEILING * training.design.least_weight / _HEADROOM
+    for problem in training.problems(Objective(amounts, 0.0), range(len(amounts.offsets))):
+        if not (problem.origin_objective < most).all():
+            raise ValueError(
+                "offset_column or bounds force some means beyond the range of float64. The model "
+                "is for the logarithm of the mean, so an offset is the logarithm of an exposure."
+            )
+
+
+def unbounded(training: Training, objective: Objective, rounds: list[Round]) -> list[str]:
+    """Return a warning if free coefficients can take the means of some zeros ever nearer to 0."""
+    loss_of = objective.encoding.loss
+    numbers = [number for number in range(len(rounds)) if not loss_of(number).has_minimum]
+    if not any(keeps_growing(training, objective, [number], rounds) for number in numbers):
+        return []
+    remedy = "a penalty_factor above 0, or bounds" if objective.penalty else "an alpha above 0"
+    return [
+        "The optimum is at infinity: some coefficients have no finite optimum, as when a category "
+        "has only zeros in y. The objective is within tol of its limit and the means of those rows "
+        f"are near 0, but the size of those coefficients is arbitrary. Give them {remedy}."
+    ]
