@@ -5,12 +5,13 @@ from collections import Counter
 
 import joblib
 
-from tests.awkward.generator import generate
+from tests.awkward.generator import FIRST_DEVIANCE, generate
 from tests.awkward.verdict import FAULTS, judge
 
 from . import publish
 
-COUNT, SLOWEST_SHOWN = 5000, 5
+SEEDS = [*range(5000), *range(FIRST_DEVIANCE, FIRST_DEVIANCE + 1500)]
+SLOWEST_SHOWN = 5
 
 
 def try_seed(seed):
@@ -23,10 +24,10 @@ def try_seed(seed):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, help=f"default: {COUNT:,}, and publish")
+    parser.add_argument("seeds", nargs="*", type=int, help=f"default: {len(SEEDS):,}, and publish")
     parser.add_argument("--jobs", type=int, default=2, help="processes, with one core each")
     options = parser.parse_args()
-    tasks = map(joblib.delayed(try_seed), options.seeds or range(COUNT))
+    tasks = map(joblib.delayed(try_seed), options.seeds or SEEDS)
     fits = joblib.Parallel(options.jobs)(tasks)
     counts = Counter(fault for fit in fits for fault in fit["faults"])
     header = ["problems", *FAULTS, "warned", "longest s"]

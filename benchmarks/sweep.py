@@ -31,6 +31,9 @@ MODELS = {
     "absolute error": WeightedBatchRegressor(1.0, loss="absolute_error"),
     "Huber": WeightedBatchRegressor(1.0, loss="huber"),
     "epsilon-insensitive": WeightedBatchRegressor(1.0, loss="epsilon_insensitive"),
+    "Poisson": WeightedBatchRegressor(loss="poisson"),
+    "Gamma": WeightedBatchRegressor(loss="gamma"),
+    "Tweedie, no penalty": WeightedBatchRegressor(0, loss="tweedie"),
     "hinge": WeightedBatchSVC(),
     "squared hinge": WeightedBatchSVC(loss="squared_hinge"),
     "logistic": WeightedBatchLogisticRegression(),
@@ -38,6 +41,7 @@ MODELS = {
     "lasso": WeightedBatchRegressor(1.0, l1_ratio=1),
     "positive least squares": WeightedBatchRegressor(0, positive=True),
     "L1 quantile 0.9": WeightedBatchRegressor(1.0, loss="quantile", quantile=0.9, l1_ratio=1),
+    "L1 Poisson": WeightedBatchRegressor(loss="poisson", l1_ratio=1),
     "elastic-net hinge": WeightedBatchSVC(l1_ratio=0.5),
     "L1 logistic": WeightedBatchLogisticRegression(l1_ratio=1),
     "L1 softmax": WeightedBatchLogisticRegression(l1_ratio=1),
@@ -75,7 +79,9 @@ def load(name, target=-1):
 
 
 def labelled(label, y):
-    """Return y, or its classes: two, or for the softmax three."""
+    """Return y, its sizes, or its classes: two, or for the softmax three."""
+    if power := reference.power_of(MODELS[label]):
+        return np.maximum(np.abs(y), np.abs(y[y != 0]).min() * (power == 2))
     if not is_classifier(MODELS[label]):
         return y
     if "softmax" in label:

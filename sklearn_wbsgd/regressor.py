@@ -11,7 +11,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimator.advice.amounts import check_origin, unbounded
+from ._estimator.advice.amounts import check_origin, has_small_units, unbounded
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
 from ._estimator.base import WeightedBatchModel, only_if_streamable
@@ -187,6 +187,10 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         return isinstance(self.loss, str) and self.loss in POWERS
 
     @property
+    def _solves_for_y(self) -> bool:
+        return not self._has_log_link
+
+    @property
     def _finds_threshold(self) -> bool:
         return self.loss == "huber" and self.epsilon == "auto"
 
@@ -236,7 +240,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             return rounds, []
         penalty = self._penalty()[0]
         if self._has_log_link:
-            if advice := unbounded(training, Objective(encoding, penalty), rounds):
+            advice = unbounded(training, Objective(encoding, penalty), rounds)
+            if advice or not has_small_units(encoding):
                 return rounds, advice
         elif self.solver != "sgd":  # the paper's method is returned as it is
             fits = unswollen(training, encoding, penalty, dict(enumerate(rounds)), self.tol)

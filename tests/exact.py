@@ -61,7 +61,14 @@ def objectives(model, X, y, weight, coef, intercept):
     values = []
     for target, own, constant in zip(targets, coef, intercept, strict=True):
         target = target[keep]
-        if reference.loss_of(model) == "log_loss":
+        if reference.power_of(model):
+            scores = _differences(X, own, constant, 0 * target)
+            if len(near := np.flatnonzero(np.abs(np.exp(scores) - target) < 1e-3 * target)):
+                constants, scores = [np.full(len(near), constant)], scores.astype(np.longdouble)
+                scores[near] = _sums(X[near], [own], constants)
+                scores[near] += _sums(X[near], [own], [*constants, -scores[near].astype(float)])
+            losses = reference.row_losses(model, target, scores)
+        elif reference.loss_of(model) == "log_loss":
             losses = reference.row_losses(model, target, _differences(X, own, constant, 0 * target))
         else:  # a margin of 1 + d is as far from its kink as a residual of d
             tube = model.epsilon if model.loss == "epsilon_insensitive" else 0.0

@@ -14,6 +14,7 @@ MARGIN_LOSSES = ["hinge", "squared_hinge"]
 ROBUST_LOSSES = ["absolute_error", "quantile", "huber", "epsilon_insensitive"]
 EVERY_LOSS = ["squared_error", *ROBUST_LOSSES, *MARGIN_LOSSES]
 THREE_LOSSES = ["squared_error", *MARGIN_LOSSES]
+DEVIANCES = ["poisson", "gamma", "tweedie"]
 #: Logistic regression with two classes, and with three.
 LOG_LOSSES = ["log_loss", "softmax"]
 SHAPES = [{"l1_ratio": 1}, {"l1_ratio": 0.5}, {"positive": True}, {"l1_ratio": 1, "positive": True}]
@@ -27,6 +28,9 @@ def model_for(loss, **parameters):
 
 
 def target_for(loss, y):
+    if loss in DEVIANCES:
+        amounts = np.exp((y - y.mean(axis=0)) / y.std(axis=0))
+        return amounts if loss == "gamma" else np.floor(2 * amounts)
     if loss == "softmax":
         return np.digitize(y, np.quantile(y, [0.3, 0.7]))
     return y > np.median(y) if loss in [*MARGIN_LOSSES, "log_loss"] else y

@@ -17,6 +17,7 @@ COLUMNS = {
     "sparse": lambda rng, shape: rng.normal(size=shape) * (rng.random(shape) < 0.2),
 }
 REGRESSION = ["squared_error", "absolute_error", "quantile", "huber", "epsilon_insensitive"]
+DEVIANCES = ["poisson", "gamma", "tweedie"]
 PIECEWISE, LOGISTIC = ["hinge", "squared_hinge", *REGRESSION], ["log_loss", "softmax"]
 
 
@@ -64,6 +65,13 @@ def problem(pick, seed, losses, selective):
         y = pick(signal, np.round(signal)) * pick(1, 1e-3, 1e4)
         options = {"quantile": pick(0.05, 0.5), "epsilon": pick(1e-3, 0.5) * (y.std() or 1)}
         model = WeightedBatchRegressor(pick(0, 1e-4, 1, 1e5), loss=loss, **options, **shared)
+    elif loss in DEVIANCES:
+        y = np.exp(pick(0.3, 2) * np.clip(signal / signal.std(), -4, 4))
+        y = pick(1, 1e-3, 1e4) * (y if loss == "gamma" else np.floor(y) + (np.arange(n) == 1))
+        options = {"power": pick(1.01, 1.5, 1.9)} if loss == "tweedie" else {}
+        model = WeightedBatchRegressor(pick(0, 1e-4, 1, 1e5), loss=loss, **options, **shared)
+        if model.offset_column is not None:
+            X[:, 0] = rng.normal(size=n)
     else:
         y = np.append([0, 1], signal[2:] > np.quantile(signal, pick(0.5, 0.98)))
         if loss == "softmax":

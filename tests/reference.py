@@ -23,8 +23,29 @@ def loss_of(model):
     return getattr(model, "loss", "log_loss")
 
 
+def power_of(model):
+    """Return the power of a deviance, or None for another loss."""
+    return {"poisson": 1, "gamma": 2, "tweedie": getattr(model, "power", None)}.get(loss_of(model))
+
+
+def deviances(power, y, score):
+    """The textbook formulas in long doubles, in terms of r = log(y / mean) to keep their digits."""
+    y, score, power = (np.asarray(each, np.longdouble) for each in (y, score, power))
+    with np.errstate(all="ignore"):
+        r = np.log(y) - score
+        first = np.expm1((power - 1) * r) / (power - 1) if power > 1 else r
+        second = np.expm1((power - 2) * r) / (2 - power) if power < 2 else -r
+        of_zero = np.exp((2 - power) * score) / (2 - power)
+        return (2 * np.where(y > 0, y ** (2 - power) * (first + second), of_zero)).astype(float)
+
+
 def row_losses(model, y, prediction):
-    """Return each row's loss, written out from the user guide. Labels are ±1."""
+    """Return each row's loss, written out from the user guide. Labels are ±1.
+
+    Under a log link, the prediction is the logarithm of the mean.
+    """
+    if power := power_of(model):
+        return deviances(power, y, prediction)
     residual, name = y - prediction, loss_of(model)
     if name == "log_loss":
         if y.ndim == 1:
@@ -145,6 +166,9 @@ def solutions(model, X, y, weight=None):
     solve = _least_squares if loss_of(model) == "squared_error" and is_ridge else _conic
     if loss_of(model) == "log_loss":
         solve = _exponential if X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC else _smooth
+    elif power_of(model):
+        is_small = X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC
+        solve = _deviance_cones if is_small else _smooth
     span = sparse.identity(X.shape[1])
     if X.shape[1] > len(X) and _penalty(model) and is_ridge:
         span = np.linalg.qr(X.T)[0]  # the optimum lies in the span of the rows
@@ -287,19 +311,55 @@ def _exponential(model, X, y, weight):
     return (coef, intercept) if count > 1 else (coef[:, 0], intercept[0])
 
 
+def _deviance_cones(model, X, y, weight):
+    """Solve for [w, c, v, u], where v ≥ mean^(2 - power) and u ≥ mean^(1 - power).
+
+    The second is a power cone on the first. At either end, one of them is the score itself.
+    """
+    (A, scale), n, power = _scaled(model, X), len(X), power_of(model)
+    mean = np.average(y, weights=weight) if model.fit_intercept else 1.0
+    y, weight, eye = y / mean, 2 * weight * mean ** (2 - power), sparse.identity(n)
+    rate, has_u = (2 - power) or -1.0, 1 < power < 2
+    blocks = [[-rate * A, None, None], [0 * A, None, None], [None, -eye, 0 * eye]]
+    blocks += [[None, -eye, None], [None, None, -eye], [0 * A, None, None]]
+    order = np.concatenate([np.arange(3 * n).reshape(3, n).T + start for start in (0, 3 * n)])
+    chosen = np.append(np.ones(n, bool), has_u & (y > 0))
+    limits = np.repeat([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]], n, axis=0)[chosen].ravel()
+    constraints = sparse.bmat(blocks, format="csr")[order[chosen].ravel()]
+    if has_u:
+        linear = [0 * weight @ A, weight / (2 - power), weight * y / (power - 1)]
+    elif power == 1:
+        linear = [-(weight * y) @ A, weight, 0 * y]
+    else:
+        linear = [weight @ A, weight * y, 0 * y]
+    cones = [clarabel.ExponentialConeT()] * n
+    cones += [clarabel.PowerConeT(power - 1) for _ in range(chosen.sum() - n)]
+    linear = np.concatenate(linear)
+    coef, intercept = _clarabel(
+        model, scale, 1.0, 1, (0 * linear, linear, constraints, limits), cones
+    )
+    return coef[:, 0], intercept[0] + np.log(mean)
+
+
 def _smooth(model, X, y, weight):
     """Run L-BFGS-B on the positive and negative parts of the scaled coefficients."""
     (A, scale), signs = _scaled(model, X), y.reshape(len(y), -1)
     A, count = A.toarray() if A.nnz > X.size / 4 else A, signs.shape[1]
     unit = np.append(1 / scale, 0.0)[:, None]
     factor, lower, upper = (each[:, None] for each in columns_of(model, len(scale)))
-    factor = np.append(factor, 0)[:, None]
+    factor, power = np.append(factor, 0)[:, None], power_of(model)
+    start = np.log(np.average(y, weights=weight)) if power else 0.0
+    start *= model.fit_intercept
 
     def objective(parts):
         up, down = parts.reshape(2, -1, count)
         scores, coef = A @ (up - down), unit * (up - down)
-        chances = expit(scores) if count == 1 else softmax(scores, axis=1)
-        slopes = A.T @ (_factor(model) * weight[:, None] * (chances - (signs > 0)))
+        if power:
+            scores = np.clip(scores + start, -300, 300)
+            slopes = 2 * (np.exp(scores) - signs) * np.exp((1 - power) * scores)
+        else:
+            slopes = (expit(scores) if count == 1 else softmax(scores, axis=1)) - (signs > 0)
+        slopes = A.T @ (_factor(model) * weight[:, None] * slopes)
         slopes, price = (
             slopes + 2 * _penalty(model) * factor * unit * coef,
             _slope(model) * factor * unit,
@@ -316,6 +376,7 @@ def _smooth(model, X, y, weight):
     given = {"jac": True, "bounds": Bounds(lowest.ravel(), highest.ravel()), "options": options}
     found = np.subtract(*minimize(objective, lowest.ravel(), **given).x.reshape(2, -1, count))
     coef, intercept = np.clip((unit * found)[:-1], lower, upper), found[-1] * model.fit_intercept
+    intercept += start
     return (coef, intercept) if count > 1 else (coef[:, 0], intercept[0])
 
 
@@ -324,7 +385,9 @@ def is_within(tol, model, X, y, weight=None, best=None):
     is_unbounded = getattr(model, "alpha", None) == 0 and X.shape[1] > WIDEST_FULL
     share = min(model.tol, 1e-6) if is_unbounded else 1e-11
     floor, mass = 0.0, _weights(weight, y)
-    if not is_classifier(model):
+    if power := power_of(model):
+        floor = np.array([mass @ t ** (2 - power) for t in targets_of(model, y)]) * share**2
+    elif not is_classifier(model):
         exact = (
             SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
         )

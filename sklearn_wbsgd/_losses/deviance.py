@@ -21,6 +21,7 @@ from .._types import Floats
 
 #: Neither exponential goes beyond this, so that the square of a slope is finite.
 CEILING = 1e150
+_LARGEST_EXPONENT = 709.0
 #: Below this size of x, exp(x) - 1 - x would lose digits, and its series takes its place.
 _SERIES_REACH = 0.1
 #: It needs the powers of x up to this one.
@@ -29,16 +30,11 @@ _SERIES_ORDER = 11
 
 @device
 def _terms(loss: "Deviance", target: float, residual: float) -> tuple[float, float, float]:
-    """Return u, v and w."""
-    v = w = loss.unit
-    if loss.beta:
-        v = min(loss.unit * np.exp(loss.beta * (target - residual)), CEILING)
-        if target == 0.0:
-            return 0.0, v, 0.0
-        w = loss.unit * np.exp(loss.beta * target)
-    if not loss.alpha:
-        return w, v, w
-    return min(loss.unit * np.exp(loss.beta * target + loss.alpha * residual), CEILING), v, w
+    """Return u, v and w. Without a branch, the row methods of one loop share the exponentials."""
+    log_w, unit = loss.beta * target, loss.unit * (target != 0.0)
+    u = unit * np.exp(min(log_w + loss.alpha * residual, _LARGEST_EXPONENT))
+    v = loss.unit * np.exp(min(log_w - loss.beta * residual, _LARGEST_EXPONENT))
+    return min(u, CEILING), min(v, CEILING), unit * np.exp(log_w)
 
 
 @device

@@ -81,7 +81,7 @@ def _of_chunk(
         rng = np.random.default_rng([*seed, chunk.number])
         pairs = zip(weights, rates, strict=True)
         weights = np.array(
-            [sampling.sampled(row, leverage, rate, rng, even) for row, rate in pairs]
+            [sampling.sampled(row, leverage, rate, rng, even, chunk.weight) for row, rate in pairs]
         )
     if columns is not None:
         return tuple(

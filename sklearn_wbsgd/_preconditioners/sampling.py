@@ -10,6 +10,10 @@ from .._rows.base import Chunk, PerChunk
 from .._rows.design import Design
 from .._types import Floats
 
+#: However slight its curvature, a row keeps this share of the chance that its norm gives it. It may
+#: be all that a rare column has.
+_PLAIN_SHARE = 0.2
+
 
 def leverage(design: Design) -> PerChunk:
     """Return each row's squared norm once columns have unit norm. Rare columns make it large."""
@@ -27,13 +31,25 @@ def overstatement(rate: float) -> float:
 
 
 def sampled(
-    weight: Floats, leverage: Floats, rate: float, rng: np.random.Generator, even: float = 0.5
+    weight: Floats,
+    leverage: Floats,
+    rate: float,
+    rng: np.random.Generator,
+    even: float = 0.5,
+    plain: Floats | None = None,
 ) -> Floats:
-    """Return weights for about a ``rate`` of the rows: an ``even`` share, and the rest by norm."""
+    """Return weights for about a ``rate`` of the rows: an ``even`` share, and the rest by norm.
+
+    ``plain`` gives the rows' own weights, if ``weight`` includes their curvature.
+    """
     index = np.flatnonzero(weight) if rate < 1 and not weight.all() else slice(None)
-    if rate >= 1 or not len(norms := weight[index] * leverage[index]):
+    if rate >= 1 or not len(chance := weight[index] * leverage[index]):
         return weight
-    chance = norms * ((1 - even) * rate / (norms.mean() or 1.0))
+    chance /= chance.mean() or 1.0
+    if plain is not None:
+        norms = plain[index] * leverage[index]
+        np.maximum(chance, norms * (_PLAIN_SHARE / (norms.mean() or 1.0)), out=chance)
+    chance *= (1 - even) * rate
     chance += even * rate
     drawn = np.flatnonzero(rng.random(len(chance)) < chance)
     places, out = drawn if isinstance(index, slice) else index[drawn], np.zeros(len(weight))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
 
-from ..helpers import EVERY_LOSS, LOG_LOSSES, MARGIN_LOSSES, model_for, zipf_counts
+from ..helpers import DEVIANCES, EVERY_LOSS, LOG_LOSSES, MARGIN_LOSSES, model_for, zipf_counts
 
 #: Rows and columns, with how often each is drawn. Between them they reach every phase.
 SHAPES = {
@@ -21,6 +21,8 @@ SHAPES = {
     (600, 2000): 2,  # words in texts
     (60_000, 8): 1,
 }
+#: The seeds from this one on give counts and amounts.
+FIRST_DEVIANCE = 100_000
 FILL_VALUES = [-9999, 99999999, 2**31 - 1, 9999999999, -1e12, 1e20, 9.97e36]
 
 
@@ -78,8 +80,11 @@ def generate(seed, column_options=True):
     """Without ``column_options``, no model has ``penalty_factor``, ``bounds`` or an offset."""
     dice = Dice(seed)
     loss = dice.pick(*EVERY_LOSS, *LOG_LOSSES, *LOG_LOSSES, "squared_error", "hinge")
+    make_y = _labels if loss in MARGIN_LOSSES + LOG_LOSSES else _targets
+    if seed >= FIRST_DEVIANCE:
+        loss, make_y = dice.pick(*DEVIANCES), _amounts
     case = _columns(dice, seed)
-    (_labels if loss in MARGIN_LOSSES + LOG_LOSSES else _targets)(dice, case, loss)
+    make_y(dice, case, loss)
     _units(dice, case)
     _weights(dice, case)
     _model(dice, case, loss)
@@ -130,6 +135,23 @@ def _targets(dice, case, loss):
     case.y, case.planted = unit * (y + offset), (unit * coef, np.full(count, unit * offset))
     case.y = case.y[:, 0] if count == 1 else case.y
     case.traits |= {"targets": count, "noise": noise, "unit": unit}
+
+
+def _amounts(dice, case, loss):
+    rng, count = dice.rng, dice.weighted({1: 8, 3: 1})
+    (coef, scores), noise = _scores(dice, case, count), dice.weighted({1: 6, 1e-3: 2, 1e-9: 1, 0: 1})
+    strength = min(dice.pick(0.3, 1, 4), 30 / (np.abs(scores).max() or 1))
+    y = np.exp(strength * scores + noise * np.clip(rng.standard_t(3, scores.shape), -20, 20))
+    if loss != "gamma" and noise == 1:
+        case.traits["counts"] = level = dice.pick(0.02, 1, 100)
+        y = rng.poisson(np.minimum(level * y, 1e15)) / level
+        if dice.chance(0.3):
+            case.traits["only zeros"], y[case.X[:, 0] > np.median(case.X[:, 0])] = True, 0
+        y[0] += y[0] == 0
+    unit = dice.pick(1, 1, 1, 1e-3, 1e4, 1e-30, 1e30)
+    case.y = unit * (y[:, 0] if count == 1 else y)
+    case.planted = strength * coef, np.full(count, np.log(unit))
+    case.traits |= {"amounts": count, "noise": noise, "unit": unit}
 
 
 def _labels(dice, case, loss):
@@ -192,7 +214,7 @@ def _model(dice, case, loss):
         options["l1_ratio"], options["positive"] = dice.pick(
             (1, False), (1, False), (0.5, False), (1, True), (0, True)
         )
-    elif dice.chance(0.04):
+    elif dice.chance(0.04) and loss not in DEVIANCES:
         options |= {"solver": "sgd", "max_iter": 5}
     if dice.chance(0.08):
         options["batch_size"] = 1 + len(case.y) // dice.pick(10, 100)
@@ -207,6 +229,8 @@ def _model(dice, case, loss):
         options["alpha"] = strength
         if loss == "quantile":
             options["quantile"] = dice.pick(0.05, 0.5, 0.9)
+        if loss == "tweedie":
+            options["power"] = dice.pick(1.001, 1.2, 1.5, 1.5, 1.9)
         if loss in ("huber", "epsilon_insensitive"):
             options["epsilon"] = dice.pick(1e-3, 0.5) * case.traits["unit"]
     case.model = model_for(loss, **options)
@@ -235,6 +259,9 @@ def _fill_values(dice, case):
         case.traits["shared fill" if is_shared else "fill"] = columns, value
     if "targets" in case.traits and dice.chance(0.15):
         case.traits["fill in y"] = value = dice.pick(*FILL_VALUES)
+        case.y[some_rows(np.arange(n))] = value
+    if "amounts" in case.traits and dice.chance(0.1):
+        case.traits["fill in y"] = value = abs(dice.pick(*FILL_VALUES))
         case.y[some_rows(np.arange(n))] = value
 
 

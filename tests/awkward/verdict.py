@@ -33,6 +33,8 @@ def judge(case):
     model, start = clone(case.model), time.perf_counter()
     outcome = _watched(lambda: _fit(model, case.arguments()))
     seconds = time.perf_counter() - start
+    if _is_rightly_refused(case, outcome):
+        return Verdict({}, str(outcome), seconds)
     if outcome is None or isinstance(outcome, Exception):
         return Verdict({"no end" if outcome is None else "exception": repr(outcome)}, "", seconds)
     with np.errstate(all="ignore"):
@@ -43,6 +45,15 @@ def judge(case):
             "wrong cause": _wrong_cause(case, model, outcome),
         }
     return Verdict({name: text for name, text in found.items() if text}, outcome, seconds)
+
+
+def _is_rightly_refused(case, outcome):
+    """Under a log link, bounds must not set the scores of two rows hundreds apart."""
+    if not (isinstance(outcome, ValueError) and "beyond the range of float64" in str(outcome)):
+        return False
+    nearest = np.clip(0, *reference.columns_of(case.model, case.X.shape[1])[1:])
+    scores = case.X[case.weight > 0] @ nearest
+    return np.ptp(scores if case.model.fit_intercept else np.append(scores, 0)) > 200
 
 
 def _watched(function):
@@ -74,6 +85,10 @@ def _wrong_objective(case, model, values):
     allowed = min(model.tol or 1, 1e-8) * values.sum() + 1e-11 * values.sum()
     if getattr(model, "loss", "") == "epsilon_insensitive":  # a residual's own last digit counts
         allowed += 1e-15 * model.epsilon * case.weight.sum()
+    if power := reference.power_of(model):  # the logarithm of y is rounded
+        digits = 1e-15 * (1 + np.abs(np.log(case.y[case.y > 0])).max())
+        rounding = digits**2 * (case.weight @ case.y ** (2 - power)).sum()
+        allowed += rounding + 2 * np.sqrt(rounding * values.sum())
     if not abs(model.objective_ - values.sum()) <= allowed:
         return f"objective_ is {model.objective_!r}, not {values.sum()!r}"
     return None
@@ -98,6 +113,9 @@ def _cost_of_rounding(case, model):
         return 0.0
     y = case.y.reshape(len(case.y), -1)[case.weight > 0]
     residuals = np.abs(y - model.predict(case.X[case.weight > 0]).reshape(y.shape))
+    if power := reference.power_of(model):
+        is_exact = np.mean(residuals / np.where(y > 0, y, y.mean(axis=0)), axis=0) < 1e-9
+        return is_exact * case.weight.sum() * 1e-20 * y.max(axis=0) ** (2 - power)
     residuals -= model.epsilon * (model.loss == "epsilon_insensitive")
     is_exact = np.mean(residuals / (np.abs(y) + np.abs(y).mean(axis=0)), axis=0) < 1e-10
     linear = clone(model).set_params(epsilon=0) if model.loss == "epsilon_insensitive" else model
@@ -182,5 +200,6 @@ def _wrong_cause(case, model, warning):
         causes.append(is_hurried and model.n_iter_ >= model.max_iter - 1)
     causes.append("Raise" in warning and model.tol < 1e-10)
     causes.append("penalty" in warning and (strength < 1e-6 or "free columns" in traits))
-    causes.append("fits y" in warning and traits["noise"] < 1e-6)
+    # The logarithm of y is rounded, which hides the last digits of a nearly exact fit.
+    causes.append("Raise tol" in warning and "amounts" in traits and traits["noise"] < 1e-6)
     return None if any(causes) else warning

@@ -26,6 +26,11 @@ def check_origin(training: Training, amounts: Amounts) -> None:
             )
 
 
+def has_small_units(amounts: Amounts) -> bool:
+    """Whether a deviance is so slight that the default penalty may outweigh it."""
+    return any(loss.smoothing > 1 for loss in amounts.losses)
+
+
 def unbounded(training: Training, objective: Objective, rounds: list[Round]) -> list[str]:
     """Return a warning if free coefficients can take the means of some zeros ever nearer to 0."""
     loss_of = objective.encoding.loss

@@ -81,7 +81,8 @@ def advance(search: Search, slope: float, curvature: float, trial: int) -> Searc
     elif trial + 1 == MOST_TRIALS:
         length, is_done = low, True
     elif trial >= _FREE_TRIALS and high < np.inf and (trial % 2 == 1 or not is_inside):
-        length = np.sqrt(low * high) if low > 0.0 else high / _EXTRAPOLATION  # guesses only creep
+        # Guesses only creep. A step up an exponential can be too long by any number of decades.
+        length = np.sqrt(low * high) if low > 0.0 else high * min(1 / _EXTRAPOLATION, high**0.5)
     elif is_inside:
         length = guess
     elif high < np.inf:
