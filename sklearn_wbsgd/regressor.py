@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._estimator.advice.amounts import check_origin, has_small_units, unbounded
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
+from ._estimator.advice.suspects import large_amount, large_target
 from ._estimator.base import WeightedBatchModel, only_if_streamable
 from ._estimator.docstrings import with_shared_docs
 from ._estimator.huber import find_thresholds
@@ -26,6 +27,7 @@ from ._input.columns import offset_position
 from ._input.pinball import pinball_score, pinball_summary
 from ._input.targets import Digest, Targets, as_columns, centres, digest_of_targets
 from ._losses.piecewise import REGRESSION_LOSSES
+from ._rows.design import Design
 from ._solver.report import Round
 from ._types import Floats
 
@@ -187,10 +189,6 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         return isinstance(self.loss, str) and self.loss in POWERS
 
     @property
-    def _solves_for_y(self) -> bool:
-        return not self._has_log_link
-
-    @property
     def _finds_threshold(self) -> bool:
         return self.loss == "huber" and self.epsilon == "auto"
 
@@ -257,6 +255,11 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             f"The penalty, not the data, made this model flat: with loss={self.loss!r}, the "
             f"default alpha is too strong for y in these units. Try alpha={weaker / 2:g}{also}."
         ]
+
+    def _suspects(self, design: Design) -> list[str]:
+        power = self._fitted_power
+        of_y = large_target(design) if power is None else large_amount(design, power)
+        return super()._suspects(design) + of_y
 
     def _penalty(self) -> tuple[float, float]:
         return 2 * float(self.alpha), 1.0

@@ -270,20 +270,18 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
 
     def _failure(self, rounds: list[Round], design: Callable[[], Design] | None) -> str | None:
         """Return why a fit did not converge, if it did not. A stream has no design to blame."""
-        names = getattr(self, "feature_names_in_", None)
         return failure(
             type(self).__name__,
             self._settings(),
             rounds,
-            suspects=lambda: suspects(design(), names, self._solves_for_y) if design else [],
+            suspects=lambda: self._suspects(design()) if design else [],
             lacking_memory=lambda: lacking_memory(design()) if design else "",
             how_to_penalise=self._how_to_penalise(),
         )
 
-    @property
-    def _solves_for_y(self) -> bool:
-        """Whether the solver's targets are the values of y, rather than labels or logarithms."""
-        return False
+    def _suspects(self, design: Design) -> list[str]:
+        """Return a sentence for each trait of the data that may have kept a fit from its proof."""
+        return suspects(design, getattr(self, "feature_names_in_", None))
 
     def _how_to_penalise(self) -> str:
         """Return the remedy for separable classes."""

@@ -63,6 +63,8 @@ def _uniform_curvature(problem: Problem, point: Point) -> float:
         return 0.0
     if not loss.is_piecewise and (point.coef.any() or point.fenchel_gap.any()):
         return 0.0
+    if loss.takes_logs and not problem.design.fit_intercept:  # the origin may be far from y
+        return 0.0
     if loss.is_joint:  # this holds only for steps that add up to zero over the classes
         return 0.0 if problem.penalty.has_kinks else 1 / problem.count
     return float(1 / (loss.smoothing + point.width[0]))

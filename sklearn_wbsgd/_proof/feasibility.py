@@ -133,7 +133,10 @@ def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | 
             return best
     # A residual of zero is no more exact than any other. Only a margin has rows that are clear.
     least = np.abs(sums).sum(axis=1, keepdims=True) / design.mass * (not problem.loss.is_margin)
-    noise = margin * design.rows.total(_magnitudes, point.values, least=least)
+    curvatures = None
+    if problem.loss.has_tails and least.any():  # but far along a tail, a dual value cannot move
+        curvatures = curvature_at(problem, point, damping=np.zeros(problem.count)).rows
+    noise = margin * design.rows.total(_magnitudes, point.values, curvatures, least=least)
     choices = [noise]
     if problem.penalty.has_l1 and not problem.penalty.is_coercive:
         # If only the free columns are forgiven, only they need a basis. The L1 weights of the
@@ -165,9 +168,12 @@ def _best_shrunk(
     return np.fmin(bound, shrunk), np.where((bound < shrunk)[:, None], image, factor * image)
 
 
-def _magnitudes(chunk: Chunk, values: RowValues, *, least: Floats) -> Floats:
+def _magnitudes(chunk: Chunk, values: RowValues, most: Floats | None, *, least: Floats) -> Floats:
     """Return the sum of the sizes of the terms in each entry of the image."""
-    sizes = chunk.table.sizes(np.maximum(np.abs(values.dual), least) * chunk.weight)
+    terms = np.maximum(np.abs(values.dual), least) * chunk.weight
+    if most is not None:
+        terms = np.minimum(terms, np.maximum(np.abs(values.dual) * chunk.weight, most))
+    sizes = chunk.table.sizes(terms)
     return np.pad(sizes, [(0, 0), (0, 1)])
 
 

@@ -139,7 +139,10 @@ def _targets(dice, case, loss):
 
 def _amounts(dice, case, loss):
     rng, count = dice.rng, dice.weighted({1: 8, 3: 1})
-    (coef, scores), noise = _scores(dice, case, count), dice.weighted({1: 6, 1e-3: 2, 1e-9: 1, 0: 1})
+    (coef, scores), noise = (
+        _scores(dice, case, count),
+        dice.weighted({1: 6, 1e-3: 2, 1e-9: 1, 0: 1}),
+    )
     strength = min(dice.pick(0.3, 1, 4), 30 / (np.abs(scores).max() or 1))
     y = np.exp(strength * scores + noise * np.clip(rng.standard_t(3, scores.shape), -20, 20))
     if loss != "gamma" and noise == 1:

@@ -6,7 +6,7 @@ from sklearn_wbsgd._estimator.base import WeightedBatchModel
 from sklearn_wbsgd._phases.catalogue import FAMILIES
 from sklearn_wbsgd._solver.loop import Fit
 
-from .generator import generate
+from .generator import FIRST_DEVIANCE, generate
 from .verdict import judge
 
 #: Between them, these problems reach every phase.
@@ -15,6 +15,8 @@ REACHING = [1000, 1003, 1006, 1026, 1063, 1066, 1100, 1133, 1256]
 TIDY = 261
 #: Each of these has shown a fault.
 ONCE_FAULTY = [241, 735, 946, 960, 961, 1320, 1529, 1683, 2570, 3858, 4274]
+#: So has each of these, on counts or amounts.
+FAULTY_AMOUNTS = [100212, 100232, 100711, 101280]
 
 
 @pytest.mark.parametrize("seed", sorted({*range(30), *ONCE_FAULTY}))
@@ -22,6 +24,11 @@ def test_a_fit_keeps_every_promise(seed):
     assert not judge(case := generate(seed, column_options=seed not in ONCE_FAULTY)).faults, str(
         case
     )
+
+
+@pytest.mark.parametrize("seed", [*range(FIRST_DEVIANCE + 3, FIRST_DEVIANCE + 18), *FAULTY_AMOUNTS])
+def test_a_fit_of_counts_or_amounts_keeps_every_promise(seed):
+    assert not judge(case := generate(seed)).faults, str(case)
 
 
 @pytest.mark.parametrize("seed", [2264, 4894], ids=["at the edge of a tube", "a wild step"])
@@ -36,7 +43,7 @@ def test_a_fenchel_gap_that_rounds_below_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", range(30, 300, 30))
+@pytest.mark.parametrize("first", [*range(30, 300, 30), FIRST_DEVIANCE + 30, FIRST_DEVIANCE + 60])
 def test_more_fits_keep_every_promise(first):
     cases = map(generate, range(first, first + 30))
     assert not {str(case): faults for case in cases if (faults := judge(case).faults)}

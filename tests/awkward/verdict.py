@@ -185,6 +185,8 @@ def _wrong_cause(case, model, warning):
     columns, value = traits.get("fill") or traits.get("shared fill") or ([], 0)
     true_values = {f"column {j}": f"{value:.12g}" for j in columns}
     true_values["y"] = f"{traits.get('fill in y', 0):.12g}"
+    if "amounts" in traits and (largest := case.y[rows].max()) > 1e10:
+        true_values["y"] = f"{largest:.12g}"
     named = re.findall(r"The value (\S+) is in (y|column \d+),", warning)
     causes = [true_values.get(place) == number for number, place in named]
     for column in re.findall(r"The values of column (\d+) are near", warning):

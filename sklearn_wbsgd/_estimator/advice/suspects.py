@@ -17,8 +17,8 @@ _HUGE = 1e10
 _MOST_NAMED = 3
 
 
-def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
-    """Return a sentence for each trait of the data that leaves float64 too few digits.
+def suspects(design: Design, names: Any) -> list[str]:
+    """Return a sentence for each trait of X or the weights that leaves float64 too few digits.
 
     ``names`` are those of the columns of X, if it has any.
     """
@@ -40,20 +40,28 @@ def suspects(design: Design, names: Any, has_targets: bool) -> list[str]:
             f"about {widths[column]:.1g}: subtract a typical value from them."
         )
 
-    if has_targets:
-        for own in np.transpose(design.rows.total(_of_targets), (2, 1, 0)):
-            middle, width = own[:2, own[1].argmin()]
-            value = own[2:].flat[np.abs(own[2:] - middle).argmax()]
-            if abs(value) > max(SWAMPED * width, FAR * abs(middle)):
-                found.append(_large_value("y", value, width))
-                break
-
     if (heaviest := max(design.rows.total(_heaviest))) > SWAMPED * design.least_weight:
         found.append(
             f"The weights of the rows range from {design.least_weight:.1g} to {heaviest:.1g}: "
             "bring them closer together."
         )
     return found
+
+
+def large_target(design: Design) -> list[str]:
+    """Return a sentence if a value of y swamps the others."""
+    for own in np.transpose(design.rows.total(_of_targets), (2, 1, 0)):
+        middle, width = own[:2, own[1].argmin()]
+        value = own[2:].flat[np.abs(own[2:] - middle).argmax()]
+        if abs(value) > max(SWAMPED * width, FAR * abs(middle)):
+            return [_large_value("y", value, width)]
+    return []
+
+
+def large_amount(design: Design, power: float) -> list[str]:
+    """Return a sentence if a row's deviance is so steep that other terms are lost in rounding."""
+    value = float(np.exp(np.max(design.rows.total(_of_targets), axis=0)[-1].max()))
+    return [_large_value("y", value, width=None)] if value ** (2 - power) > _HUGE else []
 
 
 def lacking_memory(design: Design) -> str:
