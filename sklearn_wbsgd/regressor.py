@@ -11,7 +11,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimator.advice.amounts import check_origin, has_small_units, unbounded
+from ._estimator.advice.amounts import at_infinity, check_origin, has_small_units, unbounded
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
 from ._estimator.advice.suspects import large_amount, large_target
@@ -255,6 +255,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             f"The penalty, not the data, made this model flat: with loss={self.loss!r}, the "
             f"default alpha is too strong for y in these units. Try alpha={weaker / 2:g}{also}."
         ]
+
+    def _no_optimum(self) -> str:
+        return at_infinity(self._penalty()[0])
 
     def _suspects(self, design: Design) -> list[str]:
         power = self._fitted_power

@@ -8,6 +8,8 @@ from scipy import sparse
 
 from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
+from .helpers import DEVIANCES
+
 COLUMNS = {
     "normal": lambda rng, shape: rng.normal(size=shape),
     "correlated": lambda rng, shape: rng.normal(size=shape) @ rng.normal(size=(shape[1],) * 2) ** 3,
@@ -17,7 +19,6 @@ COLUMNS = {
     "sparse": lambda rng, shape: rng.normal(size=shape) * (rng.random(shape) < 0.2),
 }
 REGRESSION = ["squared_error", "absolute_error", "quantile", "huber", "epsilon_insensitive"]
-DEVIANCES = ["poisson", "gamma", "tweedie"]
 PIECEWISE, LOGISTIC = ["hinge", "squared_hinge", *REGRESSION], ["log_loss", "softmax"]
 
 

@@ -230,7 +230,7 @@ def _clarabel(model, scale, unit, count, problem, cones):
         clarabel.ZeroConeT(len(bounds[0])),
         clarabel.NonnegativeConeT(sum(map(len, bounds[1:]))),
     ]
-    linear[:size][is_coef] = slope * (lower >= 0)
+    linear[:size][is_coef] += slope * (lower >= 0)
     if (has_size := (slope > 0) & (lower < 0)).any():
         eye, pick = sparse.identity(has_size.sum()), pick[has_size]
         constraints = sparse.bmat([[constraints, None], [pick, -eye], [-pick, -eye]])
@@ -312,32 +312,26 @@ def _exponential(model, X, y, weight):
 
 
 def _deviance_cones(model, X, y, weight):
-    """Solve for [w, c, v, u], where v ≥ mean^(2 - power) and u ≥ mean^(1 - power).
+    """Solve for [w, c, t], with one t ≥ exp(rate · score) for each exponential of each row.
 
-    The second is a power cone on the first. At either end, one of them is the score itself.
+    At a power of 1 or 2, one of a row's two exponentials is linear in its score instead.
     """
-    (A, scale), n, power = _scaled(model, X), len(X), power_of(model)
+    (A, scale), power = _scaled(model, X), power_of(model)
     mean = np.average(y, weights=weight) if model.fit_intercept else 1.0
-    y, weight, eye = y / mean, 2 * weight * mean ** (2 - power), sparse.identity(n)
-    rate, has_u = (2 - power) or -1.0, 1 < power < 2
-    blocks = [[-rate * A, None, None], [0 * A, None, None], [None, -eye, 0 * eye]]
-    blocks += [[None, -eye, None], [None, None, -eye], [0 * A, None, None]]
-    order = np.concatenate([np.arange(3 * n).reshape(3, n).T + start for start in (0, 3 * n)])
-    chosen = np.append(np.ones(n, bool), has_u & (y > 0))
-    limits = np.repeat([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]], n, axis=0)[chosen].ravel()
-    constraints = sparse.bmat(blocks, format="csr")[order[chosen].ravel()]
-    if has_u:
-        linear = [0 * weight @ A, weight / (2 - power), weight * y / (power - 1)]
-    elif power == 1:
-        linear = [-(weight * y) @ A, weight, 0 * y]
-    else:
-        linear = [weight @ A, weight * y, 0 * y]
-    cones = [clarabel.ExponentialConeT()] * n
-    cones += [clarabel.PowerConeT(power - 1) for _ in range(chosen.sum() - n)]
-    linear = np.concatenate(linear)
-    coef, intercept = _clarabel(
-        model, scale, 1.0, 1, (0 * linear, linear, constraints, limits), cones
-    )
+    weight = 2 * weight * mean ** (2 - power)
+    rows, prices, linear = [], [], np.zeros(A.shape[1])
+    for rate, slopes in (2 - power, weight), (1 - power, -weight * y / mean):
+        if rate:
+            rows.append(rate * A[slopes != 0])
+            prices.append(slopes[slopes != 0] / rate)
+        else:
+            linear = slopes @ A
+    exponents, linear = sparse.vstack(rows), np.concatenate([linear, *prices])
+    m = exponents.shape[0]
+    blocks = [[-exponents, None], [0 * exponents, None], [None, -sparse.identity(m)]]
+    constraints = sparse.bmat(blocks, format="csr")[np.arange(3 * m).reshape(3, m).T.ravel()]
+    problem = 0 * linear, linear, constraints, np.tile([0.0, 1.0, 0.0], m)
+    coef, intercept = _clarabel(model, scale, 1.0, 1, problem, [clarabel.ExponentialConeT()] * m)
     return coef[:, 0], intercept[0] + np.log(mean)
 
 

@@ -10,6 +10,7 @@ from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegresso
 N = 200
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
 SAGA = {"solver": "saga", "random_state": 0} | TIGHT
+NEWTON = {"solver": "newton-cholesky", "tol": 1e-10}
 
 
 def logistic(l1_ratio, ours):
@@ -34,6 +35,21 @@ ROWS = {
         linear.QuantileRegressor(quantile=0.777, alpha=0.05),
         WeightedBatchRegressor(0.05 * N / 2, loss="quantile", quantile=0.777, l1_ratio=1, tol=1e-9),
     ),
+    "PoissonRegressor": (
+        linear.PoissonRegressor(alpha=0.2, **NEWTON),
+        WeightedBatchRegressor(0.2 * N, loss="poisson"),
+    ),
+    "GammaRegressor": (
+        linear.GammaRegressor(alpha=0.2, **NEWTON),
+        WeightedBatchRegressor(0.2 * N, loss="gamma"),
+    ),
+    **{
+        f"TweedieRegressor {power}": (
+            linear.TweedieRegressor(alpha=0.2, power=power, link="log", **NEWTON),
+            WeightedBatchRegressor(0.2 * N, loss="tweedie", power=power),
+        )
+        for power in (1, 1.3, 2)
+    },
     **{
         f"LogisticRegression {ratio} {name}": logistic(ratio, {name: value})
         for ratio in (0, 0.5, 1)
@@ -46,8 +62,11 @@ ROWS = {
 def test_both_sides_give_the_same_model(rng, row):
     X = rng.normal(size=(N, 8))
     y = X[:, :3] @ [2, -1, 0.5] + 1 + rng.normal(size=N)
+    if row.startswith(("Poisson", "Gamma", "Tweedie")):
+        y = np.exp(y / 2)
     for target in [y > 0, np.digitize(y, [0, 2])] if row.startswith("Logistic") else [y]:
         theirs, ours = (model.fit(X, target) for model in ROWS[row])
         assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
         assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5)
+        assert_allclose(ours.score(X, target), theirs.score(X, target), atol=1e-5)
         assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)

@@ -20,7 +20,7 @@ from sklearn_wbsgd import (
     onnx,
 )
 
-from .helpers import model_for, target_for
+from .helpers import DEVIANCES, model_for, target_for
 
 LOSSES = ["squared_error", "hinge", "log_loss", "softmax"]
 WRAPPERS = {
@@ -59,6 +59,57 @@ def test_onnxruntime_predicts_the_same(table, loss, wrapper, dtype):
     if loss == "hinge":
         return assert_allclose(columns, np.outer(model.decision_function(X), [-1, 1]), **tolerance)
     return assert_allclose(columns, model.predict_proba(X), **tolerance)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize("n_targets", [1, 2])
+def test_onnx_gives_the_means_of_a_log_link(table, n_targets, wrapper, dtype):
+    X, y = table[0].astype(dtype), target_for("poisson", table[0][:, :n_targets].squeeze())
+    model = WRAPPERS[wrapper](model_for("poisson", offset_column=2)).fit(table[0], y)
+    means = exported(model, X)[0].reshape(y.shape)
+    assert_allclose(means, model.predict(X), rtol=300 * np.finfo(dtype).eps)
+
+
+@pytest.fixture
+def exposed(table, rng):
+    """Columns of which the last is an offset, a score that has it, and weights."""
+    X = np.column_stack([table[0], np.log(rng.uniform(0.1, 2, 200))])
+    return X, X @ [0.5, -0.3, 0, 1] + 0.5 * rng.normal(size=200), rng.integers(1, 4, 200)
+
+
+@pytest.mark.parametrize("loss", DEVIANCES)
+def test_statsmodels_finds_the_same_rates(exposed, loss):
+    api = pytest.importorskip("statsmodels.api")
+    X, y, weight = exposed[0], target_for(loss, exposed[1]), exposed[2]
+    ours, log = (
+        model_for(loss, alpha=0, offset_column=3).fit(X, y, weight),
+        api.families.links.Log(),
+    )
+    family = {
+        "poisson": api.families.Poisson(),
+        "gamma": api.families.Gamma(log),
+        "tweedie": api.families.Tweedie(log, var_power=1.5),
+    }[loss]
+    theirs = api.GLM(y, api.add_constant(X[:, :3]), family, offset=X[:, 3], freq_weights=weight)
+    theirs = theirs.fit(tol=1e-13)
+    assert_allclose([ours.intercept_, *ours.coef_[:3]], theirs.params, atol=1e-7)
+    assert_allclose(ours.objective_, theirs.deviance, rtol=1e-10)
+    assert_allclose(ours.score(X, y, weight), 1 - theirs.deviance / theirs.null_deviance, rtol=1e-6)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
+@pytest.mark.parametrize("loss", DEVIANCES)
+def test_glum_gives_the_model_that_the_guide_says(exposed, loss, l1_ratio):
+    kind = pytest.importorskip("glum").GeneralizedLinearRegressor
+    X, y, weight = exposed[0], target_for(loss, exposed[1]), exposed[2]
+    theirs = kind(family=loss, link="log", alpha=0.05, l1_ratio=l1_ratio, gradient_tol=1e-10)
+    theirs.fit(X[:, :3], y, sample_weight=weight, offset=X[:, 3])
+    ours = model_for(loss, alpha=0.05 * weight.sum(), l1_ratio=l1_ratio, offset_column=3)
+    ours.fit(X, y, sample_weight=weight)
+    assert_allclose(
+        [ours.intercept_, *ours.coef_[:3]], [theirs.intercept_, *theirs.coef_], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "hinge", "log_loss"])

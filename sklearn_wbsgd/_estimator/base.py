@@ -276,12 +276,19 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             rounds,
             suspects=lambda: self._suspects(design()) if design else [],
             lacking_memory=lambda: lacking_memory(design()) if design else "",
-            how_to_penalise=self._how_to_penalise(),
+            no_optimum=self._no_optimum(),
         )
 
     def _suspects(self, design: Design) -> list[str]:
         """Return a sentence for each trait of the data that may have kept a fit from its proof."""
         return suspects(design, getattr(self, "feature_names_in_", None))
+
+    def _no_optimum(self) -> str:
+        return (
+            "the classes are separable, so without a penalty there is no optimum. This model "
+            "separates them, but the size of its coefficients is arbitrary, and so are its "
+            f"probabilities. {self._how_to_penalise()}"
+        )
 
     def _how_to_penalise(self) -> str:
         """Return the remedy for separable classes."""

@@ -55,20 +55,16 @@ def failure(
     rounds: list[Round],
     suspects: Callable[[], list[str]],
     lacking_memory: Callable[[], str],
-    how_to_penalise: str,
+    no_optimum: str,
 ) -> str | None:
     """Return why a fit did not converge and what to do about it, or None if it did.
 
     ``suspects`` gives the traits of the data that may be the cause, and ``lacking_memory`` what
-    more memory might do.
+    more memory might do. ``no_optimum`` is the cause to give if the optimum is at infinity.
     """
     statuses = {each.status for each in rounds}
     if Status.SEPARABLE in statuses:
-        return (
-            f"{name} did not converge: the classes are separable, so without a penalty there is no "
-            "optimum. This model separates them, but the size of its coefficients is arbitrary, "
-            f"and so are its probabilities. {how_to_penalise}"
-        )
+        return f"{name} did not converge: {no_optimum}"
     if Status.STOPPED in statuses:
         cause, advice = "a callback stopped it", "Let it run on to reach tol"
     elif Status.MAX_ITER in statuses:

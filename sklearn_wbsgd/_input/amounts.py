@@ -10,7 +10,7 @@ from scipy.special import exprel, logsumexp
 from sklearn.utils import check_array, check_consistent_length
 
 from .._losses.base import Loss
-from .._losses.deviance import Deviance
+from .._losses.deviance import Deviance, Summary
 from .._types import EPS, Codes, Floats, Indices
 from . import validation as check
 from .targets import as_columns
@@ -30,7 +30,7 @@ class Amounts:
 
     @classmethod
     def of(cls, y: NDArray[Any], weight: Floats, power: float, fit_intercept: bool) -> "Amounts":
-        means, least, most = digest_of_amounts(y, weight)[0].reshape(3, -1)
+        means, least, _, most = columns = digest_of_amounts(y, weight)[0].reshape(4, -1)
         check_range(least, power)
         if not most.all():
             raise ValueError(
@@ -38,8 +38,8 @@ class Amounts:
                 "need a value above 0 in each target, in a row of positive weight."
             )
         offsets = np.log(means) * fit_intercept
-        columns = np.column_stack([offsets, least, means, most]).tolist()
-        return cls([Deviance.of(power, *numbers) for numbers in columns], offsets)
+        pairs = zip(offsets.tolist(), columns.T.tolist(), strict=True)
+        return cls([Deviance.of(power, offset, Summary(*own)) for offset, own in pairs], offsets)
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
         """A zero becomes the offset, so that its target is zero. No other value may do that."""
@@ -59,12 +59,13 @@ class Amounts:
 
 
 def digest_of_amounts(y: NDArray[Any], weight: Floats) -> tuple[Floats, Floats]:
-    """Return each column's mean, least and greatest value, weighted so that they keep that mean."""
+    """Return the `Summary` of each column, with weights under which it has the same mean."""
     columns = as_columns(y, weight)
     counted = columns if weight.all() or not weight.any() else columns[weight > 0]
     means = weight / (weight.sum() or 1.0) @ columns
-    values = np.array([means, counted.min(axis=0), counted.max(axis=0)])
-    return values.reshape(3, *y.shape[1:]), weight.sum() * np.array([1.0, EPS**4, EPS**4])
+    most = counted.max(axis=0)
+    values = [means, counted.min(axis=0), np.where(counted > 0, counted, most).min(axis=0), most]
+    return np.reshape(values, (4, *y.shape[1:])), weight.sum() * np.array([1.0, *[EPS**4] * 3])
 
 
 def check_range(least: Floats, power: float) -> None:

@@ -61,12 +61,11 @@ class Loss(Protocol):
         """Whether it levels out exponentially, so that far rows have slight but vital curvature."""
 
     @property
-    def has_minimum(self) -> bool:
-        """Whether every row has a best score, so that an optimum exists even without a penalty."""
-
-    @property
     def separating_loss(self) -> float:
-        """The loss below which a row gains from any larger multiple of its scores, or else zero."""
+        """If every row's loss is below this without a penalty, the optimum is at infinity.
+
+        It is zero if an optimum is sure to exist.
+        """
 
     @property
     def is_piecewise(self) -> bool:

@@ -21,7 +21,10 @@ from .._types import Floats
 
 #: Neither exponential goes beyond this, so that the square of a slope is finite.
 CEILING = 1e150
+#: Nor does its exponent go beyond this, which keeps it finite on the way.
 _LARGEST_EXPONENT = 709.0
+#: A fit with a loss below this share of the least positive y's w has its optimum at infinity.
+_VANISHING = 1e-8
 #: Below this size of x, exp(x) - 1 - x would lose digits, and its series takes its place.
 _SERIES_REACH = 0.1
 #: It needs the powers of x up to this one.
@@ -69,6 +72,15 @@ def _room(loss: "Deviance", target: float, residual: float, dual: float) -> floa
     return max(loss.alpha * u + loss.beta * v - abs(dual - (u - v)), 0.0)
 
 
+class Summary(NamedTuple):
+    """The values of one column of y."""
+
+    mean: float
+    least: float
+    least_positive: float
+    greatest: float
+
+
 class Deviance(NamedTuple):
     alpha: float
     beta: float
@@ -78,20 +90,20 @@ class Deviance(NamedTuple):
     largest: float
     #: One over the curvature of a row that has the mean of y, and is predicted so.
     smoothing: float
-    #: Whether no y is zero.
-    has_minimum: bool
+    #: If some y is zero, a share of the least positive w. Otherwise zero.
+    separating_loss: float
 
     @classmethod
-    def of(cls, power: float, offset: float, least: float, mean: float, most: float) -> "Deviance":
+    def of(cls, power: float, offset: float, y: Summary) -> "Deviance":
         """Return the loss for a column of y. Its targets and scores are less ``offset``."""
         beta = 2.0 - power
         return cls(
             alpha=power - 1.0,
             beta=beta,
             unit=2 * float(np.exp(beta * offset)),
-            largest=2 * most**beta,
-            smoothing=1 / (2 * mean**beta),
-            has_minimum=least > 0,
+            largest=2 * y.greatest**beta,
+            smoothing=1 / (2 * y.mean**beta),
+            separating_loss=(y.least == 0) * max(_VANISHING * y.least_positive**beta, 1e-300),
         )
 
     @property
@@ -120,10 +132,6 @@ class Deviance(NamedTuple):
         return True
 
     @property
-    def separating_loss(self) -> float:
-        return 0.0
-
-    @property
     def is_piecewise(self) -> bool:
         return False
 
@@ -139,9 +147,7 @@ class Deviance(NamedTuple):
         return np.full(len(total), np.inf)
 
     def misfit(self, target: Floats, residual: Floats) -> Floats:
-        """A zero gets about the residual that would cost a typical row as much."""
-        of_zeros = np.sqrt(self.unit * self.smoothing * np.exp(-self.beta * residual))
-        return np.where(target == 0, of_zeros, np.abs(residual))
+        return np.where(target == 0, np.inf, np.abs(residual))
 
     def unmirrored(self) -> "Deviance":
         return self

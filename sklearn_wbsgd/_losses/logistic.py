@@ -42,10 +42,6 @@ class Logistic(NamedTuple):
         return False
 
     @property
-    def has_minimum(self) -> bool:
-        return False
-
-    @property
     def separating_loss(self) -> float:
         """Any loss below log 2 puts a row on the side of its own class."""
         return 0.5

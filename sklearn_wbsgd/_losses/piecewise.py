@@ -57,10 +57,6 @@ class PiecewiseQuadratic(NamedTuple):
         return False
 
     @property
-    def has_minimum(self) -> bool:
-        return True
-
-    @property
     def separating_loss(self) -> float:
         return 0.0
 

@@ -150,16 +150,16 @@ class Problem:
     @cached_property
     def may_diverge(self) -> bool:
         """Whether the objective may keep falling as the coefficients grow for ever."""
-        return not (self.loss.has_minimum or self.penalty.is_coercive)
+        return bool(self.loss.separating_loss) and not self.penalty.is_coercive
 
     @cached_property
     def separating_objective(self) -> float:
-        """The objective below which every row is on its own side, if the problem `may_diverge`."""
+        """The objective that shows every row below `Loss.separating_loss`, if it `may_diverge`."""
         sharers = self.count if self.loss.is_joint else 1
         return self.may_diverge * self.loss.separating_loss * self.design.least_weight / sharers
 
     def is_separated(self, point: Point) -> bool:
-        """Whether the free coefficients of a point separate the classes. No optimum exists then."""
+        """Whether the free coefficients of a point take every row that low. No optimum exists."""
         if not (point.objective < self.separating_objective).all():
             return False
         alone = self.unpenalised().evaluate(self.penalty.free_part(point.coef))

@@ -173,5 +173,6 @@ def _misfit(
     """Total each row's residual, over the most that counts as zero there."""
     target, residual = target[:, chunk.index], values.residual[:, chunk.index]
     typical = np.minimum(bulk_of(target.T).width, np.abs(target).max(axis=1))
+    typical += loss.takes_logs
     most = share * (np.abs(target) + typical[:, None]) + least[:, None] + 1e-300
     return (loss.misfit(target, residual) / most).sum(axis=1)

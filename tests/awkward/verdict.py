@@ -179,6 +179,13 @@ def _wrong_cause(case, model, warning):
         is_free = np.inf == model.C or "free columns" in traits
         is_true = is_free and (model.predict(case.X[rows]) == case.y[rows]).all()
         return None if is_true else warning
+    if "at infinity" in warning:
+        is_free = model.alpha == 0 or "free columns" in traits
+        y, means = (
+            each.reshape(rows.sum(), -1) for each in (case.y[rows], model.predict(case.X[rows]))
+        )
+        is_met = (np.abs(means - y) <= 1e-3 * np.where(y > 0, y, y.max(axis=0))).all(axis=0)
+        return None if is_free and (is_met & (y == 0).any(axis=0)).any() else warning
     if model.tol == 0:
         return None if "tol above 0" in warning else warning
 

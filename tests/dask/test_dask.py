@@ -28,6 +28,7 @@ from sklearn_wbsgd._dask import chunks, sums
 from sklearn_wbsgd._rows.design import prepare
 
 from ..helpers import (
+    DEVIANCES,
     EVERY_LOSS,
     LOG_LOSSES,
     THREE_LOSSES,
@@ -52,7 +53,7 @@ def _scheduler(request):
             yield None
 
 
-@pytest.mark.parametrize("loss", EVERY_LOSS)
+@pytest.mark.parametrize("loss", EVERY_LOSS + DEVIANCES)
 @pytest.mark.parametrize("by_target", [False, True])
 def test_uneven_and_empty_chunks_shuffled_or_sorted(raw_table, loss, by_target):
     order = np.argsort(raw_table[1]) if by_target else slice(None)
@@ -68,6 +69,34 @@ def test_sparse_chunks_and_weights_in_other_chunks(raw_table, rng, loss, fit_int
     model = model_for(loss, fit_intercept=fit_intercept)
     model.fit(lazy(X).map_blocks(sparse.csr_matrix), y, sample_weight=lazy(weight, 700))
     assert_optimal(model, X, y, weight)
+
+
+@pytest.mark.parametrize("loss", DEVIANCES)
+def test_rates_with_an_offset_and_their_lazy_means(raw_table, rng, loss):
+    X = np.column_stack([raw_table[0], rng.normal(size=3000)])
+    y, weight = target_for(loss, X[:, :2] + raw_table[1][:, None]), rng.integers(3, size=3000)
+    options = {"offset_column": -1, "l1_ratio": 0.5}
+    model = model_for(loss, **options).fit(lazy(X), lazy(y), lazy(weight))
+    assert_optimal(model, X, y, weight)
+    assert_allclose(model.predict(lazy(X)).compute(), model.predict(X))
+    assert_allclose(model.score(lazy(X), lazy(y), lazy(weight)), model.score(X, y, weight))
+
+
+@pytest.mark.parametrize(
+    ("loss", "last", "message"),
+    [("poisson", -1, "negative"), ("gamma", 0, "has a zero"), ("poisson", 0, "all zeros")],
+)
+def test_bad_amounts_in_any_chunk_are_refused(loss, last, message):
+    y = np.append(np.full(5, 9.0 * (message != "all zeros")), last)
+    with pytest.raises(ValueError, match=message):
+        model_for(loss).fit(lazy(np.arange(6.0)[:, None], 2), lazy(y, 2))
+
+
+def test_a_category_of_zeros_gets_its_warning():
+    X, y = np.array([[0.0], [0], [1], [1]]), np.array([1, 3, 0, 0])
+    with pytest.warns(UserWarning, match="at infinity"):
+        model = model_for("poisson", alpha=0).fit(lazy(X, 1), lazy(y, 1))
+    assert_allclose(model.intercept_, np.log(2), rtol=1e-3)
 
 
 @pytest.mark.parametrize("loss", LOG_LOSSES)
@@ -165,7 +194,9 @@ def test_a_kink_on_one_hot_columns_takes_few_exchanges(rng, monkeypatch, loss):
 
 
 @pytest.mark.filterwarnings("ignore:Sending large graph")  # predictions carry the coefficients
-@pytest.mark.parametrize("loss", ["squared_error", "huber", "squared_hinge", *LOG_LOSSES])
+@pytest.mark.parametrize(
+    "loss", ["squared_error", "huber", "tweedie", "squared_hinge", *LOG_LOSSES]
+)
 def test_a_million_columns_under_a_smooth_loss(rng, loss):
     (X, used, y), weight = hashed(rng, loss), rng.integers(3, size=1500)
     with config_context(working_memory=1):  # too little for a matrix of the columns in use

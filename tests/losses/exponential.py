@@ -21,7 +21,7 @@ class Exponential(NamedTuple):
     smoothing: float = 1.0
 
     is_margin = has_tails = True
-    is_piecewise = is_joint = has_minimum = takes_logs = False
+    is_piecewise = is_joint = takes_logs = False
     steepest = np.inf
     constant_curvature = 0.0
     steadiness = separating_loss = 0.5

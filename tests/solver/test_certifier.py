@@ -19,7 +19,7 @@ from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._proof.certifier import bound_by_step, bound_gap
 from sklearn_wbsgd._runtime.threads import threads
 
-from ..helpers import EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for
+from ..helpers import DEVIANCES, EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for
 from ..problems import LOGISTIC, PIECEWISE, problems
 from ..reference import objectives, optima
 
@@ -89,8 +89,17 @@ def test_nor_is_one_of_a_log_loss_or_a_kinked_penalty(tool, problem, seed):
     assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
 
 
+@pytest.mark.parametrize("tool", ["diagonal", "some columns", "full", "sample"])
+@settings(max_examples=25)
+@given(problems(DEVIANCES) | problems(DEVIANCES, selective=True), st.integers(0, 2**32 - 1))
+def test_nor_is_one_of_a_deviance(tool, problem, seed):
+    model, X, y, weight = problem[0], *(each[:200] for each in problem[1:])
+    bounds, scale = lower_bounds(model, X, y, weight, tool, np.random.default_rng(seed))
+    assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
+
+
 @pytest.mark.parametrize("shape", [{}, *SHAPES], ids=str)
-@pytest.mark.parametrize("loss", ["squared_error", "huber", *LOG_LOSSES])
+@pytest.mark.parametrize("loss", ["squared_error", "huber", *LOG_LOSSES, *DEVIANCES])
 def test_those_bounds_come_close(rng, loss, shape):
     X = rng.normal(size=(90, 6))
     y, model = target_for(loss, X[:, 0] + rng.normal(size=90)), model_for(loss, **shape)

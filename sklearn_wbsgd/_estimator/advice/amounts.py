@@ -34,12 +34,16 @@ def has_small_units(amounts: Amounts) -> bool:
 def unbounded(training: Training, objective: Objective, rounds: list[Round]) -> list[str]:
     """Return a warning if free coefficients can take the means of some zeros ever nearer to 0."""
     loss_of = objective.encoding.loss
-    numbers = [number for number in range(len(rounds)) if not loss_of(number).has_minimum]
+    numbers = [number for number in range(len(rounds)) if loss_of(number).separating_loss]
     if not any(keeps_growing(training, objective, [number], rounds) for number in numbers):
         return []
-    remedy = "a penalty_factor above 0, or bounds" if objective.penalty else "an alpha above 0"
-    return [
-        "The optimum is at infinity: some coefficients have no finite optimum, as when a category "
-        "has only zeros in y. The objective is within tol of its limit and the means of those rows "
-        f"are near 0, but the size of those coefficients is arbitrary. Give them {remedy}."
-    ]
+    return [f"The objective is within tol of its limit, but {at_infinity(objective.penalty)}"]
+
+
+def at_infinity(penalty: float) -> str:
+    remedy = "a penalty_factor above 0, or bounds" if penalty else "an alpha above 0"
+    return (
+        "the optimum is at infinity. Some coefficients have no finite optimum, as when a category "
+        "has only zeros in y. The means of such rows are near 0, but the size of those "
+        f"coefficients is arbitrary. Give them {remedy}."
+    )
