@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.metrics import mean_tweedie_deviance
 
 from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
 
 QUANTILE = 0.9
 #: The losses whose name also stands for an L1 penalty.
-WITH_L1 = "lasso", "lasso_path", "l1_logistic"
+WITH_L1 = "lasso", "lasso_path", "l1_logistic", "l1_poisson"
+#: The power of each deviance.
+POWERS = {"poisson": 1, "l1_poisson": 1, "tweedie": 1.5, "gamma": 2}
 
 
 class Case(NamedTuple):
@@ -46,6 +49,8 @@ class Case(NamedTuple):
             return WeightedBatchSVC(loss=self.loss, **parameters)
         if self.loss == "quantile":
             parameters |= {"loss": "quantile", "quantile": QUANTILE}
+        if self.loss in POWERS:
+            parameters["loss"] = self.loss.removeprefix("l1_")
         return WeightedBatchRegressor(self.alpha, **parameters)
 
     def targets(self, y):
@@ -63,6 +68,9 @@ class Case(NamedTuple):
         residual = target - prediction
         if "logistic" in self.loss:
             return np.logaddexp(0, -target * prediction).sum()
+        if self.loss in POWERS:
+            mean = np.exp(np.clip(prediction, -300, 300))
+            return len(target) * mean_tweedie_deviance(target, mean, power=POWERS[self.loss])
         if self.loss in ("ridge", "lasso"):
             return residual @ residual
         if self.loss == "quantile":

@@ -105,6 +105,7 @@ def tables():
         Case("hinge", "fashion_shirt"),
         Case("logistic", "flights_late"),
         Case("l1_logistic", "flights_late"),
+        Case("poisson", "flights_delay"),
     ):
         X, y = load(case.data)
         double, single = (seconds(case.ours().fit, each, y) for each in (X, X.astype(np.float32)))

@@ -7,7 +7,7 @@ from scipy.special import expit
 from sklearn.linear_model import QuantileRegressor, lars_path
 from sklearn.svm import LinearSVC
 
-from .cases import QUANTILE, WITH_L1
+from .cases import POWERS, QUANTILE, WITH_L1
 from .data import cached, load
 
 
@@ -73,6 +73,30 @@ def _newton(case, X, y):
         w += step
         if before - case.objective(X, y, w[:-1], w[-1]) < 1e-12 * before:
             return w[:-1], w[-1]
+    raise RuntimeError("Newton's method did not converge")
+
+
+def _deviance_slopes(case, y, scores):
+    """Return the first and second derivatives of each row's deviance."""
+    power, mean = POWERS[case.loss], np.exp(np.clip(scores, -300, 300))
+    shared = 2 * mean ** (1 - power)
+    return shared * (mean - y), shared * ((2 - power) * mean + (power - 1) * y)
+
+
+def _damped_newton(case, X, y):
+    A = sparse.hstack([sparse.csr_matrix(X), np.ones((len(y), 1))], format="csr")
+    ridge = np.append(np.full(X.shape[1], 2 * case.penalty), 0.0)
+    w = np.append(np.zeros(X.shape[1]), np.log(y.mean()))
+    for _ in range(100):
+        slopes, curvatures = _deviance_slopes(case, y, A @ w)
+        hessian = (A.T @ sparse.diags(curvatures) @ A).toarray() + np.diag(ridge)
+        gradient, before = slopes @ A + ridge * w, case.objective(X, y, w[:-1], w[-1])
+        step = -linalg.cho_solve(linalg.cho_factor(hessian), gradient)
+        if -gradient @ step < 1e-11 * before:
+            return w[:-1], w[-1]
+        while case.objective(X, y, (w + step)[:-1], (w + step)[-1]) > before:
+            step /= 2
+        w += step
     raise RuntimeError("Newton's method did not converge")
 
 
@@ -156,6 +180,7 @@ def _bounded(case, X, y):
         coef, intercept = model(parts)
         scores = X @ coef + intercept
         slopes = -y * expit(-y * scores) if case.classifies else 2 * (scores - y)
+        slopes = _deviance_slopes(case, y, scores)[0] if case.loss in POWERS else slopes
         own = (slopes @ X - mean * slopes.sum() + 2 * case.penalty * coef * (not is_l1)) / scale
         price = 2 * case.penalty * is_l1 / scale
         penalty = price @ (parts[1::2] + parts[2::2]) + case.penalty * (coef @ coef) * (not is_l1)
@@ -170,7 +195,7 @@ def _bounded(case, X, y):
     return model(optimize.minimize(objective, start, jac=True, bounds=bounds, options=options).x)
 
 
-_SMOOTH = dict.fromkeys(["logistic", *WITH_L1], _bounded)
+_SMOOTH = dict.fromkeys(POWERS, _damped_newton) | dict.fromkeys(["logistic", *WITH_L1], _bounded)
 _DENSE = _SMOOTH | {
     "ridge": _cholesky,
     "squared_hinge": _newton,

@@ -104,7 +104,7 @@ def test_glum_gives_the_model_that_the_guide_says(exposed, loss, l1_ratio):
     kind = pytest.importorskip("glum").GeneralizedLinearRegressor
     X, y, weight = exposed[0], target_for(loss, exposed[1]), exposed[2]
     theirs = kind(family=loss, link="log", alpha=0.05, l1_ratio=l1_ratio, gradient_tol=1e-10)
-    theirs.fit(X[:, :3], y, sample_weight=weight, offset=X[:, 3])
+    theirs.fit(X[:, :3].copy(), y, sample_weight=weight, offset=X[:, 3])
     ours = model_for(loss, alpha=0.05 * weight.sum(), l1_ratio=l1_ratio, offset_column=3)
     ours.fit(X, y, sample_weight=weight)
     assert_allclose(

@@ -6,18 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.linear_model import Lasso, LogisticRegression, QuantileRegressor, Ridge, lasso_path
+from sklearn.linear_model import (
+    Lasso,
+    LogisticRegression,
+    QuantileRegressor,
+    Ridge,
+    TweedieRegressor,
+    lasso_path,
+)
 from sklearn.svm import LinearSVC
 
 from sklearn_wbsgd import regularization_path
 
-from ..cases import QUANTILE, WITH_L1
+from ..cases import POWERS, QUANTILE, WITH_L1
 
 OURS = "sklearn-wbsgd"
 MARGINS = ("hinge", "squared_hinge")
 LOGISTIC = ("logistic", "l1_logistic")
+DEVIANCES = ("poisson", "tweedie", "gamma")
 LASSO = ("lasso", "lasso_path")
-SPARSE_DATA = ("imdb", "counts", "bigrams", "ids")
+SPARSE_DATA = ("imdb", "counts", "bigrams", "ids", "lecturers")
 LARGE_TABLES = ("adult", "flights", "fashion", "correlated", "tall")
 
 
@@ -148,6 +156,12 @@ def logistic(solver, case, n, tol, dual=False):
     )
 
 
+def tweedie(solver, case, n, tol):
+    shared = {"link": "log", "solver": solver, "tol": tol, "max_iter": 10_000}
+    shared |= {"l1_ratio": 1.0} if case.loss in WITH_L1 else {}
+    return TweedieRegressor(power=POWERS[case.loss], alpha=case.alpha / n, **shared)
+
+
 def lasso(case, n, tol):
     """It works from the Gram matrix of a dense, tall X."""
     if case.loss == "lasso_path":
@@ -227,9 +241,12 @@ def skglm(case, n, tol):
 def glum(case, n, tol):
     from glum import GeneralizedLinearRegressor
 
-    _dense_only(case)
     shared = {"l1_ratio": float(case.loss in WITH_L1), "gradient_tol": tol}
     family = "binomial" if case.classifies else "normal"
+    if case.loss in POWERS:  # the worker gives it a data frame with categories
+        family, shared = case.loss.removeprefix("l1_"), shared | {"link": "log", "drop_first": True}
+    else:
+        _dense_only(case)
     return GeneralizedLinearRegressor(alpha=case.alpha / n, family=family, **shared)
 
 
@@ -250,9 +267,13 @@ SCIKIT_LEARN = {
     "newton-cd": Peer(("l1_logistic",), partial(logistic, "newton-cd"), 1e-4),
     "newton-cg": Peer(("logistic",), partial(logistic, "newton-cg"), 1e-4),
     "lbfgs": Peer(("logistic",), partial(logistic, "lbfgs"), 1e-4),
+    "GLM newton-cholesky": Peer(DEVIANCES, partial(tweedie, "newton-cholesky"), 1e-4),
+    "GLM newton-cg": Peer(DEVIANCES, partial(tweedie, "newton-cg"), 1e-4),
+    "GLM lbfgs": Peer(DEVIANCES, partial(tweedie, "lbfgs"), 1e-4),
+    "GLM newton-cd-gram": Peer(("l1_poisson",), partial(tweedie, "newton-cd-gram"), 1e-4),
 }
 PEERS = {
-    OURS: Peer(("ridge", "quantile", *LASSO, *MARGINS, *LOGISTIC), ours, None),
+    OURS: Peer(("ridge", "quantile", *LASSO, *MARGINS, *LOGISTIC, *POWERS), ours, None),
     **SCIKIT_LEARN,
     "intelex": Peer(("ridge",), intelex, None, needs_older=True),
     "intelex newton-cg": Peer(("logistic",), intelex, 1e-4, needs_older=True),
@@ -267,5 +288,5 @@ PEERS = {
     "ReHLine": Peer(("quantile", *MARGINS), rehline, 1e-4, left_out=("fashion",)),
     "Snap ML": Peer(("ridge", *MARGINS), snap_ml, 1e-3, left_out=(*LARGE_TABLES, "counts")),
     "skglm": Peer(("ridge", "lasso", *LOGISTIC), skglm, 1e-4, left_out=(*LARGE_TABLES, "counts")),
-    "glum": Peer(("lasso", *LOGISTIC), glum, 1e-4),
+    "glum": Peer(("lasso", *LOGISTIC, *POWERS), glum, 1e-4),
 }

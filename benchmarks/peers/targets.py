@@ -36,5 +36,11 @@ _CASES = [
     Case("lasso", "fashion", alpha=30.0),
     Case("lasso", "imdb", alpha=2.0),
     LassoPath("lasso_path", "wide"),
+    Case("poisson", "flights_raw_delay"),
+    Case("tweedie", "flights_raw_delay"),
+    Case("l1_poisson", "flights_raw_delay", alpha=1000.0),
+    Case("gamma", "diamonds_raw"),
+    Case("poisson", "lecturers"),
+    Case("poisson", "diabetes"),
 ]
 CASES = {case.name: case for case in _CASES}

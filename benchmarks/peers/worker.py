@@ -15,7 +15,8 @@ import warnings
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..data import load
+from ..cases import POWERS
+from ..data import FRAMES, load, load_frame
 from ..optimum import best_intercept, relative_error
 from .adapters import PEERS
 from .targets import CASES
@@ -36,15 +37,18 @@ def error_of(case, name, model, X, y):
     return float(relative_error(case, X, y, coef, intercept))
 
 
-def answer(case, name, X, y, out, *, tol, limit, repeats):
-    """Return the median time of some fits, their error, and whether they ran out of iterations."""
+def answer(case, name, X, y, rows, out, *, tol, limit, repeats):
+    """Return the median time of some fits, their error, and whether they ran out of iterations.
+
+    ``rows`` is X in the form that the library gets.
+    """
     given, times = 1.0 * (y > 0) if name == "glum" and case.classifies else y, []
     with warnings.catch_warnings(record=True, action="always") as caught:
         for _ in range(min(repeats, MOST_FITS)):
             model = PEERS[name].make(case, len(y), tol)
             faulthandler.dump_traceback_later(limit, file=out, exit=True)
             start = time.perf_counter()
-            model.fit(X, given)
+            model.fit(rows, given)
             times.append(time.perf_counter() - start)
             faulthandler.cancel_dump_traceback_later()
     return {
@@ -60,8 +64,15 @@ def serve(case, name, out):
     if name == "skglm":  # it compiles in every process
         rows = slice(None, None, 1 + len(y) // 1000)
         PEERS[name].make(case, len(y), 0.1).fit(X[rows], y[rows])
+    source, given = case.data.split("_")[0], X
+    if name == "glum" and case.loss in POWERS and source in FRAMES:  # it is quickest on categories
+        given = load_frame(source)[0]
     for line in sys.stdin:
-        print(json.dumps(answer(case, name, X, y, out, **json.loads(line))), file=out, flush=True)
+        print(
+            json.dumps(answer(case, name, X, y, given, out, **json.loads(line))),
+            file=out,
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

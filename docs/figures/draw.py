@@ -12,6 +12,7 @@ SOURCES = {
     "grid-search": "grid_search",
     "intervals": "prediction_intervals",
     "path": "penalty_search",
+    "rates": "rates",
 }
 
 plt.switch_backend("agg")
