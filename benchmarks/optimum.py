@@ -84,14 +84,20 @@ def _deviance_slopes(case, y, scores):
 
 
 def _damped_newton(case, X, y):
+    """Under an L1 penalty, it keeps to the signs that L-BFGS-B has found."""
     A = sparse.hstack([sparse.csr_matrix(X), np.ones((len(y), 1))], format="csr")
     ridge = np.append(np.full(X.shape[1], 2 * case.penalty), 0.0)
-    w = np.append(np.zeros(X.shape[1]), np.log(y.mean()))
+    w, price = np.append(np.zeros(X.shape[1]), np.log(y.mean())), 0 * ridge
+    if case.loss in WITH_L1:
+        w = np.append(*_bounded(case, X, y))
+        ridge, price = 0 * ridge, ridge * np.sign(w)
+    moves = np.flatnonzero((w != 0) | (ridge > 0))
     for _ in range(100):
         slopes, curvatures = _deviance_slopes(case, y, A @ w)
         hessian = (A.T @ sparse.diags(curvatures) @ A).toarray() + np.diag(ridge)
-        gradient, before = slopes @ A + ridge * w, case.objective(X, y, w[:-1], w[-1])
-        step = -linalg.cho_solve(linalg.cho_factor(hessian), gradient)
+        gradient, before = slopes @ A + ridge * w + price, case.objective(X, y, w[:-1], w[-1])
+        step = np.zeros(len(w))
+        step[moves] = -linalg.solve(hessian[np.ix_(moves, moves)], gradient[moves], assume_a="pos")
         if -gradient @ step < 1e-11 * before:
             return w[:-1], w[-1]
         while case.objective(X, y, (w + step)[:-1], (w + step)[-1]) > before:
@@ -195,7 +201,7 @@ def _bounded(case, X, y):
     return model(optimize.minimize(objective, start, jac=True, bounds=bounds, options=options).x)
 
 
-_SMOOTH = dict.fromkeys(POWERS, _damped_newton) | dict.fromkeys(["logistic", *WITH_L1], _bounded)
+_SMOOTH = dict.fromkeys(["logistic", *WITH_L1], _bounded) | dict.fromkeys(POWERS, _damped_newton)
 _DENSE = _SMOOTH | {
     "ridge": _cholesky,
     "squared_hinge": _newton,

@@ -96,13 +96,14 @@ def factor_seconds(width):
 
 
 def _fit(model, X, y):
-    """Return the seconds, and whether it warned that it did not converge."""
+    """Return the seconds, and whether it warned that it did not reach an optimum that exists."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         start = time.perf_counter()
         model.fit(X, y)
         seconds = time.perf_counter() - start
     kinds = ConvergenceWarning, RuntimeWarning
-    return seconds, any(issubclass(each.category, kinds) for each in caught)
+    failures = [str(each.message) for each in caught if issubclass(each.category, kinds)]
+    return seconds, any("at infinity" not in text for text in failures)
 
 
 def try_model(name, label, X, y, options):

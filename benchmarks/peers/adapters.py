@@ -271,6 +271,7 @@ SCIKIT_LEARN = {
     "GLM newton-cg": Peer(DEVIANCES, partial(tweedie, "newton-cg"), 1e-4),
     "GLM lbfgs": Peer(DEVIANCES, partial(tweedie, "lbfgs"), 1e-4),
     "GLM newton-cd-gram": Peer(("l1_poisson",), partial(tweedie, "newton-cd-gram"), 1e-4),
+    "GLM newton-cd": Peer(("l1_poisson",), partial(tweedie, "newton-cd"), 1e-4),
 }
 PEERS = {
     OURS: Peer(("ridge", "quantile", *LASSO, *MARGINS, *LOGISTIC, *POWERS), ours, None),
