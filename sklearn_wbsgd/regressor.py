@@ -11,7 +11,13 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimator.advice.amounts import at_infinity, check_origin, has_small_units, unbounded
+from ._estimator.advice.amounts import (
+    at_infinity,
+    check_origin,
+    harmful_offset,
+    has_small_units,
+    unbounded,
+)
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
 from ._estimator.advice.suspects import large_amount, large_target
@@ -239,6 +245,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         penalty = self._penalty()[0]
         if self._has_log_link:
             advice = unbounded(training, Objective(encoding, penalty), rounds)
+            if self.offset_column is not None:
+                advice += harmful_offset(training, encoding, rounds)
             if advice or not has_small_units(encoding):
                 return rounds, advice
         elif self.solver != "sgd":  # the paper's method is returned as it is

@@ -68,9 +68,11 @@ class Subsample(Phase):
         small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
         solved = state.solve(small, gap / 2, _PASSES / 2 / rate)
         point = problem.evaluate(workspace.determined(problem, solved.coef))
+        # A sample can miss the few rows that carry most of the loss. Then no proof is in sight.
+        has_misled = point.objective > state.point.objective
         return Result(
             point=point,
-            estimate=gap * point.objective,
+            estimate=np.where(has_misled, 1.0, gap) * point.objective,
             preconditioner=workspace.diagonal,
             cost=3 * design.pass_cost(problem.count),
             passes=max(solved.passes, 1) * rate,

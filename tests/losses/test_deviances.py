@@ -21,6 +21,7 @@ from ..problems import problems
 from ..reference import assert_optimal, is_within, objectives, optima, power_of
 
 AT_INFINITY = "optimum is at infinity.*no finite optimum.*category has only zeros"
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The best value")
 each_loss = pytest.mark.parametrize("loss", DEVIANCES)
 
 
@@ -140,6 +141,15 @@ def test_an_error_names_its_cause_and_keeps_the_model(parameters, y, message):
     assert_array_equal(model.predict(X), before)
 
 
+@each_loss
+def test_an_exposure_that_is_no_logarithm_gets_a_warning(claims, loss):
+    X, y, model = claims[0].copy(), target_for(loss, claims[1]), model_for(loss, offset_column=3)
+    model.fit(X, 1.0 + (y > 20))  # events per time waited can be nearly constant
+    X[:, 3] = 12 * np.exp(X[:, 3])
+    with pytest.warns(UserWarning, match="give the logarithm of an exposure"):
+        model.fit(X, y)
+
+
 def test_a_row_of_no_weight_may_hold_anything(claims):
     X, y = claims[0].copy(), target_for("gamma", claims[1])
     X[:2], y[:2] = [[1e9], [-1e9]], [0, -1]
@@ -234,7 +244,9 @@ def test_more_words_than_rows(rng, loss, l1_ratio):
 def test_a_random_fit_is_within_its_gap(problem):
     model, X, y, weight = problem[0], *(each[:200] for each in problem[1:])
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(at infinity|is zero under|made this model flat)")
+        warnings.filterwarnings(
+            "ignore", ".*(at infinity|is zero under|made this model flat|far worse)"
+        )
         model.fit(X, y, sample_weight=weight)
     assert is_within(model.gap_ + 1e-9, model, X, y, weight)
 

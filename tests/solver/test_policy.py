@@ -9,11 +9,12 @@ from sklearn_wbsgd._batching import lipschitz
 from sklearn_wbsgd._losses.piecewise import named
 from sklearn_wbsgd._penalties.columns import ColumnRules
 from sklearn_wbsgd._phases import catalogue, subsample
-from sklearn_wbsgd._phases.base import Phase, Result
+from sklearn_wbsgd._phases.base import Phase, Result, Solved
 from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._problem.workspace import Workspace
 from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._settings import Settings
+from sklearn_wbsgd._solver import driver
 from sklearn_wbsgd._solver.loop import Fit
 from sklearn_wbsgd._solver.report import Status
 
@@ -121,6 +122,19 @@ def test_a_tall_table_starts_from_a_subsample(rng, monkeypatch, loss, odd):
     model = assert_optimal(model_for(loss), X, y)
     assert model.history_["passes"][0] < 2
     assert model.history_["objective"][0] < 1.1 * model.objective_
+
+
+def test_no_proof_is_tried_after_a_sample_that_has_misled(monkeypatch, rng):
+    X, real = rng.normal(size=(200_000, 10)), Fit._bound
+    monkeypatch.setattr(driver, "_nested", lambda *_: Solved(np.eye(1, 11), 1.0, np.ones(1)))
+    proved_after = []
+    monkeypatch.setattr(
+        Fit, "_bound", lambda fit, *given: proved_after.append(fit.n_rounds) or real(fit, *given)
+    )
+    model = model_for("gamma").fit(X, np.exp(0.1 * X[:, 1] + rng.normal(size=len(X))))
+    assert model.converged_
+    assert model.history_["passes"][0] < 1
+    assert 1 not in proved_after
 
 
 def test_a_small_separable_table_is_not_narrowed_into_rounding_errors():

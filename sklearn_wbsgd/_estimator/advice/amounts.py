@@ -1,13 +1,20 @@
-"""What can go wrong with a log link: scores beyond float64, and an optimum at infinity."""
+"""What can go wrong with a log link: an offset that is no logarithm, and no finite optimum."""
+
+from dataclasses import replace
 
 from ..._input.amounts import Amounts
 from ..._losses.deviance import CEILING
+from ..._penalties.columns import ColumnRules
 from ..._solver.report import Round
 from ..training import Objective, Training
 from .separation import keeps_growing
 
 #: The objective of the first model must stay this many times below that of one row at the ceiling.
 _HEADROOM = 1e10
+#: An offset is suspect if its standard deviation is above this, as a logarithm's seldom is.
+_WIDE_OFFSET = 4
+#: It must also leave this many times the deviance of a constant.
+_HARMFUL = 2
 
 
 def check_origin(training: Training, amounts: Amounts) -> None:
@@ -24,6 +31,24 @@ def check_origin(training: Training, amounts: Amounts) -> None:
                 "offset_column or bounds force some means beyond the range of float64. The model "
                 "is for the logarithm of the mean, so an offset is the logarithm of an exposure."
             )
+
+
+def harmful_offset(training: Training, amounts: Amounts, rounds: list[Round]) -> list[str]:
+    """Return a warning if a wide offset makes the model far worse than a constant without it."""
+    design, columns = training.design, training.columns
+    norms = design.norms[:-1][(columns.lower == 1) & (columns.upper == 1)]
+    if not (norms > _WIDE_OFFSET * design.mass**0.5).any():
+        return []
+    plain = replace(training, columns=ColumnRules.plain(design.n_columns))
+    for number, fit in enumerate(rounds):
+        (problem,) = plain.problems(Objective(amounts, 0.0), [number])
+        if fit.objective > _HARMFUL * problem.origin_objective[0] > 0:
+            return [
+                "With this offset_column, the model is far worse than one constant for all rows. "
+                "An offset is added to the logarithm of the mean, so give the logarithm of an "
+                "exposure, and let no scaler change it."
+            ]
+    return []
 
 
 def has_small_units(amounts: Amounts) -> bool:
