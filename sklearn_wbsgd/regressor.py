@@ -11,13 +11,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimator.advice.amounts import (
-    at_infinity,
-    check_origin,
-    harmful_offset,
-    has_small_units,
-    unbounded,
-)
+from ._estimator.advice import log_link
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
 from ._estimator.advice.suspects import large_amount, large_target
@@ -29,9 +23,10 @@ from ._estimator.training import Objective, Training
 from ._input import amounts
 from ._input import validation as check
 from ._input.amounts import POWERS, Amounts
+from ._input.amounts_score import Scored, deviance_score
 from ._input.columns import offset_position
 from ._input.pinball import pinball_score, pinball_summary
-from ._input.targets import Digest, Targets, as_columns, centres, digest_of_targets
+from ._input.targets import Digest, Encoding, Targets, as_columns, centres, digest_of_targets
 from ._losses.piecewise import REGRESSION_LOSSES
 from ._rows.design import Design
 from ._solver.report import Round
@@ -207,6 +202,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         return amounts.digest_of_amounts if self._has_log_link else digest_of_targets
 
     def _encoding(self, y: Any, weight: Floats) -> Any:
+        """Return `Amounts` for a log link, and otherwise `Targets`."""
         if sparse.issparse(y):
             raise TypeError("y must be dense. Use y.toarray().")
         self._flat_target = y.ndim == 1 and not self._has_quantiles
@@ -226,15 +222,13 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         epsilon = np.full(len(offsets), float(self.epsilon) if given else np.nan)
         return Targets(self.loss, quantile, epsilon, offsets)
 
-    def _tuned(self, training: Callable[[], Training], encoding: Any) -> Any:
-        epsilon = np.full(len(encoding.offsets), np.nan)
+    def _tuned(self, training: Callable[[], Training], encoding: Any) -> Encoding:
         if self._has_log_link:
-            check_origin(training(), encoding)
+            log_link.check_origin(training(), encoding)
         elif self._finds_threshold:
             found = find_thresholds(training(), encoding, self._penalty()[0])
             encoding = replace(encoding, epsilon=found)
-        epsilon = epsilon if self._has_log_link else encoding.epsilon
-        self.epsilon_ = epsilon[0] if self._flat_target else epsilon
+        self.epsilon_ = encoding.epsilon[0] if self._flat_target else encoding.epsilon
         return encoding
 
     def _reviewed(
@@ -244,10 +238,9 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             return rounds, []
         penalty = self._penalty()[0]
         if self._has_log_link:
-            advice = unbounded(training, Objective(encoding, penalty), rounds)
-            if self.offset_column is not None:
-                advice += harmful_offset(training, encoding, rounds)
-            if advice or not has_small_units(encoding):
+            advice = log_link.unbounded(training, Objective(encoding, penalty), rounds)
+            advice += log_link.harmful_offset(training, encoding, rounds)
+            if advice or not log_link.has_small_units(encoding):
                 return rounds, advice
         elif self.solver != "sgd":  # the paper's method is returned as it is
             fits = unswollen(training, encoding, penalty, dict(enumerate(rounds)), self.tol)
@@ -265,7 +258,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         ]
 
     def _no_optimum(self) -> str:
-        return at_infinity(self._penalty()[0])
+        return log_link.at_infinity(self._penalty()[0])
 
     def _suspects(self, design: Design) -> list[str]:
         power = self._fitted_power
@@ -369,15 +362,13 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         score : float
         """
         if self._fitted_power is not None:
-            parts = self._summaries(amounts.Scored.of, self._with_offset(), X, y, sample_weight)
-            return amounts.deviance_score(parts, self._fitted_power)
+            scored = self._summaries(Scored.of, self._with_offset(), X, y, sample_weight)
+            return deviance_score(scored, self._fitted_power)
         if self._has_quantiles:
             levels = np.array(self.quantile, float)
-            summarise, function = (
-                partial(pinball_summary, quantiles=levels),
-                self._predictor(np.asarray),
-            )
-            return pinball_score(self._summaries(summarise, function, X, y, sample_weight), levels)
+            summarise = partial(pinball_summary, quantiles=levels)
+            parts = self._summaries(summarise, self._predictor(np.asarray), X, y, sample_weight)
+            return pinball_score(parts, levels)
         if check.is_lazy(check.unwrapped(X)):
             return self._score_on_dask(X, y, sample_weight)
         return super().score(X, y, sample_weight)

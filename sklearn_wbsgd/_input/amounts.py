@@ -1,18 +1,14 @@
-"""Counts and amounts: how y becomes the targets of a deviance, and how predictions are scored."""
+"""Counts and amounts: how y becomes the targets of a deviance, and its scores become means."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import exprel, logsumexp
-from sklearn.utils import check_array, check_consistent_length
 
 from .._losses.base import Loss
 from .._losses.deviance import Deviance, Summary
 from .._types import EPS, Codes, Floats, Indices
-from . import validation as check
 from .targets import as_columns
 
 #: The power of each loss with a log link. That of "tweedie" is a parameter.
@@ -41,6 +37,11 @@ class Amounts:
         pairs = zip(offsets.tolist(), columns.T.tolist(), strict=True)
         return cls([Deviance.of(power, offset, Summary(*own)) for offset, own in pairs], offsets)
 
+    @property
+    def epsilon(self) -> Floats:
+        """A deviance has no threshold."""
+        return np.full(len(self.offsets), np.nan)
+
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
         """A zero becomes the offset, so that its target is zero. No other value may do that."""
         values = np.asarray(y, np.float64).reshape(len(y), -1)
@@ -48,6 +49,7 @@ class Amounts:
         codes = np.log(np.where(is_positive, values, 1.0))
         beside = self.offsets + np.maximum(np.spacing(np.abs(self.offsets)), EPS**2)
         np.copyto(codes, beside, where=codes == self.offsets)
+        # A row of no weight must not pass for a zero, which the Gamma loss cannot evaluate.
         np.copyto(codes, np.where(weight[:, None] > 0, self.offsets, beside), where=~is_positive)
         return codes, weight
 
@@ -85,49 +87,3 @@ def check_range(least: Floats, power: float) -> None:
 def means(scores: Floats) -> Floats:
     """Return the predictions of a log link, which are never zero or infinite."""
     return np.exp(np.clip(scores, -LARGEST_SCORE, LARGEST_SCORE))
-
-
-class Scored(NamedTuple):
-    """Some rows, with a column for each target."""
-
-    y: Floats
-    weight: Floats
-    scores: Floats
-    #: The values of the offset column, or zeros.
-    offsets: Floats
-
-    @classmethod
-    def of(cls, predict: Callable[[Any], Floats], X: Any, y: Any, weight: Any) -> "Scored":
-        """``predict`` gives the scores, and the offsets as a last column."""
-        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y").reshape(len(y), -1)
-        weight, scores = check.check_weights(weight, len(y)), predict(X)
-        check_consistent_length(y, scores)
-        if y.shape[1] != (count := scores.shape[1] - 1):
-            raise ValueError(f"y has {y.shape[1]} target(s), but the model has {count}.")
-        kept = weight > 0
-        return cls(y[kept], weight[kept], scores[kept, :-1], scores[kept, -1:])
-
-
-def deviance_score(parts: Sequence[Scored], power: float) -> float:
-    """Return D²: the mean share that the scores save of the best constant rate's deviance."""
-    y, weight, scores, offsets = map(np.concatenate, zip(*parts, strict=True))
-    check.require_some_weight(weight)
-    check_range(y.min(axis=0), power)
-    with np.errstate(all="ignore"):
-        logs, shares = np.log(y), np.log(weight)[:, None] + (2 - power) * offsets
-        rates = logs - offsets
-        best = logsumexp(shares + rates, axis=0) - logsumexp(shares)
-        own, null = (weight @ _deviances(logs, each, power) for each in (scores, best + offsets))
-        is_constant, is_exact = (
-            (rates == rates[0]).all(axis=0),
-            own <= EPS * weight @ y ** (2 - power),
-        )
-        return float(np.mean(np.where(is_constant, is_exact, 1 - own / null)))
-
-
-def _deviances(logs: Floats, scores: Floats, power: float) -> Floats:
-    """Return what `Deviance` does, without compiling anything."""
-    alpha, beta, residual = power - 1, 2 - power, logs - scores
-    bracket = residual * (exprel(alpha * residual) - exprel(-beta * residual))
-    is_lost = -beta * residual > LARGEST_SCORE  # y is as good as zero beside its mean
-    return 2 * np.where(is_lost, np.exp(beta * scores) / beta, np.exp(beta * logs) * bracket)
