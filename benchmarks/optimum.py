@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import expit
-from sklearn.linear_model import QuantileRegressor, lars_path
+from sklearn.linear_model import QuantileRegressor, lars_path, lars_path_gram
 from sklearn.svm import LinearSVC
 
 from .cases import POWERS, QUANTILE, WITH_L1
@@ -84,26 +84,31 @@ def _deviance_slopes(case, y, scores):
 
 
 def _damped_newton(case, X, y):
-    """Under an L1 penalty, it keeps to the signs that L-BFGS-B has found."""
     A = sparse.hstack([sparse.csr_matrix(X), np.ones((len(y), 1))], format="csr")
-    ridge = np.append(np.full(X.shape[1], 2 * case.penalty), 0.0)
-    w, price = np.append(np.zeros(X.shape[1]), np.log(y.mean())), 0 * ridge
-    if case.loss in WITH_L1:
-        w = np.append(*_bounded(case, X, y))
-        ridge, price = 0 * ridge, ridge * np.sign(w)
-    moves = np.flatnonzero((w != 0) | (ridge > 0))
+    w = np.append(np.zeros(X.shape[1]), np.log(y.mean()))
     for _ in range(100):
         slopes, curvatures = _deviance_slopes(case, y, A @ w)
-        hessian = (A.T @ sparse.diags(curvatures) @ A).toarray() + np.diag(ridge)
-        gradient, before = slopes @ A + ridge * w + price, case.objective(X, y, w[:-1], w[-1])
-        step = np.zeros(len(w))
-        step[moves] = -linalg.solve(hessian[np.ix_(moves, moves)], gradient[moves], assume_a="pos")
-        if -gradient @ step < 1e-11 * before:
+        hessian = (A.T @ sparse.diags(curvatures) @ A).toarray()
+        step = _least_of_model(case, hessian, pull=hessian @ w - slopes @ A) - w
+        before = case.objective(X, y, w[:-1], w[-1])
+        if step @ hessian @ step < 1e-11 * before:
             return w[:-1], w[-1]
         while case.objective(X, y, (w + step)[:-1], (w + step)[-1]) > before:
             step /= 2
         w += step
     raise RuntimeError("Newton's method did not converge")
+
+
+def _least_of_model(case, hessian, pull):
+    """Minimise wᵀ hessian w / 2 - pull·w plus the penalty, with the intercept eliminated."""
+    mean = hessian[-1, :-1] / hessian[-1, -1]
+    gram, right = hessian[:-1, :-1] - np.outer(mean, hessian[-1, :-1]), pull[:-1] - mean * pull[-1]
+    if case.loss in WITH_L1:
+        path = lars_path_gram(right, gram, n_samples=1, alpha_min=2 * case.penalty, method="lasso")
+        coef = path[2][:, -1]
+    else:
+        coef = linalg.solve(gram + 2 * case.penalty * np.eye(len(gram)), right, assume_a="pos")
+    return np.append(coef, pull[-1] / hessian[-1, -1] - mean @ coef)
 
 
 def _interior_point(case, X, y):
@@ -186,7 +191,6 @@ def _bounded(case, X, y):
         coef, intercept = model(parts)
         scores = X @ coef + intercept
         slopes = -y * expit(-y * scores) if case.classifies else 2 * (scores - y)
-        slopes = _deviance_slopes(case, y, scores)[0] if case.loss in POWERS else slopes
         own = (slopes @ X - mean * slopes.sum() + 2 * case.penalty * coef * (not is_l1)) / scale
         price = 2 * case.penalty * is_l1 / scale
         penalty = price @ (parts[1::2] + parts[2::2]) + case.penalty * (coef @ coef) * (not is_l1)
