@@ -364,12 +364,15 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         if self._fitted_power is not None:
             scored = self._summaries(Scored.of, self._with_offset(), X, y, sample_weight)
             return deviance_score(scored, self._fitted_power)
+        is_lazy = check.is_lazy(check.unwrapped(X))
         if self._has_quantiles:
             levels = np.array(self.quantile, float)
             summarise = partial(pinball_summary, quantiles=levels)
+            if not is_lazy:  # a subclass may predict in its own way
+                return pinball_score([summarise(self.predict, X, y, sample_weight)], levels)
             parts = self._summaries(summarise, self._predictor(np.asarray), X, y, sample_weight)
             return pinball_score(parts, levels)
-        if check.is_lazy(check.unwrapped(X)):
+        if is_lazy:
             return self._score_on_dask(X, y, sample_weight)
         return super().score(X, y, sample_weight)
 
