@@ -68,12 +68,7 @@ def zipf_counts(rng, n_rows, n_words, length):
 
 
 def peak_bytes(function):
-    """Return the lesser of two peaks, since those of the whole process are traced."""
     function()  # compile first
-    return min(_peak(function), _peak(function))
-
-
-def _peak(function):
     tracemalloc.start()
     try:
         function()
