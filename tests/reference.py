@@ -164,10 +164,10 @@ def solutions(model, X, y, weight=None):
     X = X - shift
     is_ridge = _is_plain_ridge(model)
     solve = _least_squares if loss_of(model) == "squared_error" and is_ridge else _conic
+    is_small = X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC
     if loss_of(model) == "log_loss":
-        solve = _exponential if X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC else _smooth
+        solve = _exponential if is_small else _smooth
     elif power_of(model):
-        is_small = X.size <= LARGEST_CONIC and len(X) <= TALLEST_CONIC
         solve = _deviance_cones if is_small else _smooth
     span = sparse.identity(X.shape[1])
     if X.shape[1] > len(X) and _penalty(model) and is_ridge:

@@ -17,8 +17,7 @@ from .alignment import keep_aligned
 
 def score(predict: Callable[[Matrix], Any], labels: bool, X: Any, y: Any, weight: Any) -> float:
     """Return the accuracy for ``labels``, and otherwise R², as scikit-learn defines them."""
-    summarise = partial(_hits if labels else _squares, predict)
-    parts = chunks.fetch(keep_aligned(summarise, X, y=y, sample_weight=weight))
+    parts = summaries(_hits if labels else _squares, predict, X, y, weight)
     masses, *columns = map(np.array, zip(*parts, strict=True))
     check.require_some_weight(masses)
     if labels:
@@ -34,13 +33,13 @@ def score(predict: Callable[[Matrix], Any], labels: bool, X: Any, y: Any, weight
 def summaries(
     summarise: Callable[..., Any], predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any
 ) -> list[Any]:
-    """Return a summary of each chunk, for a score whose best constant needs all y in one place."""
+    """Return ``summarise(predict, X, y, weight)`` of each chunk, as found where it lies."""
     of_chunk = partial(summarise, partial(chunks.on_matrix, action=predict))
     return chunks.fetch(keep_aligned(of_chunk, X, y=y, sample_weight=weight))
 
 
 def _hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:
-    weight, predicted = check.check_weights(weight, len(y)), predict(chunks.as_matrix(X))
+    weight, predicted = check.check_weights(weight, len(y)), predict(X)
     return weight.sum(), accuracy_score(y, predicted, sample_weight=weight) if weight.any() else 0.0
 
 
@@ -48,7 +47,7 @@ def _squares(
     predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any
 ) -> tuple[float, Floats, Floats, Floats]:
     y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y").reshape(len(y), -1)
-    weight, predicted = check.check_weights(weight, len(y)), predict(chunks.as_matrix(X))
+    weight, predicted = check.check_weights(weight, len(y)), predict(X)
     if predicted.size != y.size:
         raise ValueError(f"y has {y.shape[1]} target(s), but the model has {predicted[0].size}.")
     mean = weighted_means(y, weight)

@@ -43,10 +43,8 @@ def deviance_score(parts: Sequence[Scored], power: float) -> float:
         rates = logs - offsets
         best = logsumexp(shares + rates, axis=0) - logsumexp(shares)
         own, null = (weight @ _deviances(logs, each, power) for each in (scores, best + offsets))
-        is_constant, is_exact = (
-            (rates == rates[0]).all(axis=0),
-            own <= EPS * weight @ y ** (2 - power),
-        )
+        is_constant = (rates == rates[0]).all(axis=0)
+        is_exact = own <= EPS * weight @ y ** (2 - power)
         # As for R², a y that the constant fits exactly gives 1 or 0.
         return float(np.mean(np.where(is_constant, is_exact, 1 - own / null)))
 
