@@ -12,6 +12,7 @@ The conjugate has no closed form between the two powers. But a dual value can be
 exponentials in any way, and the sum of their Fenchel-Young gaps is an upper bound on the row's.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,8 @@ _LARGEST_EXPONENT = 709.0
 _VANISHING = 1e-8
 #: Below this size of x, exp(x) - 1 - x would lose digits, and its series takes its place.
 _SERIES_REACH = 0.1
-#: It needs the powers of x up to this one.
-_SERIES_ORDER = 11
+#: It needs the powers of x from 11 down to 2, which have these coefficients.
+_SERIES = tuple(1 / math.factorial(order) for order in range(11, 1, -1))
 
 
 @device
@@ -43,13 +44,15 @@ def _terms(loss: "Deviance", target: float, residual: float) -> tuple[float, flo
 @device
 def _above_tangent(end: float, start: float, rate: float, way: float) -> float:
     """Return how far an exponential that grew from ``start`` ends above its tangent, over rate."""
+    if not rate:
+        return 0.0
     x = rate * way
-    if abs(x) >= _SERIES_REACH:
-        return max(end - start - start * x, 0.0) / rate if end < CEILING else CEILING
-    series = 1.0
-    for order in range(_SERIES_ORDER, 2, -1):
-        series = 1.0 + series * x * (1.0 / order)
-    return start * x * way * series / 2
+    series = 0.0
+    for coefficient in _SERIES:
+        series = coefficient + series * x
+    far = max(end - start - start * x, 0.0) / rate if end < CEILING else CEILING
+    near = start * x * way * series  # working out both is quicker than a branch
+    return far if abs(x) >= _SERIES_REACH else near
 
 
 @device

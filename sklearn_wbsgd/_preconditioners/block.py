@@ -7,7 +7,7 @@ is H itself, or an estimate of it from a sample of the rows.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,8 @@ class Gram(NamedTuple):
     #: The relative rounding error of their entries, and by how much a sample may overstate them.
     error: float
     overstatements: list[float]
+    #: The curvatures that they were summed with, which are zero outside a sample.
+    rows: PerChunk = None
 
 
 class Reference(NamedTuple):
@@ -257,21 +259,16 @@ class Block:
         scale = None
         if not precise and self._is_single(most) and (basis is None or not len(basis.extra)):
             scale = unit_scale(design)[self.heavy]
-        build = partial(
-            gram_matrices,
-            design,
-            rows,
-            rates=rates,
-            seed=[self.seed, int(most)],
-            scale=scale,
-            even=proves / 2,
-            tables=self.tables,
-            basis=basis,
-        )
+        error, seed = EPS if scale is None else SINGLE_EPS, [self.seed, int(most)]
+
+        def build() -> Gram:
+            drawn = sampling.drawn(design, rows, rates=rates, seed=seed, even=proves / 2)
+            matrices = gram_matrices(design, drawn, scale=scale, tables=self.tables, basis=basis)
+            slacks = list(map(sampling.overstatement, rates))
+            return Gram(matrices, error, slacks, None if rows is None else drawn)
+
         key = "gram", self.heavy.tobytes(), rates[0], scale is None, self.seed
-        matrices = design.memo.get(key, build) if rows is None and basis is None else build()
-        error = EPS if scale is None else SINGLE_EPS
-        return Gram(matrices, error, list(map(sampling.overstatement, rates)))
+        return design.memo.get(key, build) if rows is None and basis is None else build()
 
     def build(self, curvature: Curvature) -> "BlockInverse":
         reference = self.reference
@@ -313,6 +310,8 @@ class Block:
             )
         else:
             gram = self.gram(rows, counts, basis, precise, proves=chances is None)
+        if self.is_complete and chances is None:  # then it holds just what it inverts
+            curvature = curvature._replace(rows=gram.rows)
         slacks = list(gram.overstatements)
 
         def factor_of(k: int) -> Factor:
@@ -383,11 +382,10 @@ class BlockInverse:
         return self.block.is_complete and exact and all(f.error < SINGLE_EPS for f in self.factors)
 
     @property
-    def has_all_rows(self) -> bool:
+    def inverts_its_rows(self) -> bool:
         """Whether it inverts the curvature that it holds for each row, and nothing else."""
-        rows, counts, floor, _ = self.curvature
-        is_whole = self.block.is_complete and counts.max() <= self.block.sample_size
-        return bool(is_whole and rows is not None and not floor.any())
+        rows, _, floor, _ = self.curvature
+        return bool(self.block.is_complete and rows is not None and not floor.any())
 
     @property
     def doubt(self) -> float:

@@ -9,7 +9,6 @@ from .._rows.base import Chunk, PerChunk
 from .._rows.design import Design
 from .._rows.table import Table
 from .._types import Floats, Indices
-from . import sampling
 from .basis import Basis
 
 
@@ -17,35 +16,19 @@ def gram_matrices(
     design: Design,
     weights: PerChunk,
     *,
-    rates: Sequence[float],
-    seed: list[int],
     scale: Floats | None = None,
-    even: float = 0.5,
     tables: PerChunk = None,
     columns: Sequence[Indices] | None = None,
     basis: Basis | None = None,
 ) -> tuple[Floats, ...]:
     """Return Aᵀ diag(w) A for each row w of ``weights``, or for the rows' own weights if None.
 
-    Each matrix takes the share of the rows that ``rates`` gives it, of which the share ``even``
-    is drawn evenly. With a ``scale`` for each column, it may be summed in single precision.
+    With a ``scale`` for each column, they may be summed in single precision.
 
     A is made of all columns, of the copy of some in ``tables``, or for each matrix of its own
     ``columns``. The intercept comes last. The result is in the ``basis``, if one is given.
     """
-    leverage = sampling.leverage(design) if min(rates) < 1 else None
-    return design.rows.total(
-        _of_chunk,
-        tables,
-        weights,
-        leverage,
-        rates=rates,
-        seed=seed,
-        scale=scale,
-        even=even,
-        columns=columns,
-        basis=basis,
-    )
+    return design.rows.total(_of_chunk, tables, weights, scale=scale, columns=columns, basis=basis)
 
 
 def unit_scale(design: Design) -> Floats:
@@ -67,22 +50,12 @@ def _of_chunk(
     chunk: Chunk,
     table: Table | None,
     weights: Floats | None,
-    leverage: Floats | None,
     *,
-    rates: Sequence[float],
-    seed: list[int],
     scale: Floats | None,
-    even: float,
     columns: Sequence[Indices] | None,
     basis: Basis | None,
 ) -> tuple[Floats, ...]:
     table, weights = table or chunk.table, chunk.weight[None] if weights is None else weights
-    if leverage is not None:
-        rng = np.random.default_rng([*seed, chunk.number])
-        pairs = zip(weights, rates, strict=True)
-        weights = np.array(
-            [sampling.sampled(row, leverage, rate, rng, even, chunk.weight) for row, rate in pairs]
-        )
     if columns is not None:
         return tuple(
             grams.of_columns(table, row, own, None if scale is None else scale[np.append(own, -1)])

@@ -4,6 +4,8 @@ Each row is kept with a probability q and its weight is divided by q. The sample
 is therefore at most 1/min(q) times the true one in every direction, whichever rows are drawn.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._rows.base import Chunk, PerChunk
@@ -30,6 +32,29 @@ def overstatement(rate: float) -> float:
     return 1.0 if rate >= 1 else 2 / rate
 
 
+def drawn(
+    design: Design, weights: PerChunk, *, rates: Sequence[float], seed: list[int], even: float = 0.5
+) -> PerChunk:
+    """Return each row of ``weights`` `sampled` at its rate. None stands for the rows' own."""
+    if min(rates) >= 1:
+        return weights
+    return design.rows.defer(_drawn, weights, leverage(design), rates=rates, seed=seed, even=even)
+
+
+def _drawn(
+    chunk: Chunk,
+    weights: Floats | None,
+    leverage: Floats,
+    *,
+    rates: Sequence[float],
+    seed: list[int],
+    even: float,
+) -> Floats:
+    rng = np.random.default_rng([*seed, chunk.number])
+    pairs = zip(chunk.weight[None] if weights is None else weights, rates, strict=True)
+    return np.array([sampled(row, leverage, rate, rng, even, chunk.weight) for row, rate in pairs])
+
+
 def sampled(
     weight: Floats,
     leverage: Floats,
@@ -51,7 +76,7 @@ def sampled(
         np.maximum(chance, norms * (_PLAIN_SHARE / (norms.mean() or 1.0)), out=chance)
     chance *= (1 - even) * rate
     chance += even * rate
-    drawn = np.flatnonzero(rng.random(len(chance)) < chance)
-    places, out = drawn if isinstance(index, slice) else index[drawn], np.zeros(len(weight))
-    out[places] = weight[places] / np.minimum(chance[drawn], 1.0)
+    kept = np.flatnonzero(rng.random(len(chance)) < chance)
+    places, out = kept if isinstance(index, slice) else index[kept], np.zeros(len(weight))
+    out[places] = weight[places] / np.minimum(chance[kept], 1.0)
     return out

@@ -15,6 +15,7 @@ from .._rows.design import Design
 from .._types import Flags, Floats
 from .base import Curvature
 from .hessian import gram_matrices, pair_weights, unit_scale
+from .sampling import drawn
 
 #: Picking columns from sparse rows costs so many passes.
 _PICKING_PASSES = 10
@@ -70,9 +71,7 @@ def hessian(
     def grams_of(weights: PerChunk, masks: Flags) -> tuple[Floats, ...]:
         return gram_matrices(
             design,
-            weights,
-            rates=[rate] * len(masks),
-            seed=[int(counts.max())],
+            drawn(design, weights, rates=[rate] * len(masks), seed=[int(counts.max())]),
             scale=unit_scale(design) if is_single else None,
             columns=[np.flatnonzero(mask[:-1]) for mask in masks],
         )

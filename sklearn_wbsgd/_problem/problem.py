@@ -29,6 +29,8 @@ from .._types import Codes, Floats, Indices, Matrix
 
 #: A loss is smoothed only if that lowers its curvature by this factor.
 WORTH_SMOOTHING = 3
+#: What the exponentials and logarithms of a smooth loss cost for one row.
+_EXPONENTIALS = 64
 
 
 class RowValues(NamedTuple):
@@ -314,7 +316,8 @@ _NUMBERS = "offsets", "positive", "negative", "size", "origin_objective"
 
 def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: Any) -> Floats:
     """Return the totals of a loss's kernel over pieces of a chunk, which threads share."""
-    parts = pieces(target.shape[1], target.size * ROW_ARITHMETIC)
+    row_cost = ROW_ARITHMETIC if loss.is_piecewise else _EXPONENTIALS
+    parts = pieces(target.shape[1], target.size * row_cost)
     return add_up(parallel_map(lambda part: _totals(kernel, part, loss, target, *arrays), parts))
 
 

@@ -70,7 +70,7 @@ def _basis_of(problem: Problem, chosen: Indices) -> Basis:
 
     def find() -> Basis:
         if design.gram is None:
-            gram = gram_matrices(design, None, rates=[1.0], seed=[], columns=[chosen])[0]
+            gram = gram_matrices(design, None, columns=[chosen])[0]
         else:
             gram = design.gram[np.ix_(used, used)]
         live = np.flatnonzero(((design.squares > 0) & ~problem.penalty.is_held)[used])

@@ -60,7 +60,7 @@ class Lbfgs(Direction):
     @property
     def exact_inverse(self) -> BlockInverse | None:
         inverse = self.inverse
-        return inverse if isinstance(inverse, BlockInverse) and inverse.has_all_rows else None
+        return inverse if isinstance(inverse, BlockInverse) and inverse.inverts_its_rows else None
 
     def price(self, state: State) -> float:
         return _PRICE_SHARE * LinearSolve(self.preconditioner).price(state)
