@@ -62,7 +62,12 @@ class Subsample(Phase):
         size = _size(design)
         gap, rate = (design.n_columns + 1) / size, size / design.n_rows
         parts = design.rows.total(
-            _drawn, problem.targets, sampling.leverage(design), rate=rate, seed=workspace.seed
+            _drawn,
+            problem.targets,
+            problem.origin_slopes,
+            sampling.leverage(design),
+            rate=rate,
+            seed=workspace.seed,
         )
         X, weight, targets = zip(*parts, strict=True)
         small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
@@ -82,9 +87,15 @@ class Subsample(Phase):
 
 
 def _drawn(
-    chunk: Chunk, target: Floats, leverage: Floats, *, rate: float, seed: int
+    chunk: Chunk, target: Floats, slopes: Floats, leverage: Floats, *, rate: float, seed: int
 ) -> list[tuple[Matrix, Floats, Floats]]:
-    rng = np.random.default_rng([seed, chunk.number])
-    weight = sampling.sampled(chunk.weight, leverage, rate, rng)
+    """Favour rows that are unusual in X, or in y as a rare class or a large claim is."""
+    rng, shares = (
+        np.random.default_rng([seed, chunk.number]),
+        chunk.weight / (chunk.weight.sum() or 1.0),
+    )
+    surprise = sum(np.abs(own - own @ shares) for own in slopes)
+    surprise /= surprise @ shares or 1.0
+    weight = sampling.sampled(chunk.weight, leverage * (1 + surprise), rate, rng)
     index = np.flatnonzero(weight)
     return [(chunk.table.copy_of(index, chunk.table.matrix.dtype), weight[index], target[:, index])]

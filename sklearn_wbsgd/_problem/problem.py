@@ -218,6 +218,11 @@ class Problem:
             return self.targets
         return self.design.rows.defer(residuals_of, self.evaluated_origin.values)
 
+    @property
+    def origin_slopes(self) -> PerChunk:
+        """The slope of each row's loss at the `origin`."""
+        return self.design.rows.defer(_slopes, self.targets, self.origin_residuals, loss=self.loss)
+
     def origin(self) -> Point:
         """Return the point of the least penalty, with dual values of zero."""
         coef, rows = self.origin_coef, self.design.rows
@@ -370,6 +375,10 @@ def _scaled_gap(
 ) -> Floats:
     width = np.full(len(target), np.inf)
     return _survey(chunk, target, values.residual, factor * values.dual, loss, width).totals[1]
+
+
+def _slopes(chunk: Chunk, target: Floats, residual: Floats, *, loss: Loss) -> Floats:
+    return _survey(chunk, target, residual, None, loss, np.zeros(len(target))).values.dual
 
 
 def _origin(_: Chunk, residual: Floats) -> RowValues:
