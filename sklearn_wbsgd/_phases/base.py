@@ -72,7 +72,7 @@ class Result(NamedTuple):
     successor: "Phase | None"
     #: The size of the batches that were drawn, if any were.
     batch_size: int = 0
-    #: The inverse Hessian of all rows at a point nearby, if it can save the proof a matrix.
+    #: An inverse Hessian at a point nearby, if it can save the proof a matrix.
     inverse: BlockInverse | None = None
 
 

@@ -257,7 +257,9 @@ class Block:
             return Gram([design.gram], EPS, [1.0])
         rates = [1.0 if precise else self.sample_size / max(count, 1) for count in counts.tolist()]
         scale = None
-        if not precise and self._is_single(most) and (basis is None or not len(basis.extra)):
+        # Columns whose reference needed double precision need it at other curvatures too.
+        may_be_single = not precise and (basis is None or self.reference.gram.error > EPS)
+        if may_be_single and self._is_single(most):
             scale = unit_scale(design)[self.heavy]
         error, seed = EPS if scale is None else SINGLE_EPS, [self.seed, int(most)]
 

@@ -68,7 +68,7 @@ def _may_gain_by_repairs(problem: Problem, preconditioner: Preconditioner) -> bo
 def bound_by_step(problem: Problem, inverse: BlockInverse, point: Point, allowed: Floats) -> Floats:
     """Return a bound that needs no new matrix: the duality gap after a step that cancels g.
 
-    Any curvatures of the rows cancel it, so those of an earlier point will do.
+    Any curvatures of the rows cancel it, so those of an earlier point or of a sample will do.
     """
     moved = _repaired(problem, point, inverse.curvature.rows, inverse)
     detour = _detour(problem, point, moved)

@@ -74,8 +74,8 @@ class Direction:
         return self.preconditioner
 
     @property
-    def exact_inverse(self) -> BlockInverse | None:
-        """The inverse Hessian of all rows at a point nearby, if a proof can use one as it is."""
+    def proving_inverse(self) -> BlockInverse | None:
+        """An inverse Hessian at a point nearby, if a proof can take a step with it as it is."""
         return None
 
     def price(self, state: State) -> float:

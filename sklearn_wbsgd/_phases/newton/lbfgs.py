@@ -32,6 +32,9 @@ _AGEING = 30
 _KEEPING_FALL = 0.02
 #: Along a path, an inverse is kept if the objective changes by less than this share.
 _SLIGHT_CHANGE = 1e-4
+#: An estimate allows for the worst sample of rows. A proof by a step pays only for the sample that
+#: was drawn, which is at least this many times better as a rule.
+_USUAL_SAMPLE = 3
 
 
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
@@ -58,7 +61,7 @@ class Lbfgs(Direction):
         return f"L-BFGS, {self.preconditioner.name}"
 
     @property
-    def exact_inverse(self) -> BlockInverse | None:
+    def proving_inverse(self) -> BlockInverse | None:
         inverse = self.inverse
         return inverse if isinstance(inverse, BlockInverse) and inverse.inverts_its_rows else None
 
@@ -95,7 +98,10 @@ class Lbfgs(Direction):
         move, change = after.coef - before.coef, before.dual_residual - after.dual_residual
         is_curved = (problem.dots(move, change) > 0).all()
         self.pairs = (*self.pairs, (move, change))[-_MEMORY:] if is_curved else ()
-        return Lesson(estimate_by_decrement(problem, self.inverse, step))
+        estimate = estimate_by_decrement(problem, self.inverse, step)
+        if problem.penalty.has_ridge and (inverse := self.proving_inverse):
+            estimate = estimate / min(_USUAL_SAMPLE, *inverse.slacks)
+        return Lesson(estimate)
 
     def restarted(self, problem: Problem) -> Self:
         return type(self)(self.preconditioner)

@@ -120,7 +120,7 @@ class Newton(Phase):
             passes=work.passes,
             steps=work.steps + work.inner_iterations,
             successor=Newton(direction, iterate) if iterate.idle < _MOST_IDLE else None,
-            inverse=direction.exact_inverse,
+            inverse=direction.proving_inverse,
         )
 
     def take(self, problem: Problem, chosen: Indices) -> Self:
