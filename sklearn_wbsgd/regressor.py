@@ -15,10 +15,11 @@ from ._estimator.advice import log_link
 from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
 from ._estimator.advice.suspects import large_amount, large_target
-from ._estimator.base import WeightedBatchModel, only_if_streamable
+from ._estimator.base import WeightedBatchModel
 from ._estimator.docstrings import with_shared_docs
 from ._estimator.huber import find_thresholds
 from ._estimator.prediction import predict
+from ._estimator.streamable import only_if_streamable
 from ._estimator.training import Objective, Training
 from ._input import amounts
 from ._input import validation as check

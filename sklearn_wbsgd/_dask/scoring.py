@@ -15,14 +15,17 @@ from . import chunks
 from .alignment import keep_aligned
 
 
-def score(predict: Callable[[Matrix], Any], labels: bool, X: Any, y: Any, weight: Any) -> float:
-    """Return the accuracy for ``labels``, and otherwise R², as scikit-learn defines them."""
-    parts = summaries(_hits if labels else _squares, predict, X, y, weight)
-    masses, *columns = map(np.array, zip(*parts, strict=True))
+def accuracy(parts: list[Any]) -> float:
+    """Return the accuracy, from the `hits` of each chunk."""
+    masses, shares = map(np.array, zip(*parts, strict=True))
     check.require_some_weight(masses)
-    if labels:
-        return float(np.average(columns[0], weights=masses))
-    means, spreads, errors = columns
+    return float(np.average(shares, weights=masses))
+
+
+def r_squared(parts: list[Any]) -> float:
+    """Return R² as scikit-learn defines it, from the `squares` of each chunk."""
+    masses, means, spreads, errors = map(np.array, zip(*parts, strict=True))
+    check.require_some_weight(masses)
     total = spreads.sum(axis=0) + masses @ (means - weighted_means(means, masses)) ** 2
     error = errors.sum(axis=0)
     return float(
@@ -38,12 +41,12 @@ def summaries(
     return chunks.fetch(keep_aligned(of_chunk, X, y=y, sample_weight=weight))
 
 
-def _hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:
+def hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:
     weight, predicted = check.check_weights(weight, len(y)), predict(X)
     return weight.sum(), accuracy_score(y, predicted, sample_weight=weight) if weight.any() else 0.0
 
 
-def _squares(
+def squares(
     predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any
 ) -> tuple[float, Floats, Floats, Floats]:
     y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y").reshape(len(y), -1)

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import cache, partial
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -32,12 +32,10 @@ from .advice.suspects import lacking_memory, suspects
 from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
 from .docstrings import WithTooltips
 from .outcome import Stage, failure, fitted_attributes
-from .prediction import predict
+from .prediction import Predictor
 from .progress import Display
 from .training import Objective, Training
 
-T = TypeVar("T")
-Method = TypeVar("Method", bound=Callable[..., Any])
 #: Checked rows, the encoding of their y, and what gives callbacks X, y and the weights.
 Loaded = tuple[Design, Encoding, Callable[[], tuple[Any, Any, Any]]]
 
@@ -51,31 +49,7 @@ def _default_arguments(function: Callable[..., None]) -> dict[str, Any]:
     return {name: each.default for name, each in inspect.signature(function).parameters.items()}
 
 
-class _NotStreamable(AttributeError, ValueError):
-    """An error of the parameters, which also tells ``hasattr`` that there is no such method."""
-
-
-class _Streaming:
-    """Like scikit-learn's ``available_if``, but with an error that names the alternative."""
-
-    def __init__(self, method: Callable[..., Any]) -> None:
-        self.method = method
-
-    def __get__(self, model: "WeightedBatchModel | None", owner: type) -> Callable[..., Any]:
-        if model is not None and (given := model._unstreamable()):
-            raise _NotStreamable(
-                f"partial_fit does not support {given}. Use fit, which takes a memory map or a "
-                "Dask collection for data that is larger than memory."
-            )
-        return self.method.__get__(model, owner)
-
-
-def only_if_streamable(method: Method) -> Method:
-    """Withhold ``partial_fit`` from a model with parameters that it does not support."""
-    return cast("Method", _Streaming(method))
-
-
-class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
+class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
     """A linear model fitted on weighted batches. Subclasses give y its meaning."""
 
     _rules: ClassVar[dict[str, check.Rule]] = {
@@ -284,17 +258,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
         return suspects(design, getattr(self, "feature_names_in_", None))
 
     def _no_optimum(self) -> str:
-        return (
-            "the classes are separable, so without a penalty there is no optimum. This model "
-            "separates them, but the size of its coefficients is arbitrary, and so are its "
-            f"probabilities. {self._how_to_penalise()}"
-        )
-
-    def _how_to_penalise(self) -> str:
-        """Return the remedy for separable classes."""
-        if self._penalty()[0]:
-            return "Give the columns that separate them a penalty_factor above 0, or bounds."
-        return "Use a finite C, or an alpha above 0."
+        """Say why the objective has no optimum, and what would give it one."""
+        raise NotImplementedError
 
     def _emptied(self) -> list[str]:
         """Return a warning if an L1 penalty that nobody chose has left no coefficient."""
@@ -388,10 +353,6 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             self.__dict__.update(attributes, converged_=False)
         return self._failure(rounds, None)
 
-    def _current_coef(self) -> Floats:
-        coef = np.atleast_2d(self.coef_)
-        return np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
-
     def _starting_coef(self) -> Floats:
         """Return the model from which a warm start or the next chunk of a stream goes on."""
         return self._current_coef()
@@ -428,53 +389,6 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, BaseEstimator):
             warnings.warn(message, UserWarning, stacklevel=3)
         if cause:
             warnings.warn(cause, ConvergenceWarning, stacklevel=3)
-
-    def _predictor(self, finish: Callable[[Floats], Any]) -> Callable[[Matrix], Any]:
-        check_is_fitted(self, "coef_")
-        return partial(predict, coef=self.coef_, intercept=self.intercept_, finish=finish)
-
-    def _predict(self, X: Any, finish: Callable[[Floats], Any] = np.asarray) -> Any:
-        """Return ``finish`` of the scores of X, lazily if X is a Dask collection."""
-        return self._apply(self._predictor(finish), X)
-
-    def _apply(self, function: Callable[[Matrix], Any], X: Any) -> Any:
-        if check.is_lazy(X := check.unwrapped(X)):
-            from .._dask.chunks import empty_like, map_rows
-
-            validate_data(self, empty_like(X), reset=False, skip_check_array=True)
-            return map_rows(function, X)
-        return function(
-            validate_data(self, check.safe_sparse(X), reset=False, **check.ARRAY_CHECKS)
-        )
-
-    def _score_on_dask(
-        self, X: Any, y: Any, sample_weight: Any, finish: Callable[[Floats], Any] = np.asarray
-    ) -> float:
-        from .._dask.chunks import empty_like
-        from .._dask.scoring import score
-
-        function = self._predictor(finish)
-        X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
-        validate_data(self, empty_like(X), reset=False, skip_check_array=True)
-        return score(function, is_classifier(self), X, y, sample_weight)
-
-    def _summaries(
-        self, summarise: Callable[..., T], function: Callable[[Matrix], Any], *rows: Any
-    ) -> list[T]:
-        """Return ``summarise(function, X, y, weight)`` for each chunk of the rows."""
-        X, y, weight = map(check.unwrapped, rows)
-        if not check.is_lazy(X):
-            return [summarise(partial(self._apply, function), X, y, weight)]
-        from .._dask.chunks import empty_like
-        from .._dask.scoring import summaries
-
-        validate_data(self, empty_like(X), reset=False, skip_check_array=True)
-        return summaries(summarise, function, X, y, weight)
-
-    @property
-    def _scores_by_predictions(self) -> bool:
-        """Whether ``score`` needs nothing of X but the predictions."""
-        return True
 
     def drop_summary(self) -> Self:
         """Remove the summary of the training data that is kept for ``partial_fit``.

@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 from .._input import validation as check
 from .._input.targets import Digest, Labels, digest_of_labels
 from .._types import Floats
-from .base import WeightedBatchModel, only_if_streamable
+from .base import WeightedBatchModel
 from .outcome import ABSENT_SCORE
+from .streamable import only_if_streamable
 
 #: How far below the mean score a class without rows starts, when a model is fitted further.
 _ABSENT_MARGIN = 50
@@ -95,6 +96,19 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
         value = float(getattr(self, self._strength))
         penalty = 1 / value if self._strength == "C" else value
         return penalty, 1 / penalty if penalty else 1.0
+
+    def _no_optimum(self) -> str:
+        return (
+            "the classes are separable, so without a penalty there is no optimum. This model "
+            "separates them, but the size of its coefficients is arbitrary, and so are its "
+            f"probabilities. {self._how_to_penalise()}"
+        )
+
+    def _how_to_penalise(self) -> str:
+        """Return the remedy for separable classes."""
+        if self._penalty()[0]:
+            return "Give the columns that separate them a penalty_factor above 0, or bounds."
+        return "Use a finite C, or an alpha above 0."
 
     @only_if_streamable
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:

@@ -107,25 +107,28 @@ def test_those_bounds_come_close(rng, loss, shape):
     assert 0.99 < best / optima(model, X, y)[0] <= 1 + 1e-9
 
 
-@settings(max_examples=30)
+@pytest.mark.parametrize("tool", ["full", "sample"])
+@pytest.mark.parametrize("loss", ["log_loss", *DEVIANCES])
+@settings(max_examples=12)
 @given(st.integers(0, 2**32 - 1), st.floats(-3, 3), st.booleans())
-def test_a_step_with_any_earlier_curvature_gives_a_bound(seed, power, fit_intercept):
+def test_a_step_with_any_earlier_curvature_gives_a_bound(loss, tool, seed, power, fit_intercept):
     rng = np.random.default_rng(seed)
     X, weight = rng.normal(size=(90, 5)), rng.integers(3, size=90)
-    y = X[:, 0] > rng.logistic(size=90)
-    model = model_for("log_loss", C=10**power, fit_intercept=fit_intercept)
+    y = target_for(loss, X[:, 0] + rng.logistic(size=90))
+    model = model_for(loss, fit_intercept=fit_intercept)
+    model.set_params(**{model._strength: 10**power})
     optimum, (penalty, factor) = optima(model, X, y, weight)[0], model._penalty()
     best = clone(model).set_params(tol=1e-10).fit(X, y, sample_weight=weight)._current_coef()
     with threads(1):
         design, encoding, _ = model._load(X, y, weight)
         problem = model._training(design)._problem(Objective(encoding, penalty), np.zeros(1, int))
-        tool, best = Workspace(problem, model._settings(), 0).full, design.from_user(best)
+        block, best = TOOLS[tool](Workspace(problem, model._settings(), 0)), problem.from_user(best)
 
         def point_at(distance):
             noise = rng.normal(size=best.shape) * [1, 1, 1, 1, 1, fit_intercept]
             return problem.evaluate(best + distance * noise)
 
-        inverse = tool.build(curvature_at(problem, point_at(0.5), np.zeros(1)))
+        inverse = block.build(curvature_at(problem, point_at(0.5), np.zeros(1)))
         points = list(map(point_at, (3, 0.1, 1e-4)))
         bounds = [p.objective - bound_by_step(problem, inverse, p, p.objective) for p in points]
     assert factor * np.max(bounds) <= optimum * (1 + 1e-9)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..._input.amounts import Amounts
 from ..._losses.deviance import CEILING
 from ..._penalties.columns import ColumnRules
@@ -24,13 +26,17 @@ def check_origin(training: Training, amounts: Amounts) -> None:
     """
     if not training.columns.excludes_zero.any():
         return
-    most = CEILING * training.design.least_weight / _HEADROOM
-    for problem in training.problems(Objective(amounts, 0.0), range(len(amounts.offsets))):
-        if not (problem.origin_objective < most).all():
-            raise ValueError(
-                "offset_column or bounds force some means beyond the range of float64. The model "
-                "is for the logarithm of the mean, so an offset is the logarithm of an exposure."
-            )
+
+    def at_origin() -> float:
+        problems = training.problems(Objective(amounts, 0.0), range(len(amounts.offsets)))
+        return float(np.max(np.concatenate([each.origin_objective for each in problems])))
+
+    design = training.design  # its memo serves every strength along a path
+    if not design.memo.get("origin", at_origin) < CEILING * design.least_weight / _HEADROOM:
+        raise ValueError(
+            "offset_column or bounds force some means beyond the range of float64. The model "
+            "is for the logarithm of the mean, so an offset is the logarithm of an exposure."
+        )
 
 
 def harmful_offset(training: Training, amounts: Amounts, rounds: list[Round]) -> list[str]:
