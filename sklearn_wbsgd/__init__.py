@@ -8,15 +8,18 @@ from .path import RegularizationPath, regularization_path
 from .regressor import WeightedBatchRegressor
 from .search import PathSearchCV
 from .svc import WeightedBatchSVC
+from .uncertainty import CoefficientTable, coefficient_table
 
 __version__ = "0.2.0"
 __all__ = [
     "BatchPlan",
+    "CoefficientTable",
     "PathSearchCV",
     "RegularizationPath",
     "WeightedBatchLogisticRegression",
     "WeightedBatchRegressor",
     "WeightedBatchSVC",
+    "coefficient_table",
     "onnx",
     "plan_batches",
     "plotting",

@@ -22,8 +22,8 @@ from . import chunks, placement
 from .alignment import keep_aligned
 from .rows import OnDask
 
-#: X, y and the weights of one chunk.
-_Rows = tuple[Matrix, Any, Floats]
+#: X, y, the weights and any groups of one chunk.
+_Rows = tuple[Matrix, Any, Floats, Any]
 #: For each loss with a kink, the nearest that has none.
 _SMOOTH_KIN = {"hinge": "squared_hinge"} | dict.fromkeys(
     ["absolute_error", "quantile", "epsilon_insensitive"], "huber"
@@ -49,9 +49,9 @@ def check_request(solver: str, loss: str, has_kinks: bool, n_features: int) -> N
         )
 
 
-def _checked(X: Any, y: Any, weight: Any, *, target_checks: dict[str, Any]) -> _Rows:
+def _checked(X: Any, y: Any, weight: Any, groups: Any, *, target_checks: dict[str, Any]) -> _Rows:
     X, y = check_X_y(chunks.as_matrix(X), y, **check.ARRAY_CHECKS, **target_checks)
-    return X, y, check.check_weights(weight, X.shape[0])
+    return X, y, check.check_weights(weight, len(y)), check.check_groups(groups, len(y))
 
 
 class _Digest(NamedTuple):
@@ -65,28 +65,31 @@ class _Digest(NamedTuple):
 
 
 def _digest(rows: _Rows, *, of_y: Digest) -> _Digest:
-    X, y, weight = rows
+    X, y, weight, _ = rows
     return _Digest(*of_y(y, weight), n_rows=len(y), size=X.size, is_sparse=sparse.issparse(X))
 
 
 def _encoded(stacks: list[tuple[int, list[_Rows]]], *, encoding: Encoding) -> list[Chunk]:
     group = []
     for number, parts in stacks:
-        X, y, weight = zip(*parts, strict=True)
+        X, y, weight, labels = zip(*parts, strict=True)
         codes, weights = encoding.encode(np.concatenate(y), np.concatenate(weight))
-        group.append(as_chunk(stacked(list(X)), weights, codes, number))
+        groups = None if labels[0] is None else np.concatenate(labels)
+        group.append(as_chunk(stacked(list(X)), weights, codes, number, groups))
     return group
 
 
 class Checked:
     """X, y and the weights, checked and kept together on the workers."""
 
-    def __init__(self, X: Any, y: Any, weight: Any, target_checks: dict[str, Any]) -> None:
+    def __init__(
+        self, X: Any, y: Any, weight: Any, groups: Any, target_checks: dict[str, Any]
+    ) -> None:
         if y is None:
             raise ValueError("fit requires y to be passed, but the target y is None.")
         self._X, self._weighted = X, weight is not None
         checked = partial(_checked, target_checks=target_checks)
-        self._chunks = keep_aligned(checked, X, y=y, sample_weight=weight)
+        self._chunks = keep_aligned(checked, X, y=y, sample_weight=weight, groups=groups)
 
     def prepare(
         self,

@@ -272,22 +272,23 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         remedy = "a larger C" if self._strength == "C" else "a smaller alpha"
         return [f"Every {which} is zero under the default L1 penalty. Try {remedy}."]
 
-    def _load(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
+    def _load(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Loaded:
         if check.is_lazy(X):
-            return self._load_on_dask(X, y, sample_weight)
+            return self._load_on_dask(X, y, sample_weight, groups)
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
         rules = self._column_rules()
         check.require_some_weight(weight)
         encoding = self._encoding(values, weight)
         codes, weight = encoding.encode(values, weight)
-        design = prepare(rows, weight, codes, bool(self.fit_intercept), rules.excludes_zero)
+        groups = check.check_groups(groups, len(weight))
+        design = prepare(rows, weight, codes, bool(self.fit_intercept), rules.excludes_zero, groups)
         if encoding.loss(0).is_joint and not (  # coordinate descent and batches need all rows
             rules.has_kinks or self._settings().asks_for_batches
         ):
             design = with_room_for(design, len(encoding.offsets))
         return design, encoding, lambda: (X, y, sample_weight)
 
-    def _load_on_dask(self, X: Any, y: Any, sample_weight: Any) -> Loaded:
+    def _load_on_dask(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Loaded:
         from .._dask.chunks import empty_like
         from .._dask.loading import Checked, check_request
 
@@ -297,7 +298,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         check_request(self.solver, loss, rules.has_kinks, self.n_features_in_)
         if is_classifier(self):
             check.check_one_label(y)
-        checked = Checked(X, y, sample_weight, self._target_checks)
+        checked = Checked(X, y, sample_weight, groups, self._target_checks)
         prepared = checked.prepare(
             self._digest,
             self._encoding,

@@ -42,14 +42,14 @@ def deviance_score(parts: Sequence[Scored], power: float) -> float:
         logs, shares = np.log(y), np.log(weight)[:, None] + (2 - power) * offsets
         rates = logs - offsets
         best = logsumexp(shares + rates, axis=0) - logsumexp(shares)
-        own, null = (weight @ _deviances(logs, each, power) for each in (scores, best + offsets))
+        own, null = (weight @ deviances(logs, each, power) for each in (scores, best + offsets))
         is_constant = (rates == rates[0]).all(axis=0)
         is_exact = own <= EPS * weight @ y ** (2 - power)
         # As for R², a y that the constant fits exactly gives 1 or 0.
         return float(np.mean(np.where(is_constant, is_exact, 1 - own / null)))
 
 
-def _deviances(logs: Floats, scores: Floats, power: float) -> Floats:
+def deviances(logs: Floats, scores: Floats, power: float) -> Floats:
     """Return what `Deviance` does, without compiling anything."""
     alpha, beta, residual = power - 1, 2 - power, logs - scores
     bracket = residual * (exprel(alpha * residual) - exprel(-beta * residual))

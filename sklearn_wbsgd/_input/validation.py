@@ -170,6 +170,22 @@ def check_weights(sample_weight: Any, n_rows: int) -> Floats:
     return weight
 
 
+def check_groups(groups: Any, n_rows: int) -> Any:
+    """Return one label for each row, of a type that can be sorted. None stays None."""
+    if groups is None:
+        return None
+    labels = np.asarray(groups)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"groups.shape == {labels.shape}, expected {(n_rows,)}.")
+    if labels.dtype == object:  # the NA of pandas is neither equal to itself nor unequal
+        is_missing = any(each is None or str(each == each) != "True" for each in set(labels))
+    else:
+        is_missing = bool((labels != labels).any())
+    if is_missing:
+        raise ValueError("groups has a missing value. Give every row the label of its cluster.")
+    return labels.astype(str) if labels.dtype == object else labels
+
+
 def check_constants(lipschitz: Any) -> Floats:
     """Return the Lipschitz constants of some batches as an array."""
     constants = np.asarray(lipschitz, dtype=np.float64)

@@ -31,6 +31,8 @@ class Chunk:
     #: For sparse rows, how many entries each column stores.
     counts: Indices | None = None
     number: int = 0
+    #: The label of each row's cluster, for clustered standard errors.
+    groups: NDArray[Any] | None = None
 
     def __sizeof__(self) -> int:
         return self.table.__sizeof__()

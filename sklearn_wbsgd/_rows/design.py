@@ -163,14 +163,20 @@ def _is_mapped(X: Any) -> bool:
     return isinstance(X, mmap.mmap)
 
 
-def as_chunk(X: Matrix, weight: Floats, codes: NDArray[Any], number: int = 0) -> Chunk:
+def as_chunk(
+    X: Matrix,
+    weight: Floats,
+    codes: NDArray[Any],
+    number: int = 0,
+    groups: NDArray[Any] | None = None,
+) -> Chunk:
     """Return checked rows in the form that kernels read. X is not changed."""
     counts = None
     if not isinstance(X, np.ndarray):
         X, counts = without_duplicates(X)
     elif not X.flags.c_contiguous and X.nbytes <= working_memory() and not _is_mapped(X):
         X = np.ascontiguousarray(X)
-    return Chunk(Table.of(X), weight, codes, counts, number)
+    return Chunk(Table.of(X), weight, codes, counts, number, groups)
 
 
 def prepare(
@@ -179,9 +185,10 @@ def prepare(
     codes: NDArray[Any],
     fit_intercept: bool,
     needed: Flags | bool = False,
+    groups: NDArray[Any] | None = None,
 ) -> Design:
     """Return the `compact_design` of rows in memory."""
-    rows = InMemory(as_chunk(_in_usual_types(X), weight, codes))
+    rows = InMemory(as_chunk(_in_usual_types(X), weight, codes, groups=groups))
     return compact_design(rows, X.shape[1], fit_intercept, sparse.issparse(X), needed)
 
 
@@ -305,7 +312,7 @@ def _shifted(chunk: Chunk, *, shift: Floats) -> Chunk:
         )
     else:
         return chunk
-    return Chunk(table, chunk.weight, chunk.codes, chunk.counts, chunk.number)
+    return replace(chunk, table=table)
 
 
 def _moments(chunk: Chunk, *, shift: Floats) -> Floats:

@@ -48,6 +48,7 @@ class Recomputed:
                 weight=whole.weight[part],
                 codes=whole.codes[part],
                 number=number,
+                groups=None if whole.groups is None else whole.groups[part],
             )
             for number, part in enumerate(parts)
         ]

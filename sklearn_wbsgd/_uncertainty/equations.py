@@ -1,0 +1,97 @@
+"""A fitted model as equations on some rows, and whether it was fitted to those rows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._estimator.training import Training
+from .._penalties.penalty import Penalty
+from .._rows.design import Design
+from .._types import EPS, Floats
+from .likelihoods import ON_THE_KINK, Huber, Likelihood, Logit, Quantile, Tweedie, kernel_bandwidth
+from .stretches import Equation
+from .sums import Sums
+
+#: On the model's own data, the objective is within this share of ``objective_``, rounding aside.
+_SAME_OBJECTIVE = 1e-6
+#: A score is taken to be wrong by this share of the size of its terms.
+_SCORE_ROUNDING = 64 * EPS
+
+
+class Described(NamedTuple):
+    equation: Equation
+    #: The user's coefficients, with one line for each score. A softmax has them less its first.
+    coef: Floats
+    #: How far rounding may move a score.
+    rounding: float
+    #: For a quantile, the share of the rows that lie on it, less one row for each coefficient.
+    tied_share: float = 0.0
+
+    def rounding_of_loss(self, sums: Sums) -> float:
+        return self.rounding * (sums.slope + self.rounding * sums.curvature)
+
+
+def equations(model: Any, training: Training, encoding: Any, has_counts: bool) -> list[Described]:
+    """Return one equation for each target or quantile, or one for all classes."""
+    design, coef = training.design, model._current_coef()
+    sizes = np.abs(coef[:, np.append(design.kept, -1)]) @ design.magnitudes
+    roundings = _SCORE_ROUNDING * sizes / design.mass**0.5
+    if hasattr(model, "classes_"):
+        if not np.array_equal(model.classes_, encoding.classes):
+            raise ValueError(
+                f"y has the classes {encoding.classes}, but the model has {model.classes_}."
+            )
+        coef = coef[1:] - coef[0] if len(coef) > 1 else coef
+        equation = Equation(Logit(), design.from_user(coef), has_counts, encoding.factors)
+        return [Described(equation, coef, roundings.max())]
+    if len(encoding.offsets) != len(coef):
+        raise ValueError(f"y has {len(encoding.offsets)} target(s), but the model has {len(coef)}.")
+
+    found = []
+    for number, own in enumerate(coef[:, None]):
+        likelihood: Likelihood
+        tied_share = 0.0
+        if model._has_log_link:
+            dispersion = 2.0 if model.loss == "poisson" else None
+            likelihood = Tweedie(number, model._fitted_power, encoding.offsets[number], dispersion)
+        elif model.loss == "squared_error":
+            likelihood = Huber(number, epsilon=np.inf)
+        elif model.loss == "huber":
+            likelihood = Huber(number, epsilon=np.atleast_1d(model.epsilon_)[number])
+        else:
+            residual, weight = training.residuals(encoding, number, own[0])
+            n_rows, level = design.mass if has_counts else design.n_rows, encoding.quantile[number]
+            width = max(kernel_bandwidth(residual, weight, level, n_rows), roundings[number]) or 1.0
+            is_on = np.abs(residual) <= max(ON_THE_KINK * width, roundings[number])
+            tied_share = np.average(is_on, weights=weight) - own.size / design.n_rows
+            likelihood = Quantile(
+                column=0 if model._has_quantiles else number,
+                quantile=level,
+                bandwidth=width,
+                factor=2.0 if model.loss == "absolute_error" else 1.0,
+            )
+        equation = Equation(likelihood, design.from_user(own), has_counts, class_factors=None)
+        found.append(Described(equation, own, roundings[number], tied_share))
+    return found
+
+
+def check_same_data(
+    model: Any, design: Design, penalty: Penalty, described: list[Described], sums: list[Sums]
+) -> None:
+    """Refuse rows on which the model's objective is not the one that its fit reported."""
+    if model.gap_ == np.inf:  # the objective of a stream is only a running value
+        return
+    coef, factor = design.from_user(model._current_coef()), model._penalty()[1]
+    objective = factor * (sum(each.loss for each in sums) + penalty.value(coef).sum())
+    rounding = factor * sum(map(Described.rounding_of_loss, described, sums))
+    if (
+        not abs(objective - model.objective_)
+        <= _SAME_OBJECTIVE * model.objective_ + rounding
+        < np.inf
+    ):
+        raise ValueError(
+            f"The model was not fitted to this data: its objective here is {objective:.8g}, but "
+            f"its fit reached {model.objective_:.8g}. Give the same X, y and sample_weight as to "
+            "fit, and refit after changing a parameter. A step of a pipeline must transform X as "
+            "it did in fit, which TargetEncoder and samplers do not."
+        )

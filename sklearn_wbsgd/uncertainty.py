@@ -1,0 +1,209 @@
+"""Standard errors, intervals and p-values for the coefficients of a fitted model."""
+
+import warnings
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+
+from ._input import validation as check
+from ._runtime.threads import threads
+from ._types import Floats
+from ._uncertainty import doubts, layout
+from ._uncertainty.estimates import estimates
+from ._uncertainty.subject import check_room, check_supported, subject_of
+
+__all__ = ["CoefficientTable", "coefficient_table"]
+
+_RULES = {
+    "weighting": check.one_of(None, "counts", "sampling"),
+    "covariance": check.one_of("robust", "classical"),
+    "level": check.FRACTION,
+}
+_COLUMNS = "coef", "standard_error", "lower", "upper", "p_value"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoefficientTable:
+    """What `coefficient_table` returns. It prints as a table, in a notebook too.
+
+    The arrays from ``coef`` to ``p_value`` have an entry for each name. With several ``outputs``,
+    they have one such row for each.
+
+    Attributes
+    ----------
+    names : ndarray of str
+        The names of the columns, and last "intercept" if the model has one.
+    outputs : ndarray or None
+        The classes after the first if there are three or more, the quantiles of a list, or the
+        numbers of several targets. Otherwise it is None.
+    coef : ndarray
+        The coefficients. Those of a class are less those of the first class.
+    standard_error : ndarray
+        It is NaN where the data do not determine a coefficient, and 0 for a fixed one, such as
+        that of an offset.
+    lower : ndarray
+        The lower end of the confidence interval.
+    upper : ndarray
+        Its upper end.
+    p_value : ndarray
+        The two-sided p-value for a true coefficient of zero. A fixed coefficient has NaN.
+    covariance : ndarray
+        The covariance matrix of ``coef.ravel()``. Several targets or quantiles have one matrix
+        each instead, along the first axis.
+    level : float
+        The confidence level of the intervals.
+    """
+
+    names: NDArray[Any]
+    outputs: NDArray[Any] | None
+    coef: Floats
+    standard_error: Floats
+    lower: Floats
+    upper: Floats
+    p_value: Floats
+    covariance: Floats
+    level: float
+
+    def to_frame(self) -> Any:
+        """Return a pandas data frame, indexed by name, or by output and name."""
+        import pandas as pd
+
+        index = pd.Index(self.names, name="name")
+        if self.outputs is not None:
+            index = pd.MultiIndex.from_product([self.outputs, self.names], names=["output", "name"])
+        return pd.DataFrame({name: getattr(self, name).ravel() for name in _COLUMNS}, index=index)
+
+    def _cells(self) -> tuple[list[list[str]], int]:
+        """Return the lines of the table, and how many cells of each are labels."""
+        axes = [self.names] if self.outputs is None else [self.outputs, self.names]
+        level = f"{100 * self.level:g}%"
+        lines = [
+            [""] * len(axes)
+            + ["coef", "standard error", f"lower {level}", f"upper {level}", "p-value"]
+        ]
+        numbers = np.column_stack([getattr(self, name).ravel() for name in _COLUMNS])
+        for labels, (*values, p_value) in zip(product(*axes), numbers, strict=True):
+            lines.append([*map(str, labels), *(f"{each:.4g}" for each in values), f"{p_value:.2g}"])
+        return lines, len(axes)
+
+    def __repr__(self) -> str:
+        return layout.as_text(*self._cells())
+
+    def _repr_html_(self) -> str:
+        return layout.as_html(*self._cells())
+
+
+def coefficient_table(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    weighting: str | None = None,
+    covariance: str = "robust",
+    groups: Any = None,
+    level: float = 0.95,
+) -> CoefficientTable:
+    """Say how sure the coefficients of a fitted model are.
+
+    Fit without a penalty, by ``alpha=0``. An L2 penalty gets a warning, as does anything else that
+    makes the table doubtful. The SVC, the epsilon-insensitive loss, an L1 penalty and a
+    coefficient at its bound are refused. The model is not changed.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted `WeightedBatchRegressor` or `WeightedBatchLogisticRegression`. It may be inside a
+        ``Pipeline``, a ``TransformedTargetRegressor`` or a search.
+    X : {array-like, sparse matrix} of shape (n_samples, n_features)
+        The rows that the model was fitted to. It may be a memory map or a Dask collection.
+    y : array-like
+        Their targets or labels.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weights that the model was fitted with. They need a ``weighting``.
+    weighting : {"counts", "sampling"}, default=None
+        "counts" means that a row was observed as many times as its weight. "sampling" means that
+        it was observed once, and stands for that many, as in a survey.
+    covariance : {"robust", "classical"}, default="robust"
+        "robust" is the sandwich known as HC1, which needs only independent rows. "classical" also
+        trusts the model about how much y varies.
+    groups : array-like of shape (n_samples,), default=None
+        The cluster of each row, for robust errors where only the clusters are independent.
+    level : float, default=0.95
+        The confidence level of the intervals.
+
+    Returns
+    -------
+    table : CoefficientTable
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn_wbsgd import WeightedBatchRegressor, coefficient_table
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
+    >>> X = X[["age", "bmi"]]
+    >>> coefficient_table(WeightedBatchRegressor(alpha=0).fit(X, y), X, y)
+                 coef  standard error  lower 95%  upper 95%  p-value
+    age        0.4832          0.2293    0.03242     0.9339    0.036
+    bmi         9.968          0.6377      8.714      11.22  4.2e-44
+    intercept  -134.2           16.89     -167.4       -101  1.6e-14
+    """
+    check.check_parameters("coefficient_table", locals(), _RULES)
+    if sample_weight is not None and weighting is None:
+        raise ValueError(
+            "sample_weight needs a weighting, since the errors depend on it. Give 'counts' if a "
+            "weight says how often its row was observed, and 'sampling' for any other weights."
+        )
+    if groups is not None and covariance == "classical":
+        raise ValueError("groups needs covariance='robust'. Classical errors know no clusters.")
+    subject = subject_of(model, X, y)
+    model, count = subject.model, len(np.atleast_2d(subject.model.coef_))
+    check_supported(model, subject.names)
+    is_softmax = hasattr(model, "classes_") and count > 1
+    width = model.n_features_in_ + 1
+    check_room(*(((count - 1) * width, 1) if is_softmax else (width, count)))
+    with threads(model.n_jobs):
+        found = list(
+            estimates(
+                subject,
+                check.unwrapped(sample_weight),
+                check.unwrapped(groups),
+                has_counts=weighting == "counts",
+                is_classical=covariance == "classical",
+            )
+        )
+
+    if not model.converged_:
+        warnings.warn(doubts.UNCONVERGED, ConvergenceWarning, stacklevel=2)
+    is_shrunk = model._penalty()[0] and model._column_rules().is_penalised.any()
+    notes = [doubts.SHRINKAGE] * bool(is_shrunk) + [note for each in found for note in each.doubts]
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, UserWarning, stacklevel=2)
+
+    coef = np.vstack([each.coef for each in found])
+    matrices = np.array([each.covariance for each in found])
+    error = np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), 0.0)).reshape(coef.shape)
+    law = stats.t([[each.degrees_of_freedom] for each in found])
+    reach = law.isf((1 - level) / 2) * error
+    p_value = 2 * law.sf(np.abs(coef) / np.where(error > 0, error, np.nan))
+    arrays = coef, error, coef - reach, coef + reach, p_value
+    return CoefficientTable(
+        names=np.array(subject.names + ["intercept"] * bool(model.fit_intercept), object),
+        outputs=_outputs(model, count),
+        **{name: own[0] if count == 1 else own for name, own in zip(_COLUMNS, arrays, strict=True)},
+        covariance=matrices[0] if len(found) == 1 else matrices,
+        level=float(level),
+    )
+
+
+def _outputs(model: Any, count: int) -> NDArray[Any] | None:
+    if count == 1:
+        return None
+    if hasattr(model, "classes_"):
+        return np.array(model.classes_[1:])
+    return np.array(model.quantile, float) if model._has_quantiles else np.arange(count)
