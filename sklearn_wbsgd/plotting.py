@@ -11,11 +11,24 @@ from ._path import results
 from ._plan import BatchPlan, plan_batches
 from .path import RegularizationPath, regularization_path
 from .search import PathSearchCV
+from .uncertainty import CoefficientTable, coefficient_table
 
-__all__ = ["BatchPlanDisplay", "ConvergenceDisplay", "PathDisplay", "SpeedupDisplay"]
+__all__ = [
+    "BatchPlanDisplay",
+    "CoefficientDisplay",
+    "ConvergenceDisplay",
+    "PathDisplay",
+    "SpeedupDisplay",
+]
 
 #: A path shows so many features at most. More would only be slow to draw.
 _MOST_LINES = 200
+#: The intervals of several outputs spread over this share of the room between two names.
+_SPREAD = 0.6
+#: A new figure of coefficients has this height for each name.
+_INCHES_PER_NAME = 0.2
+#: It is no higher than this.
+_MOST_INCHES = 40
 
 
 def _axes(ax: Any) -> Any:
@@ -26,6 +39,75 @@ def _axes(ax: Any) -> Any:
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]
+
+
+class CoefficientDisplay:
+    """Coefficients with their confidence intervals, one line for each name.
+
+    Parameters
+    ----------
+    table : CoefficientTable
+        What `coefficient_table` returned.
+
+    Attributes
+    ----------
+    errorbars_ : list of matplotlib ErrorbarContainer
+        What `plot` drew, one for each class, target or quantile.
+    ax_ : matplotlib Axes
+        Where it drew.
+    figure_ : matplotlib Figure
+        The figure of those axes.
+    """
+
+    def __init__(self, table: CoefficientTable) -> None:
+        self.table = table
+
+    @classmethod
+    def from_table(cls, table: CoefficientTable, *, ax: Any = None, **style: Any) -> Self:
+        """Plot what `coefficient_table` returned. See `plot`."""
+        return cls(table).plot(ax, **style)
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
+    ) -> Self:
+        """Plot the `coefficient_table` of a fitted estimator, which takes the other keywords."""
+        return cls(coefficient_table(estimator, X, y, **options)).plot(ax)
+
+    def plot(self, ax: Any = None, *, names: Sequence[str] | None = None, **line: Any) -> Self:
+        """Draw on ``ax``, or on a new figure. Other keywords style the bars.
+
+        ``names`` chooses the coefficients and their order. By default they are all of the table's.
+        A coefficient without a standard error is drawn as a cross.
+        """
+        table, known = self.table, self.table.names.tolist()
+        if unknown := [name for name in ([] if names is None else names) if name not in known]:
+            raise ValueError(f"The table has no coefficient named {unknown[0]!r}.")
+        chosen = list(range(len(known)) if names is None else map(known.index, names))
+        is_new, self.ax_ = ax is None, _axes(ax)
+        ax, self.figure_, self.errorbars_ = self.ax_, self.ax_.figure, []
+        coefs, uppers = (np.atleast_2d(each)[:, chosen] for each in (table.coef, table.upper))
+        for k, (coef, upper) in enumerate(zip(coefs, uppers, strict=True)):
+            places = np.arange(len(chosen)) + _SPREAD * ((k + 0.5) / len(coefs) - 0.5)
+            label = None if table.outputs is None else str(table.outputs[k])
+            style, is_unknown = {"fmt": "o", "label": label} | line, np.isnan(upper)
+            bars = ax.errorbar(
+                np.where(is_unknown, np.nan, coef), places, xerr=upper - coef, **style
+            )
+            ax.plot(coef[is_unknown], places[is_unknown], "x", color=bars[0].get_color())
+            self.errorbars_.append(bars)
+        ax.axvline(0, color="grey", linestyle=":")
+        ax.set_yticks(range(len(chosen)), table.names[chosen], parse_math=False)
+        ax.set(
+            xlabel=f"Coefficient, with its {100 * table.level:g}% interval",
+            ylim=(len(chosen) - 0.5, -0.5),
+        )
+        if table.outputs is not None:
+            ax.legend()
+        if is_new:
+            height = min(1 + _INCHES_PER_NAME * len(chosen), _MOST_INCHES)
+            self.figure_.set_figheight(max(height, self.figure_.get_figheight()))
+        return self
 
 
 class ConvergenceDisplay:

@@ -20,7 +20,7 @@ from ._estimator.docstrings import WithTooltips
 from ._estimator.progress import Tally
 from ._input import validation as check
 from ._path import grid, results
-from ._path.chain import Chain, check_model
+from ._path.chain import Chain, check_model, fitted_model
 from ._path.cross_validation import CrossValidation, Request
 from ._path.scoring import Scoring
 from ._path.walk import unproved
@@ -47,8 +47,9 @@ class PathSearchCV(WithTooltips, GridSearchCV):
     Parameters
     ----------
     estimator : estimator
-        One of this package's three, or a ``Pipeline`` that ends in one. The other steps are
-        fitted once for each fold, and once on all rows.
+        One of this package's three, which may be inside a ``Pipeline``, a
+        ``TransformedTargetRegressor`` or both. The other steps are fitted once for each fold, and
+        once on all rows.
     values : list of float, int or None, default=None
         The values to try, or how many to choose from the data, as in `regularization_path`.
     cv : int, splitter or iterable, default=None
@@ -72,12 +73,26 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         The scores and times of each value, from the strongest penalty to the weakest.
     best_params_ : dict
         The chosen value, under the name that ``set_params`` takes.
-    best_index_, best_score_ : int, float
-        Its place in ``cv_results_``, and its mean score.
+    best_index_ : int
+        Its place in ``cv_results_``.
+    best_score_ : float
+        Its mean score.
     best_estimator_ : estimator
         The fit of all rows at that value, which ``predict`` and ``score`` use.
-    scorer_, multimetric_, n_splits_, refit_time_, classes_, n_features_in_, feature_names_in_
-        As in ``GridSearchCV``.
+    scorer_ : callable or dict
+        The scorer, or one for each metric.
+    multimetric_ : bool
+        Whether there are several metrics.
+    n_splits_ : int
+        The number of folds.
+    refit_time_ : float
+        The seconds that the fit of all rows took.
+    classes_ : ndarray of shape (n_classes,)
+        The labels, for a classifier.
+    n_features_in_ : int
+        The number of columns seen in ``fit``.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had string names.
 
     Examples
     --------
@@ -130,7 +145,10 @@ class PathSearchCV(WithTooltips, GridSearchCV):
             The fitted search. After an error it is left as it was.
         """
         chain, owner = Chain(self.estimator), type(self).__name__
-        check_model(owner, chain.model, "It may end a Pipeline. For others, use GridSearchCV.")
+        alternative = (
+            "It may end a Pipeline or a TransformedTargetRegressor. For others, use GridSearchCV."
+        )
+        check_model(owner, chain.model, alternative)
         grid.check_values(owner, chain.model, self.values)
         check.check_parameters(owner, vars(self), _RULES)
         if self.rule != "best" and callable(self.refit):
@@ -259,7 +277,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         """
         check_is_fitted(self, "cv_results_")
         if hasattr(self, "best_estimator_"):
-            Chain(self.best_estimator_).model.drop_summary()
+            fitted_model(self.best_estimator_).drop_summary()
         return self
 
     def __sklearn_tags__(self) -> Tags:

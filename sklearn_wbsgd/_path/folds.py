@@ -142,7 +142,7 @@ def _fitted(
         return job.chain.feed(*job.rows(train, train), job.cut(job.params, train))
 
     if known is not None:  # the rows are not even copied, unless their moments fail
-        return Head(None, ""), walk(Data(model, lambda: feed()[1]), job.values, tally, known)
+        return Head(), walk(Data(model, lambda: feed()[1]), job.values, tally, known)
     head, rows = feed()
     if job.classes is None:
         return head, walk(Data(model, lambda: rows), job.values, tally)

@@ -129,7 +129,7 @@ def has_our_methods(model: WeightedBatchModel) -> bool:
 
 def _stand_ins(
     head: Head, models: Sequence[WeightedBatchModel], rows: Callable[[], tuple[Any, Any]]
-) -> Iterator[tuple[WeightedBatchModel, Floats, Any]]:
+) -> Iterator[tuple[Any, Floats, Any]]:
     """Yield for each model one that predicts the same from its scores, those scores, and y.
 
     So the other steps transform X once, and one matrix product serves many models.
@@ -142,9 +142,10 @@ def _stand_ins(
     stand_in.__dict__.pop("feature_names_in_", None)
     stand_in.n_features_in_, stand_in.intercept_ = count, 0.0
     stand_in.coef_ = np.eye(count) if first.coef_.ndim == 2 else np.ones(1)
+    whole = head.without_steps().ending_in(stand_in)
     for part in split(len(models), 1 + size // working_memory()):
         coef = np.vstack([model._current_coef() for model in models[part]])
         reader.coef_, reader.intercept_ = coef[:, :-1], coef[:, -1]
         scores = np.ascontiguousarray(reader._predict(X).T)
         for start in range(0, len(scores), count):
-            yield stand_in, scores[start : start + count].T, y
+            yield whole, scores[start : start + count].T, y

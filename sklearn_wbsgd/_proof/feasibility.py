@@ -46,6 +46,8 @@ _FORCING = 1e-6
 _PLAIN_REPAIRS = 2
 #: That may cost this share of the allowed gap.
 _DROPPED_SHARE = 0.05
+#: A row whose dual value has gone to zero keeps this share of its first curvature.
+_LASTING_SHARE = 1e-3
 #: In balancing the intercepts, classes that meet less than this share of the most do not meet.
 _BALANCING_RANK = 1e-15
 
@@ -64,10 +66,16 @@ def feasible_bound(
     best = duality_gap(problem, point, allowed, preconditioner.basis)
     steps = np.zeros(point.coef.shape[1])
     chosen, penalty = np.zeros(point.coef.shape, bool), problem.penalty
+    first = None
     for attempt in range(_MOST_REPAIRS):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
             break
         curvature = _repair_curvature(problem, point, allowed)
+        if first is None:
+            first = curvature
+        elif problem.may_diverge and not problem.loss.is_joint:
+            rows = problem.design.rows.defer(_still_curved, curvature.rows, first.rows)
+            curvature = curvature._replace(rows=rows)
         if penalty.has_kinks:
             chosen |= column_set.pressures(problem, point) > 0
         # The penalty can pay for what is left in other columns, but the free ones must be exact.
@@ -238,6 +246,11 @@ def _repair_curvature(problem: Problem, point: Point, allowed: Floats) -> Curvat
         rows = problem.usable_curvatures(point, most=(1 + zeros) / loss.smoothing, spare=allowed)
         return Curvature(rows, point.n_curved, floor=zeros)
     return curvature_at(problem, point, damping=zeros)
+
+
+def _still_curved(_: Chunk, rows: Floats | None, first: Floats | None) -> Floats | None:
+    """A separable row may be all that a column has, and without it the Hessian is singular."""
+    return rows if rows is None or first is None else np.maximum(rows, _LASTING_SHARE * first)
 
 
 def _repaired(

@@ -14,6 +14,8 @@ from .sums import Sums
 _FEWEST_UNITS = 3.5
 #: The curvature of a robust loss needs so many effective rows for each coefficient.
 _FEWEST_CURVED_ROWS = 3
+#: A quantile needs so many rows on each side.
+_FEWEST_BEYOND = 10
 #: A coefficient may be so many standard errors from its optimum. Of 95%, that leaves 94% covered.
 _FARTHEST = 0.3
 #: At most this share of the rows may tie on a quantile.
@@ -74,15 +76,16 @@ def doubts(
         return
     has_few_curved = found.curved_rows < _FEWEST_CURVED_ROWS
     if isinstance(likelihood, Quantile):  # it has no gradient by which to judge its distance
+        beyond = sums.n_rows * min(likelihood.quantile, 1 - likelihood.quantile)
         if described.tied_share > _MOST_TIED:
             yield (
                 "Many rows tie on the fitted quantile, as they do if y has few values. Its "
                 "standard errors need a continuous y, and cannot be trusted."
             )
-        elif has_few_curved:
+        elif has_few_curved or beyond < _FEWEST_BEYOND:
             yield (
-                "Too few rows lie near the fitted quantile for so many coefficients, so the "
-                "standard errors cannot be trusted. Use fewer columns, or a more central quantile."
+                "Too few rows lie near or beyond the fitted quantile, so the standard errors "
+                "cannot be trusted. Use more rows, fewer columns, or a more central quantile."
             )
     elif isinstance(likelihood, Huber) and likelihood.epsilon < np.inf and has_few_curved:
         yield (

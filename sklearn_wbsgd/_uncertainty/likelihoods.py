@@ -31,6 +31,8 @@ class RowTerms(NamedTuple):
     variance: Floats
     #: Two different scores have minus the product of these as their curvature and covariance.
     coupling: Floats | None = None
+    #: The variance of the slope, if that is known whatever the law of the noise.
+    known_square: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Quantile:
             slope=self.factor * (self.quantile - ndtr(-distance / ON_THE_KINK)),
             curvature=self.factor * norm.pdf(distance) / self.bandwidth,
             variance=np.ones(scores.shape),
+            known_square=np.full(scores.shape, self.dispersion),
         )
 
 

@@ -47,7 +47,8 @@ def _of_chunk(chunk: Chunk, *, equation: Equation, is_classical: bool) -> tuple[
 
 def _of_stretch(rows: Stretch, *, is_classical: bool) -> Sums:
     table, terms, weight = rows.table, rows.terms, rows.weight
-    squared_weight, squares = weight * rows.emphasis, terms.slope**2
+    squared_weight = weight * rows.emphasis
+    squares = terms.slope**2 if terms.known_square is None else terms.known_square
     diagonal = terms.variance if is_classical else terms.curvature
     hessian = _products(table, weight, diagonal, terms.coupling, sign=-1.0)
     if is_classical:
