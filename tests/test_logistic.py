@@ -12,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import PathSearchCV, WeightedBatchLogisticRegression, regularization_path
+from sklearn_wbsgd._proof import feasibility
 
 from .helpers import (
     LOG_LOSSES,
@@ -97,6 +98,23 @@ def test_a_flag_that_separates_some_rows_gets_a_warning(rng, n_rows):
     with pytest.warns(UserWarning, match="separable"):
         model = model_for("log_loss", C=np.inf).fit(X, y)
     assert is_within(model.tol, model, X, y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_separable_row_does_not_make_the_repairs_of_a_proof_diverge(rng, monkeypatch, seed):
+    """Once its dual value is zero, it would leave the Hessian singular."""
+    X = np.column_stack([rng.normal(size=(60_000, 100)), np.arange(60_000) == 0])
+    y = X[:, 0] + rng.logistic(size=60_000) > 0
+    steps, solve = [], feasibility._cancelling_step
+
+    def watched(*arguments, **options):
+        steps.append(solve(*arguments, **options))
+        return steps[-1]
+
+    monkeypatch.setattr(feasibility, "_cancelling_step", watched)
+    with pytest.warns(UserWarning, match="separable"):
+        assert model_for("log_loss", C=np.inf, random_state=seed).fit(X, y).converged_
+    assert max(abs(step).max() for step, _ in steps) < 100
 
 
 @pytest.mark.parametrize("scale", [1e6, 1e12])

@@ -10,10 +10,17 @@ from sklearn_wbsgd import (
     PathSearchCV,
     WeightedBatchRegressor,
     WeightedBatchSVC,
+    coefficient_table,
     plan_batches,
     regularization_path,
 )
-from sklearn_wbsgd.plotting import BatchPlanDisplay, ConvergenceDisplay, PathDisplay, SpeedupDisplay
+from sklearn_wbsgd.plotting import (
+    BatchPlanDisplay,
+    CoefficientDisplay,
+    ConvergenceDisplay,
+    PathDisplay,
+    SpeedupDisplay,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -74,3 +81,29 @@ def test_a_search_shows_its_scores_their_error_and_its_choice(labelled):
     assert display.chosen_line_.get_xdata()[0] == search.best_estimator_[-1].C
     with pytest.raises(ValueError, match="metric must be one of"):
         PathDisplay.from_search(search, metric="luck")
+
+
+def test_the_intervals_of_coefficients(table):
+    X, y = pd.DataFrame(table[0], columns=["a", "$b^$", "c"]), table[1]
+    model = WeightedBatchRegressor(0).fit(X, y)
+    display = CoefficientDisplay.from_estimator(model, X, y, level=0.5)
+    display.figure_.canvas.draw()  # a name is no formula
+    found = coefficient_table(model, X, y, level=0.5)
+    (bars,) = display.errorbars_
+    ends = np.array(bars[2][0].get_segments())[:, :, 0]
+    assert_allclose(ends, np.column_stack([found.lower, found.upper]))
+    assert [label.get_text() for label in display.ax_.get_yticklabels()] == [*X, "intercept"]
+    assert "50%" in display.ax_.get_xlabel()
+
+
+def test_chosen_coefficients_of_several_targets(table):
+    X, Y = table[0][:, [0, 1, 1]], np.column_stack([table[1], -table[1]])
+    with pytest.warns(UserWarning, match="collinear"):
+        found = coefficient_table(WeightedBatchRegressor(0).fit(X, Y), X, Y)
+    display = CoefficientDisplay.from_table(found, names=["x2", "x0"])
+    for bars, coef in zip(display.errorbars_, found.coef, strict=True):
+        assert_array_equal(bars[0].get_xdata().astype(float), [np.nan, coef[0]])
+    crosses = [line.get_xdata()[0] for line in display.ax_.lines if line.get_marker() == "x"]
+    assert_array_equal(crosses, found.coef[:, 2])
+    with pytest.raises(ValueError, match="no coefficient named 'x9'"):
+        display.plot(names=["x9"])

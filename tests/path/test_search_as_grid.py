@@ -6,16 +6,19 @@ import warnings
 
 import joblib
 import numpy as np
+import pandas as pd
 import pyarrow
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.datasets import make_classification
 from sklearn.decomposition import KernelPCA
 from sklearn.linear_model import Ridge
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, LeaveOneOut, StratifiedKFold, cross_val_predict
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import Binarizer, StandardScaler
+from sklearn.preprocessing import Binarizer, MaxAbsScaler, StandardScaler
 
 from sklearn_wbsgd import PathSearchCV, WeightedBatchRegressor
 
@@ -168,3 +171,40 @@ def test_a_search_can_drop_the_summary_of_its_rows(table):
     assert b"_streams" in pickle.dumps(search)
     assert b"_streams" not in pickle.dumps(search.drop_summary())
     assert_array_equal(search.predict(table[0]), predicted)
+
+
+def logged(model):
+    return TransformedTargetRegressor(model, func=np.log, inverse_func=np.exp)
+
+
+def scaled(model):
+    return make_pipeline(StandardScaler(), model)
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_mean_absolute_error", own_score])
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        logged,
+        lambda model: logged(scaled(model)),
+        lambda model: scaled(logged(model)),
+        lambda model: TransformedTargetRegressor(logged(model), transformer=MaxAbsScaler()),
+    ],
+)
+def test_a_transformed_target(table, wrapped, scoring):
+    X, y = pd.DataFrame(table[0], columns=list("abc")), np.exp(table[1] / 3)
+    model = wrapped(WeightedBatchRegressor())
+    ours = PathSearchCV(model, [1000, 30, 1], scoring=scoring).fit(X, y)
+    (name,) = ours.best_params_
+    grid = GridSearchCV(model, {name: [1000, 30, 1]}, scoring=scoring).fit(X, y)
+    assert_allclose(*(each.cv_results_["mean_test_score"] for each in (ours, grid)))
+    assert_allclose(pickle.loads(pickle.dumps(ours.drop_summary())).predict(X), grid.predict(X))
+    assert_allclose(clone(ours.best_estimator_).fit(X, y).predict(X), grid.predict(X))
+    assert_array_equal(ours.feature_names_in_, grid.feature_names_in_)
+
+
+def test_weights_reach_the_model_of_a_transformed_target(table, rng):
+    X, y, weight = table[0], np.exp(table[1] / 3), rng.lognormal(size=200)
+    search = PathSearchCV(logged(scaled(WeightedBatchRegressor())), [30])
+    expected = scaled(Ridge(30)).fit(X, np.log(y), ridge__sample_weight=weight).predict(X)
+    assert_allclose(np.log(search.fit(X, y, sample_weight=weight).predict(X)), expected)

@@ -1,0 +1,130 @@
+"""The kinds of estimator and of rows that a table takes, and how it is shown."""
+
+import pickle
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+
+from sklearn_wbsgd import PathSearchCV, coefficient_table
+from sklearn_wbsgd._uncertainty import stretches
+
+from ..helpers import peak_bytes
+from .helpers import assert_same, model_of, sample, table_of
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.mark.parametrize("kind", ["quantile", "poisson", "softmax"])
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_every_storage_gives_the_same_table(rng, tmp_path, monkeypatch, kind, is_clustered):
+    (X, y), weight = sample(rng, kind), rng.integers(3, size=400) * (np.arange(400) >= 50)
+    labels = np.append(rng.integers(20, size=200), np.arange(200) // 7 + 20).astype(str)
+    options = {"sample_weight": weight, "weighting": "counts"}
+    options["groups"] = labels if is_clustered else None
+    expected = table_of(model := model_of(kind), X, y, **options)
+
+    monkeypatch.setattr(stretches, "_STRETCH_VALUES", 200)  # so that clusters span stretches
+    np.save(tmp_path / "X.npy", X)
+    lazy = da.from_array(X, ((50, 0, 149, 1, 200), 3))
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    for rows in sparse.csc_array(X), mapped, lazy, lazy.map_blocks(sparse.csr_matrix):
+        assert_same(coefficient_table(model, rows, y, **options), expected)
+    assert_same(coefficient_table(model, X.astype(np.float32), y, **options), expected, rtol=1e-3)
+
+
+def test_the_clusters_of_a_dask_frame(table):
+    frame = pd.DataFrame(table[0], columns=list("abc")).assign(
+        y=table[1], firm=list("pqrstuvw") * 25
+    )
+    model, lazy = model_of("squared_error"), dd.from_pandas(frame, 4).shuffle("a")
+    expected = table_of(model, frame[list("abc")], frame["y"], groups=frame["firm"])
+    found = coefficient_table(model, lazy[list("abc")], lazy["y"], groups=lazy["firm"])
+    assert_same(found, expected)
+    assert found.names.tolist() == ["a", "b", "c", "intercept"]
+    with (
+        sklearn.config_context(working_memory=0.002),
+        pytest.raises(ValueError, match="Sort the rows"),
+    ):
+        coefficient_table(model, lazy[list("abc")], lazy["y"], groups=lazy["firm"])
+
+
+def test_a_softmax_that_is_cut_into_chunks_to_save_memory(rng):
+    (X, y), groups = sample(rng, "softmax"), np.arange(400) // 9
+    expected = table_of(model := model_of("softmax"), X, y, groups=groups)
+    with sklearn.config_context(working_memory=0.02):
+        assert_same(coefficient_table(model, X, y, groups=groups), expected)
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(100_000) % 50_000])
+def test_a_tall_table_is_not_copied(rng, groups):
+    X, y = rng.normal(size=(100_000, 100)), rng.normal(size=100_000)
+    table_of(model := model_of("squared_error", n_jobs=2), X, y, groups=groups)
+    assert peak_bytes(lambda: coefficient_table(model, X, y, groups=groups)) < X.nbytes / 4
+
+
+def test_a_search_of_a_pipeline_for_the_log_of_a_price(table):
+    frame = pd.DataFrame({"size": table[0][:, 0], "town": list("abcd") * 50})
+    columns = make_column_transformer(
+        (OneHotEncoder(drop="first"), ["town"]),
+        remainder="passthrough",
+        verbose_feature_names_out=False,
+    )
+    steps = make_pipeline(
+        make_pipeline(columns), "passthrough", StandardScaler(), model_of("squared_error")
+    )
+    model = TransformedTargetRegressor(steps, func=np.log, inverse_func=np.exp)
+    found = table_of(PathSearchCV(model, [0]), frame, np.exp(table[1]))
+    assert found.names.tolist() == ["town_b", "town_c", "town_d", "size", "intercept"]
+    assert_same(
+        found, table_of(model_of("squared_error"), steps[:-1].fit_transform(frame), table[1])
+    )
+
+
+def test_a_step_that_cannot_name_its_columns(table):
+    model = make_pipeline(
+        FunctionTransformer(lambda X: X.to_numpy()[:, ::-1]), model_of("squared_error")
+    )
+    frame = pd.DataFrame(table[0], columns=list("abc"))
+    found = coefficient_table(model.fit(frame, table[1]), frame, table[1])
+    assert found.names.tolist() == ["x0", "x1", "x2", "intercept"]
+
+
+def test_the_model_and_the_data_stay_as_they_were(rng):
+    X, y = sample(rng, "quantile")
+    model = model_of("quantile", random_state=np.random.default_rng(0)).fit(X, y)
+    before = pickle.dumps((model, X, y))
+    coefficient_table(model, X, y).coef[:] = 0
+    assert pickle.dumps((model, X, y)) == before
+
+
+def test_classes_are_set_against_the_first(rng):
+    X, y = sample(rng, "softmax")
+    table = table_of(model := model_of("softmax"), X, np.array(["ash", "elm", "oak"])[y])
+    assert_array_equal(table.coef[:, :3], model.coef_[1:] - model.coef_[0])
+    assert_allclose(table.covariance.diagonal(), table.standard_error.ravel() ** 2)
+    assert table.to_frame().loc[("oak", "x1"), "lower"] == table.lower[1, 1]
+    assert repr(table).splitlines()[-1].split()[:3] == [
+        "oak",
+        "intercept",
+        f"{table.coef[1, 3]:.4g}",
+    ]
+
+
+def test_names_stay_text_in_a_notebook(table):
+    frame = pd.DataFrame(table[0], columns=["<script>", "a&b", "$x$"])
+    found = table_of(model_of("squared_error"), frame, table[1], level=0.8)
+    html = found._repr_html_()
+    assert "<script>" not in html
+    assert all(
+        text in html for text in ("&lt;script&gt;", "a&amp;b", "mathjax_ignore", "lower 80%")
+    )
+    assert found.to_frame().loc["a&b", "p_value"] == found.p_value[1]
