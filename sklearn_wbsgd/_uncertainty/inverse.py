@@ -3,60 +3,83 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from .._types import EPS, Flags, Floats
 
 #: With a diagonal of ones, an eigenvalue below this share of the largest counts as zero.
 _SINGULAR = 1e-12
-#: A coefficient has no standard error if rounding may be more than this share of its variance.
-_MOST_NOISE = 0.01
 
 
 class Inverse(NamedTuple):
     #: The change of each of the user's coefficients, in columns, for a unit of each gradient.
     response: Floats
+    #: Newton's step, in the coordinates of the Hessian.
+    step: Floats
     #: The diagonal of the inverse, for the user's coefficients.
     diagonal: Floats
-    #: Which of those the data do not determine.
-    is_lost: Flags
+    #: How large rounding errors may be beside the variance of each of those.
+    noise: Floats
+    #: Whether a coefficient's own column has no curvature at all.
+    is_empty: Flags
     rank: int
 
 
-def invert(hessian: Floats, penalty: Floats, is_free: Flags, shift: Floats) -> Inverse:
+def invert(
+    hessian: Floats,
+    *,
+    penalty: Floats,
+    descent: Floats,
+    is_free: Flags,
+    to_user: Floats,
+    is_whitened: bool,
+) -> Inverse:
     """Invert the sum of the Hessians of the loss and the penalty, on the free coefficients.
 
-    They are for columns from which ``shift`` was subtracted.
+    The matrix ``to_user`` turns the coefficients of any one score into the user's. Whitened
+    columns are on one scale already, and rescaling would blow up those that are only noise.
     """
-    total = (hessian + penalty)[np.ix_(is_free, is_free)]
-    is_empty = total.diagonal() <= 0
-    scale = np.where(is_empty, 1.0, np.sqrt(total.diagonal()))
-    values, own_vectors = np.linalg.eigh(total / scale / scale[:, None])
+    total = hessian + penalty
+    is_empty = hessian.diagonal() <= 0
+    is_intercept = (np.arange(len(total)) + 1) % len(to_user) == 0
+    is_scaled = (total.diagonal() > 0) & (is_intercept | (not is_whitened))
+    scale = np.sqrt(np.where(is_scaled, total.diagonal(), 1.0))[is_free]
+    values, own_vectors = np.linalg.eigh(total[np.ix_(is_free, is_free)] / scale / scale[:, None])
     vectors = np.zeros((len(is_free), len(values)))
     vectors[is_free] = own_vectors / scale[:, None]
     del total, own_vectors
 
     largest = values.max(initial=1.0)
-    is_kept = values > _SINGULAR * largest
-    for_user = _uncentred(vectors.T, shift)
-    moves = for_user / np.maximum(values, _SINGULAR * largest)[:, None]
+    is_kept, values = values > _SINGULAR * largest, np.maximum(values, _SINGULAR * largest)
+    for_user = (vectors.T.reshape(-1, len(to_user)) @ to_user.T).reshape(vectors.T.shape)
+    moves = for_user / values[:, None]
     # Rounding errors in the matrices count most along the directions of the least curvature.
-    sizes = hessian.diagonal().copy()
-    sizes[np.flatnonzero(is_free)[is_empty]] = 1.0
-    noise = EPS * largest * (sizes @ (vectors @ moves) ** 2)
+    unknown = (moves[~is_kept] ** 2).sum(axis=0)
     moves[~is_kept] = 0.0
     response = vectors @ moves
+    noise = EPS * largest * (unknown + hessian.diagonal() @ response**2)
     variance = np.einsum("ij,ij->j", response, hessian @ response)
     return Inverse(
         response=response,
+        step=vectors @ (descent @ vectors * is_kept / values),
         diagonal=np.einsum("ij,ij->j", for_user, moves),
-        is_lost=is_free & ~(noise < _MOST_NOISE * variance),
+        noise=np.where(variance > 0, noise / variance, np.inf),
+        is_empty=is_empty,
         rank=int(is_kept.sum()),
     )
 
 
-def _uncentred(vectors: Floats, shift: Floats) -> Floats:
-    """Return rows of coefficients with the intercepts that belong to the user's own columns."""
-    out = np.array(vectors, order="C")
-    by_score = out.reshape(-1, len(shift) + 1)
-    by_score[:, -1] -= by_score[:, :-1] @ shift
-    return out
+def whitening(hessian: Floats, is_free: Flags) -> Floats:
+    """Return combinations of the columns that are nearly orthonormal under a Hessian.
+
+    Their own Hessian keeps twice as many digits, as in the shifted Cholesky QR factorisation. The
+    intercept, which is last, and the columns that are not free stay as they are.
+    """
+    order = np.flatnonzero(is_free & (hessian.diagonal() > 0))[::-1]
+    scale = np.sqrt(hessian.diagonal()[order])
+    scaled = hessian[np.ix_(order, order)] / scale / scale[:, None]
+    lower = np.linalg.cholesky(scaled + _SINGULAR * len(order) * np.eye(len(order)))
+    basis = np.eye(len(hessian))
+    basis[np.ix_(order, order)] = solve_triangular(lower, np.diag(1 / scale), lower=True).T
+    basis[-1, -1] = 1.0
+    return basis

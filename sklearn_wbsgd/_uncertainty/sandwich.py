@@ -8,10 +8,14 @@ from .._penalties.penalty import Penalty
 from .._rows.design import Design
 from .._types import Flags, Floats
 from .influence import Clusters, influence_of
-from .inverse import invert
+from .inverse import Inverse, invert, whitening
 from .stretches import Equation
-from .sums import Sums
+from .sums import Sums, sums_of
 
+#: If rounding may be this share of a variance, the sums are taken again for whitened columns.
+_SLIGHT_NOISE = 1e-6
+#: If it may still be this share, the coefficient has no standard error.
+_MOST_NOISE = 0.01
 #: A coefficient has no finite optimum if rows that keep moving hold this share of its variance.
 _UNSETTLED = 0.01
 
@@ -43,17 +47,18 @@ def sandwich(
     clusters: Clusters | None,
 ) -> Sandwich:
     likelihood, count = equation.likelihood, len(equation.coef)
-    hessian = sums.hessian
-    if is_classical and likelihood.is_additive:  # every row has the same law of noise
-        hessian = hessian * (sums.curvature / design.mass)
-    # The softmax penalises its coefficients about their mean over all classes, the first included.
-    coupling = np.eye(count) - (count > 1) / (count + 1)
-    inverse = invert(
-        hessian,
-        penalty=np.asarray(np.kron(coupling, np.diag(penalty.l2)), float),
-        is_free=np.tile(penalty.lower < penalty.upper, count),
-        shift=design.shift,
-    )
+    is_free = penalty.lower < penalty.upper
+    inverse = _inverse(design, equation, sums, penalty, is_classical)
+    is_estimated = np.tile(is_free, count)
+    if (inverse.noise[is_estimated & ~inverse.is_empty] > _SLIGHT_NOISE).any():
+        hessian = _hessian(design, equation, sums, is_classical).reshape(2 * equation.coef.shape)
+        hessian = np.einsum("kikj->ij", hessian)
+        basis = whitening(hessian + np.diag(penalty.l2), is_free)
+        equation = equation._replace(basis=basis)
+        del inverse, hessian
+        sums = sums_of(design.rows, equation, is_classical)
+        inverse = _inverse(design, equation, sums, penalty, is_classical)
+    is_lost = is_estimated & ~(inverse.noise < _MOST_NOISE)
     n_rows, response = sums.n_rows, inverse.response
     if n_rows <= inverse.rank:
         raise ValueError(
@@ -61,11 +66,9 @@ def sandwich(
             f"for {inverse.rank}. With weighting='counts', the weights are the observations."
         )
 
-    step = (sums.descent - coupling @ equation.coef * penalty.l2).ravel() @ response
-    centred_step = step.reshape(count, -1).copy()
-    centred_step[:, -1] += centred_step[:, :-1] @ design.shift
+    step = inverse.step.reshape(count, -1)
     scale = np.sqrt(np.where(inverse.diagonal > 0, inverse.diagonal, 1.0))
-    influence = influence_of(design.rows, equation, response / scale, centred_step, clusters)
+    influence = influence_of(design.rows, equation, response / scale, step, clusters)
 
     meat, correction = sums.meat, n_rows / (n_rows - inverse.rank)
     freedom = n_rows - inverse.rank if likelihood.is_additive else np.inf
@@ -79,9 +82,43 @@ def sandwich(
     return Sandwich(
         covariance=(covariance + covariance.T) * (correction / 2),
         degrees_of_freedom=freedom,
-        is_lost=inverse.is_lost,
-        is_unbounded=is_unbounded & ~inverse.is_lost,
+        is_lost=is_lost,
+        is_unbounded=is_unbounded & ~is_lost,
         effective_units=influence.effective_units,
-        distance=np.abs(step) / scale / np.sqrt(np.divide(sums.squared_slope, sums.curvature)),
+        distance=np.abs(step @ _to_user(design, equation).T).ravel()
+        / scale
+        / np.sqrt(np.divide(sums.squared_slope, sums.curvature)),
         curved_rows=np.divide(sums.curvature**2, sums.squared_curvature * inverse.rank),
     )
+
+
+def _hessian(design: Design, equation: Equation, sums: Sums, is_classical: bool) -> Floats:
+    if is_classical and equation.likelihood.is_additive:  # every row has the same law of noise
+        return sums.hessian * (sums.curvature / design.mass)
+    return sums.hessian
+
+
+def _inverse(
+    design: Design, equation: Equation, sums: Sums, penalty: Penalty, is_classical: bool
+) -> Inverse:
+    count = len(equation.coef)
+    # The softmax penalises its coefficients about their mean over all classes, the first included.
+    coupling = np.eye(count) - (count > 1) / (count + 1)
+    curvature, gradient = np.diag(penalty.l2), coupling @ equation.coef * penalty.l2
+    if (basis := equation.basis) is not None:
+        curvature, gradient = basis.T @ curvature @ basis, gradient @ basis
+    return invert(
+        _hessian(design, equation, sums, is_classical),
+        penalty=np.asarray(np.kron(coupling, curvature), float),
+        descent=(sums.descent - gradient).ravel(),
+        is_free=np.tile(penalty.lower < penalty.upper, count),
+        to_user=_to_user(design, equation),
+        is_whitened=basis is not None,
+    )
+
+
+def _to_user(design: Design, equation: Equation) -> Floats:
+    """Return the matrix that undoes any whitening of the coefficients, and the centring."""
+    out = np.eye(design.n_columns + 1) if equation.basis is None else equation.basis.copy()
+    out[-1] -= design.shift @ out[:-1]
+    return out

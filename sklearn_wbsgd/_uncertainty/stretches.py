@@ -29,6 +29,8 @@ class Equation(NamedTuple):
     has_counts: bool
     #: The weight of each class, if there are classes.
     class_factors: Floats | None
+    #: The combinations of the columns for which sums are wanted, if not for those themselves.
+    basis: Floats | None = None
 
 
 class Stretch(NamedTuple):
@@ -48,9 +50,12 @@ class Stretch(NamedTuple):
             emphasis = np.ones(len(index))
         else:
             emphasis = equation.class_factors[codes]
+        terms = equation.likelihood.terms(codes, table.times(equation.coef))
+        if equation.basis is not None:
+            table = Table.of(table.block_of() @ equation.basis[:, :-1])
         return cls(
             table=table,
-            terms=equation.likelihood.terms(codes, table.times(equation.coef)),
+            terms=terms,
             weight=weight,
             emphasis=emphasis,
             groups=None if chunk.groups is None else chunk.groups[index],

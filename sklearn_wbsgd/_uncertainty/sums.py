@@ -40,7 +40,8 @@ def sums_of(rows: Rows, equation: Equation, is_classical: bool) -> Sums:
 
 
 def _of_chunk(chunk: Chunk, *, equation: Equation, is_classical: bool) -> tuple[Any, ...]:
-    row_size = chunk.table.row_cost + len(equation.coef)
+    count, width = equation.coef.shape
+    row_size = count + (chunk.table.row_cost if equation.basis is None else width)
     task = partial(_of_stretch, is_classical=is_classical)
     return tuple(over_stretches(task, chunk, chunk.index, equation, row_size))
 

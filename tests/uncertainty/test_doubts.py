@@ -144,14 +144,12 @@ def test_all_levels_of_a_factor_and_empty_columns(table, stored):
     assert_allclose(found.standard_error[:3], expected.standard_error[:3])
 
 
-def test_a_penalty_too_slight_to_tell_equal_columns_apart(table):
-    X, y = table[0][:, [0, 1, 0]], table[1]
-    with (
-        pytest.warns(UserWarning, match="shrinkage"),
-        pytest.warns(UserWarning, match="'x0', 'x2'"),
-    ):
-        found = table_of(model_of("squared_error", alpha=1e-8, tol=1e-6), X, y)
-    assert np.isnan(found.standard_error).tolist() == [True, False, True, False]
+def test_the_slightest_penalty_halves_the_errors_of_two_equal_columns(table):
+    X, y = table
+    with pytest.warns(UserWarning, match="shrinkage"):
+        found = table_of(model_of("squared_error", alpha=1e-8, tol=1e-6), X[:, [0, 1, 2, 0]], y)
+    single = table_of(model_of("squared_error"), X, y).standard_error
+    assert_allclose(found.standard_error, single[[0, 1, 2, 0, 3]] / [2, 1, 1, 2, 1], rtol=0.01)
 
 
 @STORAGES

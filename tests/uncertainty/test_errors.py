@@ -212,3 +212,16 @@ def test_a_timestamp_costs_no_digits(rng):
     X, y = sample(rng, "squared_error")
     near, far = (table_of(model_of("squared_error", tol=1e-6), X + each, y) for each in (0, 1e9))
     assert_allclose(far.standard_error[:3], near.standard_error[:3], rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "errors", [{}, {"covariance": "classical"}, {"groups": np.arange(400) % 40}]
+)
+def test_columns_that_differ_only_in_their_seventh_digit(rng, kind, errors):
+    """The difference is a column like any other, but the Hessian has too few digits for it."""
+    X, y = sample(rng, kind)
+    plain = table_of(model_of(kind), X, y, **errors).standard_error
+    X[:, 2] = X[:, 1] + 1e-7 * X[:, 2]
+    close = table_of(model_of(kind, tol=1e-6), X, y, **errors).standard_error
+    assert_allclose(close[..., [0, 2, 3]] * [1, 1e-7, 1], plain[..., [0, 2, 3]], rtol=0.01)
