@@ -18,7 +18,7 @@ class Inverse(NamedTuple):
     step: Floats
     #: The diagonal of the inverse, for the user's coefficients.
     diagonal: Floats
-    #: How large rounding errors may be beside the variance of each of those.
+    #: How large rounding errors and singular directions may be beside the variance of each.
     noise: Floats
     #: Whether a coefficient's own column has no curvature at all.
     is_empty: Flags
@@ -53,11 +53,11 @@ def invert(
     is_kept, values = values > _SINGULAR * largest, np.maximum(values, _SINGULAR * largest)
     for_user = (vectors.T.reshape(-1, len(to_user)) @ to_user.T).reshape(vectors.T.shape)
     moves = for_user / values[:, None]
-    # Rounding errors in the matrices count most along the directions of the least curvature.
-    unknown = (moves[~is_kept] ** 2).sum(axis=0)
+    left_out = np.einsum("ij,ij->j", for_user[~is_kept], moves[~is_kept])
     moves[~is_kept] = 0.0
     response = vectors @ moves
-    noise = EPS * largest * (unknown + hessian.diagonal() @ response**2)
+    # Rounding errors in the matrices count most along the directions of the least curvature.
+    noise = left_out + EPS * largest * (hessian.diagonal() @ response**2)
     variance = np.einsum("ij,ij->j", response, hessian @ response)
     return Inverse(
         response=response,

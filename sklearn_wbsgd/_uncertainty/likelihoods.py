@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_softmax, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 from scipy.stats import norm
 
 from .._input.amounts_score import deviances
@@ -138,11 +138,16 @@ class Logit:
     is_additive = False
 
     def terms(self, codes: NDArray[Any], scores: Floats) -> RowTerms:
-        logs = log_softmax(np.pad(scores, [(1, 0), (0, 0)]), axis=0)
+        # SciPy's log_softmax would round the loss of a nearly certain row to zero.
+        logs, rows = np.pad(scores, [(1, 0), (0, 0)]), np.arange(len(codes))
+        logs -= logs.max(axis=0)
+        others = np.exp(logs)
+        others[logs.argmax(axis=0), rows] = 0.0
+        logs -= np.log1p(others.sum(axis=0))
         own, rest = np.exp(logs[1:]), -np.expm1(logs[1:])
         is_label = codes == np.arange(1, len(logs))[:, None]
         return RowTerms(
-            loss=-logs[codes, np.arange(len(codes))],
+            loss=-logs[codes, rows],
             slope=np.where(is_label, rest, -own),
             curvature=own * rest,
             variance=own * rest,

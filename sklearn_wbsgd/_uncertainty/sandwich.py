@@ -6,7 +6,7 @@ import numpy as np
 
 from .._penalties.penalty import Penalty
 from .._rows.design import Design
-from .._types import Flags, Floats
+from .._types import EPS, Flags, Floats
 from .influence import Clusters, influence_of
 from .inverse import Inverse, invert, whitening
 from .stretches import Equation
@@ -78,13 +78,15 @@ def sandwich(
     elif is_classical:
         correction = likelihood.dispersion or correction * sums.pearson / design.mass
     covariance = response.T @ meat @ response
+    # Slopes that cancel or vanish along some direction can leave only rounding errors there.
+    is_resolved = _MOST_NOISE * covariance.diagonal() > EPS * (meat.diagonal() @ response**2)
     is_unbounded = (influence.unsettled_share > _UNSETTLED) & (not likelihood.is_additive)
     return Sandwich(
         covariance=(covariance + covariance.T) * (correction / 2),
         degrees_of_freedom=freedom,
         is_lost=is_lost,
         is_unbounded=is_unbounded & ~is_lost,
-        effective_units=influence.effective_units,
+        effective_units=influence.effective_units * is_resolved,
         distance=np.abs(step @ _to_user(design, equation).T).ravel()
         / scale
         / np.sqrt(np.divide(sums.squared_slope, sums.curvature)),

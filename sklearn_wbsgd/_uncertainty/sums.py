@@ -64,7 +64,7 @@ def _of_stretch(rows: Stretch, *, is_classical: bool) -> Sums:
         descent=table.transposed_times(weight * terms.slope),
         loss=float(weight @ terms.loss),
         n_rows=float(np.sum(weight / rows.emphasis)),
-        slope=float(np.sum(np.abs(terms.slope) @ weight)),
+        slope=float(np.sum(np.sqrt(squares) @ weight)),
         curvature=float(np.sum(terms.curvature @ weight)),
         pearson=float(np.sum(np.where(squares > 0, squares / terms.variance, 0.0) @ weight)),
         squared_slope=float(np.sum(squares @ squared_weight)),

@@ -202,3 +202,26 @@ def test_an_exact_fit(table, kind):
     with pytest.warns(UserWarning, match="fits y exactly"):
         found = table_of(model_of(kind), X, X @ [1, 0, 2] + 5, covariance="classical")
     assert found.standard_error.max() < 1e-8
+
+
+def test_a_first_class_that_is_separated_far_beyond_rounding(rng):
+    """The other classes still overlap, so no block of the Hessian shows that it is singular."""
+    X, y = rng.normal(size=(60, 3)), rng.integers(1, 3, size=60)
+    y[X[:, 0] < -0.5] = 0
+    with pytest.warns(UserWarning, match="separable"):
+        model = model_of("softmax", tol=1e-6).fit(X, y)
+    for growth in 0, 1, 3:
+        model.coef_[0], model.intercept_[0] = (
+            own[0] + growth * (own[0] - own[1]) for own in (model.coef_, model.intercept_)
+        )
+        with pytest.warns(UserWarning, match="are NaN|cannot be trusted"):
+            table = coefficient_table(model, X, y)
+        assert np.isnan(table.standard_error[:, 0]).all()
+
+
+def test_a_heavy_row_that_is_nearly_certain_does_not_pass_for_other_data(labelled):
+    (X, y), weight = labelled, np.append(1e16, np.ones(199))
+    model = model_of("logistic", tol=1e-6)
+    with pytest.warns(UserWarning, match="cannot be trusted"):
+        found = table_of(model, X, y, sample_weight=weight, weighting="sampling")
+    assert_array_equal(found.coef[:3], model.coef_[0])
