@@ -97,6 +97,6 @@ if __name__ == "__main__":
     races = [against_glum(data, label) for data in ("flights_late", "adult") for label in BOUNDS]
     publish.write("columns", {"machine": publish.machine(), "costs": costs, "bounds": races})
     header = ["fit", "plain", "with free columns", "with an offset"]
-    publish.put_table("benchmarks.md", "columns", header, costs)
+    publish.put_table(publish.DETAILS, "columns", header, costs)
     header = ["data", "bounds", "ours", "glum", "its excess", "speed-up"]
-    publish.put_table("benchmarks.md", "bounds", header, races)
+    publish.put_table(publish.DETAILS, "bounds", header, races)

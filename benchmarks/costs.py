@@ -171,4 +171,4 @@ if __name__ == "__main__":
     rows = [
         [what, f"{value:.2f}", aim] for name in parts for what, value, aim in results.get(name, [])
     ]
-    publish.put_table("benchmarks.md", "costs", ["measure", "value", "aim"], rows)
+    publish.put_table(publish.DETAILS, "costs", ["measure", "value", "aim"], rows)

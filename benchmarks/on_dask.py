@@ -173,7 +173,7 @@ def narrow():
         for fit in fits
     ]
     header = ["case", "fit", "seconds", "/ in memory", "error", "rounds", "MB moved"]
-    publish.put_table("benchmarks.md", "dask", header, rows)
+    publish.put_table(publish.DETAILS, "dask", header, rows)
     return results
 
 

@@ -86,7 +86,7 @@ if __name__ == "__main__":
         for name, own in steps.items()
     ]
     header = ["rows", *PARTITIONS, "planning sorted, spread"]
-    publish.put_table("benchmarks.md", "partitions", header, rows)
+    publish.put_table(publish.DETAILS, "partitions", header, rows)
 
     cases = [Case("hinge", name) for name in ("adult", "flights_late", "imdb")]
     fits = {case.name: default_solver(case) for case in [*cases, Case("quantile", "diamonds_raw")]}
@@ -94,5 +94,5 @@ if __name__ == "__main__":
         [name, *(f"{seconds:.2f} s, {passes:.0f} passes" for passes, seconds in own.values())]
         for name, own in fits.items()
     ]
-    publish.put_table("benchmarks.md", "partitions-default", ["case", *PARTITIONS], rows)
+    publish.put_table(publish.DETAILS, "partitions-default", ["case", *PARTITIONS], rows)
     publish.write("partitions", {"machine": publish.machine()} | steps | fits)

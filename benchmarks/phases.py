@@ -173,4 +173,4 @@ if __name__ == "__main__":
     publish.write("phases", {"machine": publish.machine()} | results)
     header = ["part", "fits that use it", "no other phase applies", "no proof without it"]
     header += ["slower without it (the most)", "quicker without it (the most)"]
-    publish.put_table("benchmarks.md", "phases", header, [summary(part, results) for part in PARTS])
+    publish.put_table(publish.DETAILS, "phases", header, [summary(part, results) for part in PARTS])

@@ -9,6 +9,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
+#: The page of the tables that are too fine for the manual.
+DETAILS = RESULTS / "README.md"
 
 
 def machine():

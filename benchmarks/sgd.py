@@ -96,7 +96,7 @@ def sharing():
     X, y = load("fashion")
     gains = {size: thread_gains(X, y.astype(float), size) for size in (4, 1024, 4096, 30_000)}
     rows = [[f"{size:,}", *(f"{each:.2f}" for each in own)] for size, own in gains.items()]
-    publish.put_table("benchmarks.md", "sgd-threads", ["batch size", "steps", "whole fit"], rows)
+    publish.put_table(publish.DETAILS, "sgd-threads", ["batch size", "steps", "whole fit"], rows)
     return {"threads": gains}
 
 

@@ -164,4 +164,4 @@ if __name__ == "__main__":
         faults = [fit for fit in stored["faults"] if fit["model"] not in options.models]
         faults += [fit for fit in fits if fit["faults"]]
         publish.write("sweep", {"machine": publish.machine(), "rows": rows, "faults": faults})
-        publish.put_table("benchmarks.md", "sweep", header, rows)
+        publish.put_table(publish.DETAILS, "sweep", header, rows)

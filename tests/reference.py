@@ -40,7 +40,7 @@ def deviances(power, y, score):
 
 
 def row_losses(model, y, prediction):
-    """Return each row's loss, written out from the user guide. Labels are ±1.
+    """Return each row's loss, written out from the manual. Labels are ±1.
 
     Under a log link, the prediction is the logarithm of the mean.
     """
@@ -87,7 +87,7 @@ def _slope(model):
 
 
 def columns_of(model, count):
-    """Return each column's penalty factor and its two bounds, as the guide defines them."""
+    """Return each column's penalty factor and its two bounds, as the manual defines them."""
     factor, lower, upper = np.ones(count), np.full(count, -np.inf), np.full(count, np.inf)
     if isinstance(model.penalty_factor, dict):
         factor[list(model.penalty_factor)] = list(model.penalty_factor.values())

@@ -1,4 +1,4 @@
-"""Rows of the guide's table for people who come from scikit-learn."""
+"""Rows of the manual's table for people who come from scikit-learn."""
 
 import numpy as np
 import pytest

@@ -100,7 +100,7 @@ def test_statsmodels_finds_the_same_rates(exposed, loss):
 
 @pytest.mark.parametrize("l1_ratio", [0, 0.5, 1])
 @pytest.mark.parametrize("loss", DEVIANCES)
-def test_glum_gives_the_model_that_the_guide_says(exposed, loss, l1_ratio):
+def test_glum_gives_the_model_that_the_manual_says(exposed, loss, l1_ratio):
     kind = pytest.importorskip("glum").GeneralizedLinearRegressor
     X, y, weight = exposed[0], target_for(loss, exposed[1]), exposed[2]
     theirs = kind(family=loss, link="log", alpha=0.05, l1_ratio=l1_ratio, gradient_tol=1e-10)

@@ -92,7 +92,7 @@ def tables(results):
     publish.put_table(
         "benchmarks.md", "leads", ["case", "our time", "our error", *columns], leading
     )
-    publish.put_table("benchmarks.md", "peers", ["case", "peers"], everyone)
+    publish.put_table(publish.DETAILS, "peers", ["case", "peers"], everyone)
     rows = [[label, *shown[name]] for name, label in HEADLINES.items() if name in shown]
     publish.put_table("../README.md", "leads", ["fit", *columns], rows)
 

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 HERE = Path(__file__).parent
 SOURCES = {
     "calibration": "calibration",
+    "coefficients": "standard_errors",
     "displays": "batch_plots",
     "grid-search": "grid_search",
     "intervals": "prediction_intervals",
