@@ -27,7 +27,7 @@ _MOST_NAMED = 6
 
 SHRINKAGE = (
     "The model has an L2 penalty, and the intervals and p-values ignore its shrinkage: they are "
-    "about the shrunk coefficients, not the true ones. Refit with alpha=0."
+    "about the shrunk coefficients, not the true ones. Refit with alpha=0 or C=np.inf."
 )
 UNCONVERGED = (
     "The model did not converge, or comes from partial_fit, and standard errors hold only at the "
@@ -64,16 +64,16 @@ def doubts(
             "optimum, so their standard errors are NaN. That happens when columns separate the "
             "classes, or a category has only zeros in y. Merge such categories, or drop their rows."
         )
+    if sums.loss <= _EXACT * described.rounding_of_loss(sums):
+        if units or likelihood.is_additive or not likelihood.dispersion:
+            yield "The model fits y exactly, so the standard errors measure only rounding errors."
+        return
     if units and (is_thin := is_sound & (found.effective_units < _FEWEST_UNITS)).any():
         yield (
             f"The robust errors of {listed(names, is_thin)} cannot be trusted, and are probably "
             f"too small: each rests on about three {units} or fewer. Merge rare categories, "
             f"transform columns with outliers, or gather more {units}."
         )
-    if sums.loss <= _EXACT * described.rounding_of_loss(sums):
-        if units or likelihood.is_additive or not likelihood.dispersion:
-            yield "The model fits y exactly, so the standard errors measure only rounding errors."
-        return
     has_few_curved = found.curved_rows < _FEWEST_CURVED_ROWS
     if isinstance(likelihood, Quantile):  # it has no gradient by which to judge its distance
         beyond = sums.n_rows * min(likelihood.quantile, 1 - likelihood.quantile)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._estimator.training import Training
+from .._input.validation import LARGEST
 from .._penalties.penalty import Penalty
 from .._rows.design import Design
 from .._types import EPS, Floats
@@ -61,7 +62,9 @@ def equations(model: Any, training: Training, encoding: Any, has_counts: bool) -
         else:
             residual, weight = training.residuals(encoding, number, own[0])
             n_rows, level = design.mass if has_counts else design.n_rows, encoding.quantile[number]
-            width = max(kernel_bandwidth(residual, weight, level, n_rows), roundings[number]) or 1.0
+            width = max(
+                kernel_bandwidth(residual, weight, level, n_rows), roundings[number], 1 / LARGEST
+            )
             is_on = np.abs(residual) <= max(ON_THE_KINK * width, roundings[number])
             tied_share = np.average(is_on, weights=weight) - own.size / design.n_rows
             likelihood = Quantile(

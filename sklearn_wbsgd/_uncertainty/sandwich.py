@@ -47,15 +47,11 @@ def sandwich(
     clusters: Clusters | None,
 ) -> Sandwich:
     likelihood, count = equation.likelihood, len(equation.coef)
-    is_free = penalty.lower < penalty.upper
+    is_estimated = np.tile(penalty.lower < penalty.upper, count)
     inverse = _inverse(design, equation, sums, penalty, is_classical)
-    is_estimated = np.tile(is_free, count)
     if (inverse.noise[is_estimated & ~inverse.is_empty] > _SLIGHT_NOISE).any():
-        hessian = _hessian(design, equation, sums, is_classical).reshape(2 * equation.coef.shape)
-        hessian = np.einsum("kikj->ij", hessian)
-        basis = whitening(hessian + np.diag(penalty.l2), is_free)
-        equation = equation._replace(basis=basis)
-        del inverse, hessian
+        del inverse  # to save memory
+        equation = _whitened(equation, _hessian(design, equation, sums, is_classical), penalty)
         sums = sums_of(design.rows, equation, is_classical)
         inverse = _inverse(design, equation, sums, penalty, is_classical)
     is_lost = is_estimated & ~(inverse.noise < _MOST_NOISE)
@@ -81,15 +77,14 @@ def sandwich(
     # Slopes that cancel or vanish along some direction can leave only rounding errors there.
     is_resolved = _MOST_NOISE * covariance.diagonal() > EPS * (meat.diagonal() @ response**2)
     is_unbounded = (influence.unsettled_share > _UNSETTLED) & (not likelihood.is_additive)
+    rough_errors = scale * np.sqrt(np.divide(sums.squared_slope, sums.curvature))
     return Sandwich(
         covariance=(covariance + covariance.T) * (correction / 2),
         degrees_of_freedom=freedom,
         is_lost=is_lost,
         is_unbounded=is_unbounded & ~is_lost,
         effective_units=influence.effective_units * is_resolved,
-        distance=np.abs(step @ _to_user(design, equation).T).ravel()
-        / scale
-        / np.sqrt(np.divide(sums.squared_slope, sums.curvature)),
+        distance=np.abs(step @ _to_user(design, equation).T).ravel() / rough_errors,
         curved_rows=np.divide(sums.curvature**2, sums.squared_curvature * inverse.rank),
     )
 
@@ -98,6 +93,13 @@ def _hessian(design: Design, equation: Equation, sums: Sums, is_classical: bool)
     if is_classical and equation.likelihood.is_additive:  # every row has the same law of noise
         return sums.hessian * (sums.curvature / design.mass)
     return sums.hessian
+
+
+def _whitened(equation: Equation, hessian: Floats, penalty: Penalty) -> Equation:
+    """All scores share one basis, which comes from the sum of their own blocks of the Hessian."""
+    blocks = hessian.reshape(*equation.coef.shape, *equation.coef.shape)
+    total = np.einsum("kikj->ij", blocks) + np.diag(penalty.l2)
+    return equation._replace(basis=whitening(total, is_free=penalty.lower < penalty.upper))
 
 
 def _inverse(

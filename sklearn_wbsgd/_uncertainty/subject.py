@@ -15,7 +15,7 @@ from .._rows.design import working_memory
 from ..svc import WeightedBatchSVC
 
 #: A table holds at most about so many matrices of all pairs of coefficients.
-_MATRICES_HELD = 10
+_MATRICES_HELD = 16
 #: Each further target or quantile adds so many.
 _MATRICES_KEPT = 3
 

@@ -108,7 +108,7 @@ def _beaten(case, model, values):
 
 
 def _cost_of_rounding(case, model):
-    """Return for each target what the manual's allowance for an exact fit is worth, if it is one."""
+    """Return for each target the manual's allowance for an exact fit, if it is one."""
     if is_classifier(model):
         return 0.0
     y = case.y.reshape(len(case.y), -1)[case.weight > 0]

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.datasets import make_classification
@@ -208,3 +209,13 @@ def test_weights_reach_the_model_of_a_transformed_target(table, rng):
     search = PathSearchCV(logged(scaled(WeightedBatchRegressor())), [30])
     expected = scaled(Ridge(30)).fit(X, np.log(y), ridge__sample_weight=weight).predict(X)
     assert_allclose(np.log(search.fit(X, y, sample_weight=weight).predict(X)), expected)
+
+
+def test_routed_weights_reach_the_model_of_a_transformed_target(table, rng):
+    X, y, weight = table[0], np.exp(table[1] / 3), rng.lognormal(size=200)
+    with config_context(enable_metadata_routing=True):
+        model = logged(WeightedBatchRegressor().set_fit_request(sample_weight=True))
+        model.set_score_request(sample_weight=False)
+        search = PathSearchCV(model, [30]).fit(X, y, sample_weight=weight)
+    expected = Ridge(30).fit(X, np.log(y), sample_weight=weight).predict(X)
+    assert_allclose(np.log(search.predict(X)), expected)
