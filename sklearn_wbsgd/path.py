@@ -26,10 +26,14 @@ class RegularizationPath:
     ----------
     values : ndarray of shape (n_values,)
         The values of ``alpha`` or ``C``, from the strongest penalty to the weakest.
-    coefs, intercepts : ndarray
-        The ``coef_`` and ``intercept_`` at each value.
-    objectives, gaps : ndarray of shape (n_values,)
-        The ``objective_`` and ``gap_`` at each value. A gap within ``tol`` is a proof.
+    coefs : ndarray
+        The ``coef_`` at each value.
+    intercepts : ndarray
+        The ``intercept_`` at each value.
+    objectives : ndarray of shape (n_values,)
+        The ``objective_`` at each value.
+    gaps : ndarray of shape (n_values,)
+        The ``gap_`` at each value. A gap within ``tol`` is a proof.
     parameter : str
         "alpha" or "C".
     feature_names : ndarray of shape (n_features,) or None

@@ -124,8 +124,12 @@ class ConvergenceDisplay:
 
     Attributes
     ----------
-    line_, ax_, figure_ : matplotlib Line2D, Axes and Figure
-        What `plot` drew, and where.
+    line_ : matplotlib Line2D
+        What `plot` drew.
+    ax_ : matplotlib Axes
+        Where it drew.
+    figure_ : matplotlib Figure
+        The figure of those axes.
     """
 
     def __init__(
@@ -177,8 +181,12 @@ class BatchPlanDisplay:
 
     Attributes
     ----------
-    lines_, ax_, figure_ : list of matplotlib Line2D, Axes and Figure
-        What `plot` drew, norms first, and where.
+    lines_ : list of matplotlib Line2D
+        What `plot` drew, norms first.
+    ax_ : matplotlib Axes
+        Where it drew.
+    figure_ : matplotlib Figure
+        The figure of those axes.
     """
 
     def __init__(self, *, lipschitz: ArrayLike, probabilities: ArrayLike) -> None:
@@ -214,8 +222,12 @@ class SpeedupDisplay:
 
     Attributes
     ----------
-    lines_, ax_, figure_ : list of matplotlib Line2D, Axes and Figure
-        What `plot` drew, one line a partition, and where.
+    lines_ : list of matplotlib Line2D
+        What `plot` drew, one line a partition.
+    ax_ : matplotlib Axes
+        Where it drew.
+    figure_ : matplotlib Figure
+        The figure of those axes.
     """
 
     def __init__(self, *, batch_sizes: Sequence[int], speedups: Mapping[str, ArrayLike]) -> None:
@@ -280,10 +292,16 @@ class PathDisplay:
 
     Attributes
     ----------
-    lines_, ax_, figure_ : list of matplotlib Line2D, Axes and Figure
-        What `plot` drew, the named features first, and where.
-    band_, chosen_line_ : matplotlib artists or None
-        The error band, and the mark of the chosen value.
+    lines_ : list of matplotlib Line2D
+        What `plot` drew, the named features first.
+    ax_ : matplotlib Axes
+        Where it drew.
+    figure_ : matplotlib Figure
+        The figure of those axes.
+    band_ : matplotlib artist or None
+        The error band.
+    chosen_line_ : matplotlib Line2D or None
+        The mark of the chosen value.
     """
 
     def __init__(
