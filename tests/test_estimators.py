@@ -15,7 +15,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
-from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, plan_batches
+from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC, coefficient_table, plan_batches
 
 from .reference import assert_optimal, objectives, optima
 
@@ -149,7 +149,7 @@ def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
     assert svc.partial_fit(X[100:], y[100:] > 3).score(X, y > 3) > 0.95
     if path.stem == "0.1.0":
         return
-    stream, lasso, quantiles, search, lasso_path, plan = later
+    stream, lasso, quantiles, search, lasso_path, plan, *later = later
     labels = np.digitize(y, [2, 4])
     assert stream.partial_fit(X[100:], labels[100:]).score(X, labels) > 0.9
     assert_allclose(lasso.coef_, Lasso(0.6, tol=1e-12).fit(X[:100], y[:100]).coef_, atol=1e-6)
@@ -159,3 +159,11 @@ def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
     )
     assert_allclose(lasso_path.coefs[0], lasso.coef_, atol=1e-6)
     assert plan.speedup == pytest.approx(plan_batches(X, 10, random_state=0).speedup)
+    if path.stem == "0.2.0":
+        return
+    amounts, logistic, table = later
+    assert_allclose(amounts.predict(X), np.exp(y), rtol=1e-4)
+    assert amounts.score(X, np.exp(y)) == pytest.approx(1)
+    assert_allclose(logistic.coef_, clone(logistic).fit(X[:100], y[:100] > 3).coef_, rtol=1e-2)
+    rows = X[:100, :2], y[:100]
+    assert repr(table) == repr(coefficient_table(WeightedBatchRegressor(0).fit(*rows), *rows))
