@@ -116,7 +116,7 @@ class Block:
 
     @cached_property
     def assumes(self) -> bool:
-        """Whether proofs assume some curvature of the light columns. docs/guide.md says why."""
+        """Whether proofs assume some curvature of the light columns. docs/proof.md says why."""
         return self.design.n_columns > widest_block()
 
     @cached_property

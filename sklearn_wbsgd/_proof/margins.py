@@ -2,7 +2,7 @@
 
 These are not settings for speed: a smaller margin could make a claim false. Other constants in this
 folder only decide how hard a proof tries. `_preconditioners/basis.py` has the limits at which a
-column counts as a combination of others. docs/guide.md states the assumptions to users.
+column counts as a combination of others. docs/proof.md states the assumptions to users.
 """
 
 #: The errors of a row's product are as likely up as down, so they add up as a random walk does, to

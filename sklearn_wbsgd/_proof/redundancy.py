@@ -37,7 +37,7 @@ def with_forgiven(
         is_firm = (below + noise < residual) & (residual < above - noise)
         chosen, basis = np.flatnonzero((~is_firm & (noise >= 0))[:, :-1].any(axis=0)), None
     if basis is None:
-        if not 0 < len(chosen) <= widest_block():  # docs/guide.md states what is then assumed
+        if not 0 < len(chosen) <= widest_block():  # docs/proof.md states what is then assumed
             return bound
         basis = _basis_of(problem, chosen)
     if not basis.resolved:

@@ -9,7 +9,8 @@ from .margins import NOISE_MARGIN
 
 def product_error(problem: Problem, coef: Floats) -> Floats:
     """Return the rounding error of a typical row times some coefficients."""
-    return EPS * np.sqrt(coef**2 @ problem.design.squares / problem.design.mass)
+    terms = coef * np.sqrt(problem.design.squares / problem.design.mass)  # coef² may overflow
+    return EPS * np.sqrt((terms**2).sum(axis=-1))
 
 
 def writing_error(problem: Problem, coef: Floats) -> Floats:

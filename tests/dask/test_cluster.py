@@ -17,7 +17,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_wbsgd import WeightedBatchRegressor, plan_batches
+from sklearn_wbsgd import WeightedBatchRegressor, coefficient_table, plan_batches
 from sklearn_wbsgd._dask import chunks
 from sklearn_wbsgd._runtime.threads import parallel_map, thread_count, threads
 
@@ -140,3 +140,10 @@ def test_rows_that_do_not_fit_in_the_workers_are_spilled_to_disk(tmp_path):
         assert set(client.nthreads()) == workers
     assert model.converged_
     assert_allclose(model.coef_, np.eye(50)[0], atol=0.005)
+
+
+def test_clustered_standard_errors_on_workers(client, raw_table):
+    X, y, groups = raw_table[0][:, :5], raw_table[1], np.arange(3000) % 70
+    model = WeightedBatchRegressor(0).fit(X, y)
+    found = coefficient_table(model, lazy(X), lazy(y), groups=lazy(groups))
+    assert_allclose(found.covariance, coefficient_table(model, X, y, groups=groups).covariance)

@@ -99,3 +99,11 @@ def test_huge_collinear_columns_beside_a_column_for_each_row(rng, loss):
     X = sparse.hstack([people[:, :-1], sparse.identity(200)], format="csr")
     model = assert_optimal(model_for(loss), X, people[:, -1] > np.median(people[:, -1]))
     assert model.n_iter_ < 500
+
+
+@pytest.mark.parametrize(("of_x", "of_y"), [(1e-100, 1e70), (1e-130, 1e30)])
+def test_coefficients_whose_squares_overflow(table, of_x, of_y):
+    X, y = table
+    model = WeightedBatchRegressor(0).fit(X * of_x, y * of_y)
+    assert model.converged_
+    assert model.coef_ * (of_x / of_y) == pytest.approx(Ridge(0).fit(X, y).coef_)
