@@ -72,6 +72,7 @@ def test_a_fit_reaches_the_optimum_of_clarabel(data, loss, options, l1_ratio):
         assert model.objective_ == pytest.approx(objectives(model, X, y).sum(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared_error", "quantile", "hinge", *LOG_LOSSES])
 @pytest.mark.parametrize("options", OPTIONS)
 def test_mapped_and_dask_rows(data, tmp_path, loss, options):

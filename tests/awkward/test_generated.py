@@ -19,6 +19,7 @@ ONCE_FAULTY = [241, 735, 946, 960, 961, 1320, 1529, 1683, 2570, 3858, 4274]
 FAULTY_AMOUNTS = [100212, 100232, 100711, 101280]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", sorted({*range(30), *ONCE_FAULTY}))
 def test_a_fit_keeps_every_promise(seed):
     assert not judge(case := generate(seed, column_options=seed not in ONCE_FAULTY)).faults, str(
@@ -26,6 +27,7 @@ def test_a_fit_keeps_every_promise(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(FIRST_DEVIANCE + 3, FIRST_DEVIANCE + 18), *FAULTY_AMOUNTS])
 def test_a_fit_of_counts_or_amounts_keeps_every_promise(seed):
     assert not judge(case := generate(seed)).faults, str(case)
@@ -49,6 +51,7 @@ def test_more_fits_keep_every_promise(first):
     assert not {str(case): faults for case in cases if (faults := judge(case).faults)}
 
 
+@pytest.mark.slow
 def test_the_problems_reach_every_family_of_phases(monkeypatch):
     reached, advance = set(), Fit.advance
 

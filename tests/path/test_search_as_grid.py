@@ -135,6 +135,7 @@ def test_weights_in_other_containers(table, weight):
     assert scores[0] == scores[1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 def test_the_multiprocessing_backend(table):
     with joblib.parallel_config(backend="multiprocessing"):
