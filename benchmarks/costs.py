@@ -56,9 +56,9 @@ def seconds(function, *arguments, repeats=3, **options):
     return min(times)
 
 
-def peak_bytes(model, X, y):
+def peak_bytes(function, *arguments):
     tracemalloc.start()
-    model.fit(X, y)
+    function(*arguments)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
@@ -111,7 +111,7 @@ def tables():
         double, single = (seconds(case.ours().fit, each, y) for each in (X, X.astype(np.float32)))
         yield f"{case.name}: float32 time / float64 time", single / double, "< 1"
         aim = "≤ 0.6" if case.loss == "hinge" else "≤ 0.25"
-        yield f"{case.name}: extra memory / X", peak_bytes(case.ours(), X, y) / X.nbytes, aim
+        yield f"{case.name}: extra memory / X", peak_bytes(case.ours().fit, X, y) / X.nbytes, aim
 
 
 def scaling():
@@ -122,7 +122,7 @@ def scaling():
         sizes = (X[:200_000], y[:200_000]), (X, y)
         small, large = (seconds(model.fit, *data) for data in sizes)
         yield f"{loss}, 2,000,000 x 50 / 200,000 x 50: time", large / small, "≤ 12"
-        small, large = (peak_bytes(model, *data) for data in sizes)
+        small, large = (peak_bytes(model.fit, *data) for data in sizes)
         yield f"{loss}, 2,000,000 x 50 / 200,000 x 50: memory", large / small, "≤ 12"
 
     (X, y), model = load("imdb"), Case("hinge", "imdb").ours()

@@ -93,9 +93,9 @@ def measure(search):
     return {
         "seconds": seconds(ours.fit, X, y),
         "peer": peer_seconds,
-        "bytes": peak_bytes(ours, X, y),
+        "bytes": peak_bytes(ours.fit, X, y),
         "seconds of a tenth": seconds(ours.fit, *small),
-        "bytes of a tenth": peak_bytes(ours, *small),
+        "bytes of a tenth": peak_bytes(ours.fit, *small),
     }
 
 

@@ -1,6 +1,5 @@
 """python -m benchmarks.uncertainty: a fit with its standard errors, beside statsmodels."""
 
-import tracemalloc
 import warnings
 from functools import partial
 
@@ -10,7 +9,7 @@ import statsmodels.api as sm
 from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, coefficient_table
 
 from . import publish
-from .costs import seconds
+from .costs import peak_bytes, seconds
 from .data import load
 
 
@@ -47,10 +46,7 @@ def measure(model, peer, X, y):
 
     ours()  # compiles
     own, other = map(partial(seconds, repeats=3), (ours, theirs))
-    tracemalloc.start()
-    ours()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_bytes(ours)
     ratios = found["ours"] / found["theirs"] * np.sqrt(1 - A.shape[1] / len(A))
     difference = np.nanmax(np.abs(ratios - 1))
     return [

@@ -15,7 +15,7 @@ from ._runtime.threads import threads
 from ._types import Floats
 from ._uncertainty import doubts, layout
 from ._uncertainty.estimates import estimates
-from ._uncertainty.subject import check_room, check_supported, subject_of
+from ._uncertainty.subject import check_room, check_supported, is_penalised, subject_of
 
 __all__ = ["CoefficientTable", "coefficient_table"]
 
@@ -164,9 +164,11 @@ def coefficient_table(
     subject = subject_of(model, X, y)
     model, count = subject.model, len(np.atleast_2d(subject.model.coef_))
     check_supported(model, subject.names)
-    is_softmax = hasattr(model, "classes_") and count > 1
     width = model.n_features_in_ + 1
-    check_room(*(((count - 1) * width, 1) if is_softmax else (width, count)))
+    if hasattr(model, "classes_"):  # all classes after the first share one matrix
+        check_room(size=(len(model.classes_) - 1) * width, count=1)
+    else:
+        check_room(size=width, count=count)
     with threads(model.n_jobs):
         found = list(
             estimates(
@@ -180,9 +182,9 @@ def coefficient_table(
 
     if not model.converged_:
         warnings.warn(doubts.UNCONVERGED, ConvergenceWarning, stacklevel=2)
-    is_shrunk = model._penalty()[0] and model._column_rules().is_penalised.any()
-    notes = [doubts.SHRINKAGE] * bool(is_shrunk) + [note for each in found for note in each.doubts]
-    for note in dict.fromkeys(notes):
+    if is_penalised(model):
+        warnings.warn(doubts.SHRINKAGE, UserWarning, stacklevel=2)
+    for note in dict.fromkeys(note for each in found for note in each.doubts):
         warnings.warn(note, UserWarning, stacklevel=2)
 
     coef = np.vstack([each.coef for each in found])

@@ -87,11 +87,8 @@ def check_same_data(
     coef, factor = design.from_user(model._current_coef()), model._penalty()[1]
     objective = factor * (sum(each.loss for each in sums) + penalty.value(coef).sum())
     rounding = factor * sum(map(Described.rounding_of_loss, described, sums))
-    if (
-        not abs(objective - model.objective_)
-        <= _SAME_OBJECTIVE * model.objective_ + rounding
-        < np.inf
-    ):
+    allowed = _SAME_OBJECTIVE * model.objective_ + rounding
+    if not abs(objective - model.objective_) <= allowed < np.inf:
         raise ValueError(
             f"The model was not fitted to this data: its objective here is {objective:.8g}, but "
             f"its fit reached {model.objective_:.8g}. Give the same X, y and sample_weight as to "

@@ -73,6 +73,11 @@ def _names_after(step: Any, names: Any) -> Any:
     return None
 
 
+def is_penalised(model: Any) -> bool:
+    """Whether the penalty acts on any coefficient."""
+    return bool(model._penalty()[0] and model._column_rules().is_penalised.any())
+
+
 def check_supported(model: Any, names: list[str]) -> None:
     """Refuse a model whose coefficients are not near normal about the truth."""
     if isinstance(model, WeightedBatchSVC):
@@ -86,7 +91,7 @@ def check_supported(model: Any, names: list[str]) -> None:
             "loss='huber' instead."
         )
     rules, coef = model._column_rules(), np.atleast_2d(model.coef_)
-    if rules.l1_ratio and model._penalty()[0] and rules.is_penalised.any():
+    if rules.l1_ratio and is_penalised(model):
         raise ValueError(
             "Under an L1 penalty the data have chosen the columns, which standard errors cannot "
             "allow for. Choose the columns on one part of the rows, and refit them on the other "

@@ -52,7 +52,9 @@ def _of_stretch(rows: Stretch, *, is_classical: bool) -> Sums:
     squares = terms.slope**2 if terms.known_square is None else terms.known_square
     diagonal = terms.variance if is_classical else terms.curvature
     hessian = _products(table, weight, diagonal, terms.coupling, sign=-1.0)
-    if is_classical:
+    if is_classical and (rows.emphasis == 1).all():  # the same sum again
+        meat = hessian
+    elif is_classical:
         meat = _products(table, squared_weight, terms.variance, terms.coupling, sign=-1.0)
     elif rows.groups is None:
         meat = _products(table, squared_weight, squares, terms.slope, sign=1.0)
