@@ -120,6 +120,7 @@ def test_a_pickle_predicts_alike_and_holds_nothing_for_each_row(case):
     assert len(stored) < len(X)
 
 
+@pytest.mark.slow
 def test_grid_search_over_the_batch_parameters_in_a_pipeline(table):
     grid = {
         "weightedbatchregressor__batch_size": [4, 32],

@@ -21,16 +21,9 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(
-            path,
-            id=path.name,
-            marks=[pytest.mark.slow] * ("LocalCluster" in path.read_text("utf-8")),
-        )
-        for path in sorted(ROOT.glob("docs/examples/*.py"))
-    ],
+    "path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.name
 )
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_an_example_prints_or_draws(path, capsys):

@@ -205,6 +205,7 @@ def test_a_bad_strength_is_refused(labelled, C):
         WeightedBatchLogisticRegression(C).fit(*labelled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 3, 5])
 def test_rows_of_very_different_sizes_take_few_passes(rng, count):
     """Large rows that are far out on the loss's tail have no curvature, and yet stop a step."""

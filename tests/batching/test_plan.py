@@ -67,6 +67,7 @@ def test_a_matrix_of_zeros_gets_valid_probabilities():
     assert_allclose(plan_batches(np.zeros((6, 2)), 2).probabilities, 1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 @pytest.mark.parametrize("lipschitz", ["exact", "power"])
 def test_workers_do_not_change_the_plan(rng, backend, lipschitz):

@@ -382,6 +382,7 @@ def test_several_quantiles_are_fitted_and_scored(raw_table):
     assert model.predict(lazy(X)).compute().shape == (3000, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOG_LOSSES)
 def test_nearly_equal_columns_are_measured_across_chunks(loss):
     X, plain, y = twins(loss, 1e-8, 1)

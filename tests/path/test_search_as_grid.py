@@ -149,6 +149,7 @@ def test_joblibs_own_setting_runs_folds_at_once(table):
         assert search.fit(*table).best_score_ == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "l1_ratio", "finer"),
     [

@@ -44,6 +44,7 @@ def test_words_with_unequal_penalties(texts, rng):
     assert_optimal(model, texts[0], texts[1] > 0)
 
 
+@pytest.mark.slow
 def test_many_classes_end_in_different_rounds_and_on_any_number_of_threads(texts, rng):
     X, y = sparse.hstack([texts[0]] * 8, format="csr"), rng.zipf(1.3, 300) % 40
     one, two = (model_for("hinge", n_jobs=n_jobs).fit(X, y) for n_jobs in (1, 2))

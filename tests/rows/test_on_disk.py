@@ -56,6 +56,7 @@ def test_a_small_file_of_float32_is_not_copied_either(rng, tmp_path):
     assert peak_bytes(lambda: model_for("squared_error").fit(X, y)) < X.nbytes
 
 
+@pytest.mark.slow
 def test_batches_of_a_file_are_long_runs_of_rows(in_memory, folder, monkeypatch):
     partitions, real = [], steps.take_steps
 

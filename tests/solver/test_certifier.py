@@ -67,6 +67,7 @@ def lower_bounds(model, X, y, weight, tool, rng):
     return np.array(bounds), factor * problem.origin_objective.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", TOOLS)
 @settings(max_examples=40)
 @given(problems(), st.integers(0, 2**32 - 1))
@@ -78,6 +79,7 @@ def test_no_bound_is_above_the_optimum(tool, problem, seed):
     assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", ["diagonal", "full"])
 @settings(max_examples=50)
 @given(
@@ -89,6 +91,7 @@ def test_nor_is_one_of_a_log_loss_or_a_kinked_penalty(tool, problem, seed):
     assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tool", ["diagonal", "some columns", "full", "sample"])
 @settings(max_examples=25)
 @given(problems(DEVIANCES) | problems(DEVIANCES, selective=True), st.integers(0, 2**32 - 1))

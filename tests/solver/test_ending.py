@@ -14,6 +14,7 @@ from sklearn_wbsgd import WeightedBatchLogisticRegression
 from ..reference import objectives
 
 
+@pytest.mark.slow
 def test_a_class_so_rare_that_a_sample_of_the_rows_lacks_it(rng):
     X = rng.normal(size=(200_000, 20))
     signal = X[:, 0] + rng.normal(size=len(X))

@@ -79,6 +79,7 @@ def test_ids_with_a_slight_penalty(rng, alpha):
     assert squares(model, X, y) <= (1 + 1e-6) * squares(Ridge(alpha, tol=1e-10).fit(X, y), X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("raw_columns", [0, 3])
 def test_a_quantile_of_ids_without_a_penalty(rng, raw_columns):
     X, y = ids(rng, 5000, 2, 1500)

@@ -51,6 +51,7 @@ def test_targets_that_shared_a_summary_carry_on_apart(rng):
     assert_allclose(model.coef_, Ridge().fit(X, y).coef_, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
 def test_a_softmax_that_recomputes_its_rows(rng, kind):
     (X, y), weight = clusters(rng, 3000, 10, 30), rng.choice([0, 1, 2], 3000)

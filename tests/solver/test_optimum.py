@@ -124,6 +124,7 @@ def text_beside_numbers(rng, n_rows, n_words):
     return sparse.hstack([text, numbers], format="csr"), y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", THREE_LOSSES)
 def test_sparse_text_beside_raw_numbers(rng, loss):
     X, y = text_beside_numbers(rng, 400, 5000)
@@ -184,6 +185,7 @@ def test_wide_sparse_data_without_a_penalty_is_fitted_exactly(rng):
     assert np.sum((model.predict(X) - y) ** 2) <= 1e-8 * np.sum((y - y.mean()) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1.0, 1e-4])
 def test_a_metric_in_single_precision_is_used_only_where_it_is_sound(rng, noise):
     X = rng.normal(size=(5000, 1)) + noise * rng.normal(size=(5000, 560))

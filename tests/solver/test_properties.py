@@ -35,6 +35,7 @@ def test_so_is_a_logistic_fit_unless_free_columns_separate_the_classes(problem):
         assert (model.predict(X) == y)[weight > 0].all()
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     problems(PIECEWISE + LOGISTIC, selective=True),

@@ -92,6 +92,7 @@ def test_statsmodels_finds_nearly_the_same_classical_errors_of_robust_losses(rng
     assert_allclose(table.standard_error, fit.bse, rtol=0.01 if kind == "huber" else 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_intervals_cover_as_often_as_they_say(rng, kind):
     """One fit of many targets is many experiments. Classes need a fit for each."""
