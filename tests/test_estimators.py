@@ -152,6 +152,8 @@ def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
         return
     stream, lasso, quantiles, search, lasso_path, plan, *later = later
     labels = np.digitize(y, [2, 4])
+    assert stream._is_streamed
+    assert not lasso._is_streamed
     assert stream.partial_fit(X[100:], labels[100:]).score(X, labels) > 0.9
     assert_allclose(lasso.coef_, Lasso(0.6, tol=1e-12).fit(X[:100], y[:100]).coef_, atol=1e-6)
     assert_allclose(quantiles.predict(X), np.column_stack([y, y]), atol=1e-4)

@@ -351,7 +351,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
             display.show(stage)
             # Rows that are gone cannot be checked, so a stream claims no gap.
             attributes = self._attributes(rounds, [stage])
-            self.__dict__.update(attributes, converged_=False)
+            self.__dict__.update(attributes, converged_=False, _is_streamed=True)
         return self._failure(rounds, None)
 
     def _starting_coef(self) -> Floats:
@@ -417,6 +417,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         state = {"l1_ratio": 0.0, "positive": False} | dict.fromkeys(columns.RULES) | state
         if "_streams" in state:
             state["_streams"] = storage.expanded(state["_streams"])
+        if "gap_" in state:  # older pickles do not say, and every stream has an infinite gap
+            state.setdefault("_is_streamed", state["gap_"] == np.inf)
         state.pop("_default_strength", None)  # stored by 0.2.0
         super().__setstate__(state)
 

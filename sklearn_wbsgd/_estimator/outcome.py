@@ -46,6 +46,7 @@ def fitted_attributes(rounds: list[Round], history: list[Stage]) -> dict[str, An
         "n_steps_": sum(each.steps for each in rounds),
         "batch_size_": rounds[0].batch_size,
         "history_": {"passes": passes, "objective": objectives, "gap": gaps},
+        "_is_streamed": False,
     }
 
 

@@ -82,7 +82,7 @@ def check_same_data(
     model: Any, design: Design, penalty: Penalty, described: list[Described], sums: list[Sums]
 ) -> None:
     """Refuse rows on which the model's objective is not the one that its fit reported."""
-    if model.gap_ == np.inf:  # the objective of a stream is only a running value
+    if model._is_streamed:  # its objective is only a running value
         return
     coef, factor = design.from_user(model._current_coef()), model._penalty()[1]
     objective = factor * (sum(each.loss for each in sums) + penalty.value(coef).sum())

@@ -1,5 +1,7 @@
 """A table that would mislead is refused, or comes with a warning."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +115,15 @@ def test_a_fit_that_did_not_converge(table):
         pytest.warns(UserWarning, match="standard errors from the optimum"),
     ):
         coefficient_table(model, *table)
+
+
+def test_other_data_is_noticed_after_a_fit_that_found_no_bound(rng):
+    (X, y), model = sample(rng, "quantile"), model_of("quantile", solver="sgd", max_iter=1)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert model.partial_fit(X, y).fit(X, y).gap_ == np.inf
+        assert np.isfinite(coefficient_table(model, X, y).standard_error).all()
+    with pytest.raises(ValueError, match="not fitted to this data"):
+        coefficient_table(model, X[:300], y[:300])
 
 
 def test_a_stream_of_least_squares_has_the_errors_of_one_fit(table):
