@@ -81,6 +81,10 @@ def lasso(name, data, n_rows, alpha):
     return Kind(f"lasso, {name}", data, ours, Lasso(alpha))
 
 
+def stream(name, data, chunk):
+    return Kind(f"hinge, stream of {name}", data, WeightedBatchSVC(), SGDClassifier(), chunk)
+
+
 def _classes(count):
     X, scores = bands(20_000, 60, count)
     return X, (scores / scores.std(axis=0)).argmax(axis=1)
@@ -92,6 +96,7 @@ IDS, TEXT = partial(ids, 100_000, (6000, 2000, 40)), partial(load, "imdb")
 WINE = partial(datasets.load_wine, return_X_y=True)
 KINDS = [
     ridge("40 targets", partial(bands, 40_000, 400, 40)),
+    ridge("800 targets", partial(bands, 10_000, 100, 800)),
     ridge("tall and narrow", TALL),
     ridge("dense and wide", WIDE),
     ridge("one-hot ids", IDS),
@@ -120,23 +125,18 @@ KINDS = [
     lasso("tall and narrow", TALL, 1_000_000, 1e-3),
     lasso("dense and wide", WIDE, 1000, 0.02),
     lasso("one-hot ids", IDS, 100_000, 1e-4),
-    Kind(
-        "hinge, stream of 200 rows",
-        partial(bands, 20_000, 60),
-        WeightedBatchSVC(),
-        SGDClassifier(),
-        200,
-    ),
+    stream("200 rows", partial(bands, 20_000, 60), chunk=200),
+    stream("1,000 texts", TEXT, chunk=1000),
 ]
 
 
 def timed(model, X, y, chunk=0, most_seconds=SECONDS):
     """Return the fitted model and its least time."""
-    times = []
+    times, classes = [], np.unique(y) if chunk else None
     while len(times) < MOST_FITS and sum(times) < most_seconds:
         model, start = clone(model).set_params(random_state=0), time.perf_counter()
         for first in range(0, len(y), chunk) if chunk else []:
-            model.partial_fit(X[first : first + chunk], y[first : first + chunk], [False, True])
+            model.partial_fit(X[first : first + chunk], y[first : first + chunk], classes)
         if not chunk:
             model.fit(X, y)
         times.append(time.perf_counter() - start)
@@ -178,7 +178,7 @@ if __name__ == "__main__":
             found["shape"],
             f"{found['seconds']:.3g} s",
             f"{found['peer']:.3g} s",
-            f"{found['excess']:.0e}" if found["excess"] > 1e-6 else "",
+            f"{found['excess']:.0e}" if abs(found["excess"]) > 1e-6 else "",
             f"**{found['peer'] / found['seconds']:.3g}x**",
         ]
         for name, found in results.items()
