@@ -7,6 +7,9 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+# A reader must not be shown what a library has deprecated.
+pytestmark = pytest.mark.filterwarnings("error::FutureWarning")
+
 ROOT = Path(__file__).parent.parent
 PAGES = {
     page.name: code

@@ -12,12 +12,8 @@ from .targets import CASES
 #: The cases in the README, and what it calls them.
 HEADLINES = {
     "hinge-adult": "SVM, census table",
-    "squared_hinge-fashion_shirt": "SVM with the squared hinge, images",
-    "hinge-imdb": "SVM, text",
     "logistic-flights_late": "logistic regression, tall table",
-    "l1_logistic-adult": "L1 logistic regression, census table",
     "quantile-diamonds_raw-alpha0": "quantile regression, unscaled table",
-    "lasso-fashion-alpha30": "lasso, images",
     "ridge-flights": "ridge, tall table",
     "ridge-small": "ridge, 500 rows",
 }

@@ -32,7 +32,8 @@ grid = {
 with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
     pipeline.set_params(model__partition="spread").fit(X, y)  # so that no timed fit compiles
     search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", cv=3).fit(X, y)
-print(f"The least log loss is {-search.best_score_:.3f}, with {search.best_params_}.")
+print(f"The least log loss is {-search.best_score_:.3f}, with:")
+print(*(f"  {name}={value!r}" for name, value in search.best_params_.items()), sep="\n")
 
 # One point for each candidate. Its colour, shape and fill stand for the three parameters.
 styles = {

@@ -8,9 +8,8 @@ Your own smooth objective
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 
-from sklearn_wbsgd import plan_batches, weighted_sgd
+from sklearn_wbsgd import WeightedBatchLogisticRegression, plan_batches, weighted_sgd
 from sklearn_wbsgd.theory import smooth_bound
 
 rng = np.random.default_rng(0)
@@ -27,7 +26,7 @@ def gradient(w, k):
 
 
 constants = plan.lipschitz / (4 * size) + penalty  # the loss curves by at most 1/4
-exact = LogisticRegression(C=1 / (len(y) * penalty), fit_intercept=False, tol=1e-10)
+exact = WeightedBatchLogisticRegression(alpha=len(y) * penalty, fit_intercept=False, tol=1e-10)
 best = exact.fit(X, y).coef_[0]
 noise = np.mean([np.sum(gradient(best, k) ** 2) for k in range(len(constants))])
 known = {"strong_convexity": penalty, "initial_error": best @ best, "gradient_noise": noise}
