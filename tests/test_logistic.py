@@ -101,10 +101,15 @@ def test_a_flag_that_separates_some_rows_gets_a_warning(rng, n_rows):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_separable_row_does_not_make_the_repairs_of_a_proof_diverge(rng, monkeypatch, seed):
+@pytest.mark.parametrize(("n_classes", "shape"), [(2, (60_000, 100)), (5, (20_000, 40))])
+def test_a_separable_row_does_not_make_the_repairs_of_a_proof_diverge(
+    rng, monkeypatch, n_classes, shape, seed
+):
     """Once its dual value is zero, it would leave the Hessian singular."""
-    X = np.column_stack([rng.normal(size=(60_000, 100)), np.arange(60_000) == 0])
-    y = X[:, 0] + rng.logistic(size=60_000) > 0
+    X = np.column_stack([rng.normal(size=shape), np.arange(shape[0]) == 0])
+    y = X[:, 0] + rng.logistic(size=len(X)) > 0
+    if n_classes > 2:
+        y = (X[:, :n_classes] + rng.gumbel(size=(len(X), n_classes))).argmax(axis=1)
     steps, solve = [], feasibility._cancelling_step
 
     def watched(*arguments, **options):

@@ -97,6 +97,19 @@ def _chances(_: Chunk, target: Floats, values: RowValues) -> Floats:
     return softmax.probabilities(target, values.dual)
 
 
+def at_least(problem: Problem, curvature: Curvature, other: Curvature, share: float) -> Curvature:
+    """Raise each row's curvature to a share of what it has in another."""
+    defer = problem.design.rows.defer
+    if curvature.chances is None:
+        return curvature._replace(rows=defer(_raised, curvature.rows, other.rows, share=share))
+    chances = defer(_raised, curvature.chances, other.chances, share=share)
+    return curvature._replace(rows=defer(_variances, chances), chances=chances)
+
+
+def _raised(_: Chunk, own: Floats | None, other: Floats | None, *, share: float) -> Floats | None:
+    return own if own is None or other is None else np.maximum(own, share * other)
+
+
 def thinned(problem: Problem, curvature: Curvature) -> tuple[Curvature, float]:
     """Drop the least probabilities of a joint loss. Return also the share of them that is left."""
     design = problem.design

@@ -20,6 +20,7 @@ from .._linalg.cholesky import factorise
 from .._linalg.conjugate_gradients import conjugate_gradients
 from .._linalg.inverse import Inverse
 from .._losses.base import Loss
+from .._losses.softmax import probabilities
 from .._penalties import conjugate
 from .._preconditioners.base import Curvature, Preconditioner
 from .._preconditioners.basis import Basis
@@ -27,7 +28,7 @@ from .._preconditioners.columns import widest_block
 from .._preconditioners.root import as_factor, needs_root, root
 from .._preconditioners.selected import Restricted, damping_of, hessian
 from .._problem import column_set
-from .._problem.curvature import curvature_at, hessian_times, inverse_of
+from .._problem.curvature import at_least, curvature_at, hessian_times, inverse_of
 from .._problem.problem import Point, Problem, RowValues, take_rows
 from .._rows.base import Chunk
 from .._types import EPS, Flags, Floats
@@ -73,9 +74,9 @@ def feasible_bound(
         curvature = _repair_curvature(problem, point, allowed)
         if first is None:
             first = curvature
-        elif problem.may_diverge and not problem.loss.is_joint:
-            rows = problem.design.rows.defer(_still_curved, curvature.rows, first.rows)
-            curvature = curvature._replace(rows=rows)
+        elif problem.may_diverge:
+            # A separable row may be all that a column has, and without it the Hessian is singular.
+            curvature = at_least(problem, curvature, first, share=_LASTING_SHARE)
         if penalty.has_kinks:
             chosen |= column_set.pressures(problem, point) > 0
         # The penalty can pay for what is left in other columns, but the free ones must be exact.
@@ -248,11 +249,6 @@ def _repair_curvature(problem: Problem, point: Point, allowed: Floats) -> Curvat
     return curvature_at(problem, point, damping=zeros)
 
 
-def _still_curved(_: Chunk, rows: Floats | None, first: Floats | None) -> Floats | None:
-    """A separable row may be all that a column has, and without it the Hessian is singular."""
-    return rows if rows is None or first is None else np.maximum(rows, _LASTING_SHARE * first)
-
-
 def _repaired(
     problem: Problem, point: Point, curvature: Curvature, step: Floats, least: Floats
 ) -> Point:
@@ -262,6 +258,7 @@ def _repaired(
         problem.targets,
         point.values,
         curvature.rows,
+        curvature.chances,
         loss=problem.loss,
         step=step,
         uniform=curvature.floor,
@@ -298,11 +295,15 @@ def _nudged(
     target: Floats,
     values: RowValues,
     rows: Floats | None,
+    chances: Floats | None,
     *,
     loss: Loss,
     step: Floats,
     uniform: Floats,
     least: Floats,
 ) -> Floats:
-    curvature = uniform[:, None] if rows is None else rows / np.maximum(chunk.weight, 1e-300)
+    if loss.is_joint:
+        curvature = probabilities(target, values.dual) if chances is None else chances
+    else:
+        curvature = uniform[:, None] if rows is None else rows / np.maximum(chunk.weight, 1e-300)
     return loss.nudged(target, values.dual, chunk.table.times(step), curvature, least)
