@@ -83,8 +83,7 @@ class Loss(Protocol):
     ) -> Floats:
         """Return dual values that follow a change of the scores linearly, within their range.
 
-        ``curvature`` is that of each row, which a joint loss gets as probabilities. A loss with
-        tails sets dual values below ``least`` to zero.
+        ``curvature`` is that of each row. A loss with tails sets those below ``least`` to zero.
         """
 
     def misfit(self, target: Floats, residual: Floats) -> Floats:

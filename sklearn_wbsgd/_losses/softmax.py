@@ -98,7 +98,7 @@ class Softmax(NamedTuple):
         self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
     ) -> Floats:
         chances = probabilities(target, dual)
-        chances += curved(curvature, change)
+        chances += curved(chances, change)
         dual = duals(target, chances * (chances > least))
         return dual / np.maximum(dual.max(axis=0), 1.0)
 

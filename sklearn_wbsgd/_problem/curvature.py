@@ -97,17 +97,21 @@ def _chances(_: Chunk, target: Floats, values: RowValues) -> Floats:
     return softmax.probabilities(target, values.dual)
 
 
-def at_least(problem: Problem, curvature: Curvature, other: Curvature, share: float) -> Curvature:
-    """Raise each row's curvature to a share of what it has in another."""
+def at_least(problem: Problem, curvature: Curvature, least: Floats) -> Curvature:
+    """Raise the curvature of each row, or each of its probabilities under a joint loss."""
     defer = problem.design.rows.defer
     if curvature.chances is None:
-        return curvature._replace(rows=defer(_raised, curvature.rows, other.rows, share=share))
-    chances = defer(_raised, curvature.chances, other.chances, share=share)
+        return curvature._replace(rows=defer(_raised_rows, curvature.rows, least=least))
+    chances = defer(_raised_chances, curvature.chances, least=least)
     return curvature._replace(rows=defer(_variances, chances), chances=chances)
 
 
-def _raised(_: Chunk, own: Floats | None, other: Floats | None, *, share: float) -> Floats | None:
-    return own if own is None or other is None else np.maximum(own, share * other)
+def _raised_rows(chunk: Chunk, rows: Floats | None, *, least: Floats) -> Floats | None:
+    return rows if rows is None else np.maximum(rows, least * chunk.weight)
+
+
+def _raised_chances(_: Chunk, chances: Floats, *, least: Floats) -> Floats:
+    return np.maximum(chances, least)
 
 
 def thinned(problem: Problem, curvature: Curvature) -> tuple[Curvature, float]:

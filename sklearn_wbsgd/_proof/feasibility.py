@@ -20,7 +20,6 @@ from .._linalg.cholesky import factorise
 from .._linalg.conjugate_gradients import conjugate_gradients
 from .._linalg.inverse import Inverse
 from .._losses.base import Loss
-from .._losses.softmax import probabilities
 from .._penalties import conjugate
 from .._preconditioners.base import Curvature, Preconditioner
 from .._preconditioners.basis import Basis
@@ -47,8 +46,8 @@ _FORCING = 1e-6
 _PLAIN_REPAIRS = 2
 #: That may cost this share of the allowed gap.
 _DROPPED_SHARE = 0.05
-#: A row whose dual value has gone to zero keeps this share of its first curvature.
-_LASTING_SHARE = 1e-3
+#: After the first repair, no row's curvature is below this share of a dual value that is so small.
+_LASTING_SHARE = 1e-4
 #: In balancing the intercepts, classes that meet less than this share of the most do not meet.
 _BALANCING_RANK = 1e-15
 
@@ -67,16 +66,14 @@ def feasible_bound(
     best = duality_gap(problem, point, allowed, preconditioner.basis)
     steps = np.zeros(point.coef.shape[1])
     chosen, penalty = np.zeros(point.coef.shape, bool), problem.penalty
-    first = None
+    negligible = _DROPPED_SHARE * allowed[:, None] / problem.design.mass
     for attempt in range(_MOST_REPAIRS):
         if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
             break
         curvature = _repair_curvature(problem, point, allowed)
-        if first is None:
-            first = curvature
-        elif problem.may_diverge:
+        if attempt and problem.may_diverge:
             # A separable row may be all that a column has, and without it the Hessian is singular.
-            curvature = at_least(problem, curvature, first, share=_LASTING_SHARE)
+            curvature = at_least(problem, curvature, _LASTING_SHARE * negligible)
         if penalty.has_kinks:
             chosen |= column_set.pressures(problem, point) > 0
         # The penalty can pay for what is left in other columns, but the free ones must be exact.
@@ -92,7 +89,7 @@ def feasible_bound(
         )
         # Rows that some direction separates need dual values of exactly zero.
         drops = attempt >= _PLAIN_REPAIRS and problem.may_diverge and not frees_only
-        least = drops * _DROPPED_SHARE * allowed[:, None] / problem.design.mass
+        least = drops * negligible
         point, steps = _repaired(problem, point, curvature, step, least), steps + step
         passes -= iterations + _REPAIR_PASSES
         best = np.fmin(best, duality_gap(problem, point, allowed, preconditioner.basis))
@@ -258,7 +255,6 @@ def _repaired(
         problem.targets,
         point.values,
         curvature.rows,
-        curvature.chances,
         loss=problem.loss,
         step=step,
         uniform=curvature.floor,
@@ -295,15 +291,11 @@ def _nudged(
     target: Floats,
     values: RowValues,
     rows: Floats | None,
-    chances: Floats | None,
     *,
     loss: Loss,
     step: Floats,
     uniform: Floats,
     least: Floats,
 ) -> Floats:
-    if loss.is_joint:
-        curvature = probabilities(target, values.dual) if chances is None else chances
-    else:
-        curvature = uniform[:, None] if rows is None else rows / np.maximum(chunk.weight, 1e-300)
+    curvature = uniform[:, None] if rows is None else rows / np.maximum(chunk.weight, 1e-300)
     return loss.nudged(target, values.dual, chunk.table.times(step), curvature, least)
