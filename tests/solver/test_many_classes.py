@@ -92,6 +92,7 @@ def test_memory_is_bounded_by_the_data_and_the_model(rng, loss, data):
 
 
 def test_a_wide_softmax_holds_the_arrays_that_the_manual_states(rng):
+    """That is on one thread. With more, the peak depends on when their work overlaps."""
     X, y = zipf_counts(rng, 600, 3000, 30), np.arange(600) % 40
-    X, model = normalize(X[:, X.getnnz(axis=0) > 0]), model_for("softmax")
+    X, model = normalize(X[:, X.getnnz(axis=0) > 0]), model_for("softmax", n_jobs=1)
     assert peak_bytes(lambda: model.fit(X, y)) < 25 * model.coef_.nbytes
