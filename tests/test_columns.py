@@ -217,6 +217,7 @@ def test_a_lasso_path_starts_where_the_free_columns_leave_off():
     assert path.coefs[1, 1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared_error", "quantile", "squared_hinge", *LOG_LOSSES])
 @pytest.mark.parametrize("l1_ratio", [0, 1])
 @pytest.mark.parametrize("options", ["factors", "all"])

@@ -116,6 +116,7 @@ def test_untidy_read_only_sparse_rows(case, columns, dtype):
         assert_array_equal(now, before)
 
 
+@pytest.mark.slow
 def test_read_only_memory_maps_in_a_parallel_search(case, tmp_path):
     model, X, y = case
     joblib.dump((X, y), tmp_path / "data")

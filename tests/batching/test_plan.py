@@ -169,6 +169,7 @@ def test_a_count_of_workers_set_without_a_backend_is_used(rng, monkeypatch):
     assert threading.current_thread() not in threads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("view", [np.transpose, lambda M: M[::-1, 1::2]])
 def test_views_of_a_memory_map_in_other_processes(rng, tmp_path, view):
     np.save(tmp_path / "M", rng.lognormal(size=(300, 500)) * np.arange(500))

@@ -53,6 +53,7 @@ def _scheduler(request):
             yield None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", EVERY_LOSS + DEVIANCES)
 @pytest.mark.parametrize("by_target", [False, True])
 def test_uneven_and_empty_chunks_shuffled_or_sorted(raw_table, loss, by_target):
@@ -106,6 +107,7 @@ def test_logistic_regression_and_its_lazy_probabilities(raw_table, loss):
     assert_allclose(model.predict_proba(lazy(X)).compute(), model.predict_proba(X))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared_error", "quantile", "hinge", *LOG_LOSSES])
 @pytest.mark.parametrize("shape", [{"l1_ratio": 1}, {"positive": True}], ids=str)
 def test_penalties_with_a_kink(raw_table, loss, shape):

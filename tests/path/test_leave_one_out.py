@@ -27,6 +27,7 @@ def assert_same_scores(search, expected):
     assert (search.best_params_, search.n_splits_) == (expected.best_params_, expected.n_splits_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [6, 40])
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
 @pytest.mark.parametrize(

@@ -115,6 +115,7 @@ def test_moments_never_claim_more_than_the_rows_allow(seed, l1_ratio, noise, ind
         assert_allclose(objective, value, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(
     "shape", [{}, {"l1_ratio": 1}, {"l1_ratio": 0.3, "positive": True}], ids=str

@@ -67,6 +67,7 @@ def test_every_loss_gives_the_grids_answers(noisy, loss, l1_ratio):
     assert_as_grid(model_for(loss, l1_ratio=l1_ratio), X, y, [0.11, 7, 0.7], atol=1e-5, cv=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cv",
     [

@@ -20,6 +20,7 @@ def texts(rng):
     return X, X @ rng.normal(size=1500) + 0.3 * rng.normal(size=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [*MARGIN_LOSSES, *ROBUST_LOSSES])
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_weighted_rows(texts, rng, loss, fit_intercept):

@@ -123,6 +123,7 @@ def texts(rng):
     return X, X @ rng.normal(size=X.shape[1]) + 0.3 * rng.normal(size=X.shape[0])
 
 
+@pytest.mark.slow
 @stalls
 @pytest.mark.parametrize("loss", ["squared_error", "hinge", "softmax"])
 @pytest.mark.parametrize("fit_intercept", [True, False])
@@ -145,6 +146,7 @@ def test_without_a_penalty_a_shared_move_changes_no_iterate(texts, monkeypatch):
     assert_allclose(shared, model.fit(*texts).predict(texts[0]), atol=1e-9)
 
 
+@pytest.mark.slow
 @stalls
 @pytest.mark.parametrize("loss", ["squared_error", "hinge", "softmax"])
 def test_threads_share_a_large_batch_without_changing_the_result(rng, monkeypatch, loss):

@@ -41,6 +41,7 @@ def test_the_factor_inverts_nystroms_matrix_with_the_true_diagonal(heights, n_ot
     assert_allclose(factor.solve(expected), np.eye(width), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["squared_error", "huber", "squared_hinge", "log_loss"])
 @pytest.mark.parametrize("memory", [ALL_PIVOTS, SOME_PIVOTS])
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])

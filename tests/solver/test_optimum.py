@@ -131,6 +131,7 @@ def test_sparse_text_beside_raw_numbers(rng, loss):
     assert_optimal(model_for(loss), X, target_for(loss, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", THREE_LOSSES)
 @pytest.mark.parametrize("n_rows", [2500, 12000])
 def test_light_columns_reach_the_optimum_of_the_full_metric(rng, loss, n_rows):

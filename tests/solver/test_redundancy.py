@@ -25,6 +25,7 @@ def unpenalised(loss):
     return {"C": np.inf} if loss in LOG_LOSSES else {"alpha": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
 @pytest.mark.parametrize(("distance", "seed"), [(1e-11, 2), (1e-11, 3), (1e-13, 0), (2e-14, 1)])
 @pytest.mark.parametrize("loss", PEERS)

@@ -64,6 +64,7 @@ def test_a_softmax_that_is_cut_into_chunks_to_save_memory(rng):
         assert_same(coefficient_table(model, X, y, groups=groups), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, np.arange(100_000) % 50_000])
 def test_a_tall_table_is_not_copied(rng, groups):
     X, y = rng.normal(size=(100_000, 100)), rng.normal(size=100_000)
