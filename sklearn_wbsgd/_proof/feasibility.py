@@ -46,7 +46,8 @@ _FORCING = 1e-6
 _PLAIN_REPAIRS = 2
 #: That may cost this share of the allowed gap.
 _DROPPED_SHARE = 0.05
-#: After the first repair, no row's curvature is below this share of a dual value that is so small.
+#: After the first repair, every row's curvature is at least this share of the largest dual value
+#: that may be set to zero.
 _LASTING_SHARE = 1e-4
 #: In balancing the intercepts, classes that meet less than this share of the most do not meet.
 _BALANCING_RANK = 1e-15
