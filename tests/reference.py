@@ -9,8 +9,6 @@ from scipy.optimize import Bounds, minimize
 from scipy.special import expit, logsumexp, softmax
 from sklearn.base import is_classifier
 
-#: The most columns for which a full matrix fits in the default ``working_memory``.
-WIDEST_FULL = 4729
 #: Beyond so many rows or values, Clarabel's exponential cones take too long.
 TALLEST_CONIC, LARGEST_CONIC = 1200, 50_000
 
@@ -376,9 +374,7 @@ def _smooth(model, X, y, weight):
 
 def is_within(tol, model, X, y, weight=None, best=None):
     """Whether the objective is within ``tol`` of the optimum, or is what counts as 0."""
-    is_unbounded = getattr(model, "alpha", None) == 0 and X.shape[1] > WIDEST_FULL
-    share = min(model.tol, 1e-6) if is_unbounded else 1e-11
-    floor, mass = 0.0, _weights(weight, y)
+    share, floor, mass = 1e-11, 0.0, _weights(weight, y)
     if power := power_of(model):
         floor = np.array([mass @ t ** (2 - power) for t in targets_of(model, y)]) * share**2
     elif not is_classifier(model):

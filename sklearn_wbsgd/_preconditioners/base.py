@@ -52,7 +52,7 @@ class Preconditioner(Protocol):
 
     @property
     def can_prove(self) -> bool:
-        """Whether `Inverse.energy` can be finite."""
+        """Whether it can serve a proof, by `Inverse.energy` or in repairs of the dual values."""
 
     @property
     def step(self) -> float:

@@ -18,7 +18,6 @@ from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
 from .._linalg.triangles import TILE
 from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
-from .._proof.margins import ASSUMED_CURVATURE
 from .._rows import gram as grams
 from .._rows.base import Chunk, PerChunk
 from .._rows.design import Design
@@ -43,6 +42,9 @@ _FAIRLY_CONDITIONED = 1e11
 _DIAGONAL_ITERATIONS = 5
 #: A share below this is taken for the rounding error of a sum of squares.
 _NEGLIGIBLE = 1e-10
+#: An estimate of the gap guesses that a light column without a ridge has at least this share of
+#: its diagonal's curvature in every direction. No proof rests on that.
+_GUESSED_CURVATURE = 1e-14
 _NOT_NEEDED = np.empty(0)
 
 
@@ -115,11 +117,6 @@ class Block:
         return ~self.penalty.is_held[self.heavy]
 
     @cached_property
-    def assumes(self) -> bool:
-        """Whether proofs assume some curvature of the light columns. docs/proof.md says why."""
-        return self.design.n_columns > widest_block()
-
-    @cached_property
     def is_ridged(self) -> bool:
         """Whether every light column has an L2 weight, or is held."""
         is_covered = (self.penalty.l2 > 0) | self.penalty.is_held
@@ -128,7 +125,8 @@ class Block:
 
     @property
     def can_prove(self) -> bool:
-        return self.is_complete or self.is_ridged or self.assumes
+        # With no room for a complete block, repairs of the dual values must make do with this one.
+        return self.is_complete or self.is_ridged or self.design.n_columns > widest_block()
 
     @property
     def is_resolved(self) -> bool:
@@ -356,7 +354,7 @@ class Diagonal(NamedTuple):
     #: Each column's mean, which the intercept takes up, and one over its diagonal about that.
     center: Floats
     inverse: Floats
-    #: One over the least curvature that the column is sure to add.
+    #: One over the column's ridge, which is the least curvature that it is sure to add.
     compliance: Floats = _NOT_NEEDED
     #: The diagonal of H times that, summed.
     coupling: Floats = _NOT_NEEDED
@@ -416,7 +414,7 @@ class BlockInverse:
         center[:, idle] = inverse[:, idle] = inverse[inverse == np.inf] = 0.0
         if self.curvature.chances is not None:
             return Diagonal(center, inverse)
-        compliance = 1 / np.maximum(ridge, ASSUMED_CURVATURE * block.assumes * squares)
+        compliance = 1 / np.where(ridge > 0, ridge, _GUESSED_CURVATURE * squares)
         compliance[:, idle] = 0.0
         return Diagonal(center, inverse, compliance, dots(squares, compliance), sums)
 
@@ -466,6 +464,8 @@ class BlockInverse:
         block, (rows, _, floor, _) = self.block, self.curvature
         if block.is_complete:
             return self._heavy_energy(vectors)
+        if not block.is_ridged:
+            return np.full(len(vectors), np.inf)
         step = np.zeros(vectors.shape)
         step[:, block.heavy] = self._solve_heavy(vectors[:, block.heavy])
         if block.n_heavy:

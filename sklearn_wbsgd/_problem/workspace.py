@@ -245,6 +245,8 @@ class Workspace:
     def prover(self, used: Preconditioner) -> Preconditioner:
         """Return the preconditioner with which to prove the result of steps in another."""
         penalty, used = self.penalty, self.diagonal if isinstance(used, LowRank) else used
+        if isinstance(used, RowSpan) and not used.ridge:  # it magnifies rounding errors
+            used = used.block
         if (
             used.is_complete
             or (self.loss.is_joint and used.can_prove and penalty.has_ridge)
@@ -254,6 +256,6 @@ class Workspace:
         if self.complete is not None:
             is_cheap = self.complete_within(_PROOF_PASSES * self.design.pass_cost())
             return self.complete if is_cheap or not used.can_prove else used
-        # Without a penalty, only the light columns are covered by an assumption.
-        assumes_most = used is self.diagonal and not penalty.has_ridge
-        return self.partial_blocks[0] if assumes_most and self.partial_blocks else used
+        # Repairs of the dual values are quicker with a block for the heaviest columns.
+        needs_repairs = used is self.diagonal and not self.diagonal.is_ridged
+        return self.partial_blocks[0] if needs_repairs and self.partial_blocks else used

@@ -60,8 +60,10 @@ def bound_gap(
 def _may_gain_by_repairs(problem: Problem, preconditioner: Preconditioner) -> bool:
     """Whether `feasible_bound` can succeed where moving the dual values once has failed."""
     loss, is_coercive = problem.loss, problem.penalty.is_coercive
-    if loss.is_piecewise:  # nothing bounds the distance to the optimum of a free margin
-        return loss.is_margin and not is_coercive
+    if loss.is_piecewise:
+        # Nothing bounds the distance to the optimum of a free margin, nor the curvature of free
+        # columns that have no matrix.
+        return not is_coercive and (loss.is_margin or preconditioner.basis is None)
     return preconditioner.is_complete or not is_coercive
 
 

@@ -25,26 +25,22 @@ class Incumbent:
 
     problem: Problem
     tol: float
-    #: The share of the targets' size below which residuals count as an exact fit, if
-    #: rounding level is out of reach.
-    resolution: float
     #: The best point's coefficients and objective, and its `Audited` model and error.
     coef: Floats
     model: Floats
     objective: Floats
     error: Floats
-    #: Whether it fits every row to rounding level.
+    #: Whether it fits every row to rounding level, at no more penalty than that rounding costs.
     is_exact: Flags
     lower: Floats
 
     @classmethod
-    def at_origin(cls, problem: Problem, tol: float, resolution: float) -> "Incumbent":
+    def at_origin(cls, problem: Problem, tol: float) -> "Incumbent":
         """Start from the model of the least penalty. No loss is negative."""
         coef, zeros = problem.origin_coef, np.zeros(problem.count)
         start = cls(
             problem,
             tol,
-            resolution,
             coef=coef,
             model=problem.to_user(coef),
             objective=problem.origin_objective,
@@ -98,15 +94,16 @@ class Incumbent:
         problem = self.problem
         most = EXACT_FIT * (problem.size + np.abs(problem.offsets))
         most = np.minimum(most, COARSEST_EXACT_FIT * problem.size)
-        error = np.minimum(residual_error(problem, self.coef), most)
-        return np.maximum(error, self.resolution * problem.size)
+        return np.minimum(residual_error(problem, self.coef), most)
 
     def _fits_exactly(self, point: Point) -> Flags:
         """A few heavy rows or huge targets can set the scale. So each row is judged by its own."""
         problem, design = self.problem, self.problem.design
         if problem.loss.is_margin:  # a classifier's optimum is above 0
             return np.zeros(problem.count, bool)
-        matters = cost_of(problem, self._exact_residual) > self.tol * self.objective
+        floor = cost_of(problem, self._exact_residual)
+        # A penalty above that floor keeps the optimum from zero, so the gap stays relative to it.
+        matters = (floor > self.tol * self.objective) & (problem.penalty.value(self.coef) <= floor)
         if point.values is None or not (self.tol and matters.any()):
             return np.zeros(problem.count, bool)
         misfit = design.rows.total(
@@ -114,7 +111,6 @@ class Incumbent:
             problem.targets,
             point.values,
             loss=problem.loss,
-            share=max(EXACT_FIT, self.resolution),
             least=np.minimum(writing_error(problem, self.coef), self._exact_residual),
         )
         return matters & (misfit <= design.n_rows)
@@ -168,11 +164,11 @@ class Incumbent:
 
 
 def _misfit(
-    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, share: float, least: Floats
+    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, least: Floats
 ) -> Floats:
     """Total each row's residual, over the most that counts as zero there."""
     target, residual = target[:, chunk.index], values.residual[:, chunk.index]
     typical = np.minimum(bulk_of(target.T).width, np.abs(target).max(axis=1))
     typical += loss.takes_logs
-    most = share * (np.abs(target) + typical[:, None]) + least[:, None] + 1e-300
+    most = EXACT_FIT * (np.abs(target) + typical[:, None]) + least[:, None] + 1e-300
     return (loss.misfit(target, residual) / most).sum(axis=1)

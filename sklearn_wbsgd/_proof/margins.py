@@ -1,4 +1,4 @@
-"""What the proof allows for rounding errors, and what it assumes.
+"""What the proof allows for rounding errors.
 
 These are not settings for speed: a smaller margin could make a claim false. Other constants in this
 folder only decide how hard a proof tries. `_preconditioners/basis.py` has the limits at which a
@@ -19,9 +19,5 @@ FACTOR_MARGIN = 2
 #: Residuals below this share of the targets can count as an exact fit. That leaves five of the
 #: sixteen digits for cancellation among the columns.
 EXACT_FIT = 1e-11
-#: Where no matrix of all columns fits in memory, ``tol`` takes its place, up to this share.
 #: Residuals above this share of the centred targets are never an exact fit.
 COARSEST_EXACT_FIT = 1e-6
-#: Without that matrix or a penalty, every direction is assumed to have this share of the diagonal's
-#: curvature, or none at all. A matrix in float64 could not show much less.
-ASSUMED_CURVATURE = 1e-14

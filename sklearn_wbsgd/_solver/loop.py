@@ -14,7 +14,6 @@ from .._problem.workspace import Workspace
 from .._proof.audit import Audited, audit
 from .._proof.certifier import bound_by_step, bound_gap
 from .._proof.incumbent import Incumbent
-from .._proof.margins import COARSEST_EXACT_FIT
 from .._types import EPS, Floats, Indices
 from . import policy
 from .policy import History
@@ -69,11 +68,7 @@ class Fit:
         self.polishes = design.n_rows * design.n_columns <= _POLISHED_VALUES
         self.polishes &= not self.settings.asks_for_batches
 
-        unreachable = workspace.complete is None and not (
-            problem.penalty.is_coercive or problem.penalty.has_ridge
-        )
-        resolution = unreachable * min(self.settings.tol, COARSEST_EXACT_FIT)
-        self.incumbent = Incumbent.at_origin(problem, self.settings.tol, resolution)
+        self.incumbent = Incumbent.at_origin(problem, self.settings.tol)
         self._is_following = False
         if start is not None:
             self._start_at(problem.evaluate(start))

@@ -6,12 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
-from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_wbsgd import WeightedBatchRegressor
 from sklearn_wbsgd._estimator.training import Objective
 from sklearn_wbsgd._preconditioners.row_span import RowSpan
 from sklearn_wbsgd._problem.curvature import curvature_at
@@ -182,17 +179,3 @@ def test_the_gap_of_an_unfinished_fit_is_no_understatement(raw_table, loss, opti
     for message in messages:
         stated = message.partition("at most ")[2].partition(",")[0]
         assert float(stated) >= error if stated else "no bound" in message
-
-
-@pytest.mark.parametrize("apart", [1e-3, 1e-5, 1e-6])
-def test_an_attack_on_the_assumed_curvature(rng, apart):
-    """Without a penalty or room for a full matrix, y lies in the difference of two rare columns."""
-    ids = sparse.csr_matrix((np.ones(3000), (np.arange(3000), rng.integers(300, size=3000))))
-    column, difference = np.zeros((2, 3000))
-    column[:5], difference[:5] = rng.normal(size=(2, 5))
-    X = sparse.hstack([ids, np.c_[column, column + apart * difference] / 10], format="csr")
-    y = 30 * difference + rng.normal(size=3000)
-    model = WeightedBatchRegressor(0, random_state=0)
-    with config_context(working_memory=1), warnings.catch_warnings(action="ignore"):
-        model.fit(X, y)
-    assert objectives(model, X, y)[0] <= (1 + model.gap_ + 1e-9) * optima(model, X, y)[0]

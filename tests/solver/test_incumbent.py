@@ -30,7 +30,7 @@ def bounded_at(problem, point):
     """Return the incumbent at the origin, once a point is said to be an optimum."""
     with np.errstate(all="ignore"):  # as in every fit
         audited = audit(problem, point, 1e-6)
-        return Incumbent.at_origin(problem, 1e-6, 0.0).bounded(audited, np.zeros(1))
+        return Incumbent.at_origin(problem, 1e-6).bounded(audited, np.zeros(1))
 
 
 def test_a_bound_that_the_best_model_contradicts_proves_nothing(table):
@@ -84,6 +84,6 @@ def test_a_wild_model_is_not_taken_for_the_sake_of_its_rounding_error(table, siz
     with np.errstate(all="ignore"):
         wild = audit(problem, problem.evaluate(np.array([[size, -size, 0.0, 0.0]])), 1e-6)
         wild = wild._replace(error=wild.point.objective)
-        incumbent = Incumbent.at_origin(problem, 1e-6, 0.0).offered(wild)
+        incumbent = Incumbent.at_origin(problem, 1e-6).offered(wild)
     assert not incumbent.coef.any()
     assert not incumbent.is_proved
