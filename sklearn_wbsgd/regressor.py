@@ -134,6 +134,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         warm_start: bool = False,
         random_state: Any = None,
         verbose: int = 0,
+        keep_summary: bool = False,
     ) -> None:
         self.alpha = alpha
         self.loss = loss
@@ -160,6 +161,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+        self.keep_summary = keep_summary
 
     @property
     def _strength(self) -> str:

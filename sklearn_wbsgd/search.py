@@ -268,7 +268,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         return ["No value beat a model that predicts a constant." + remedy * (scoring != finer)]
 
     def drop_summary(self) -> Self:
-        """Remove the summary of the training data from ``best_estimator_``, before you share it.
+        """Remove the summary of the training data from ``best_estimator_``.
 
         Returns
         -------

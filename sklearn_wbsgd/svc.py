@@ -92,6 +92,7 @@ class WeightedBatchSVC(WeightedBatchClassifier):
         warm_start: bool = False,
         random_state: Any = None,
         verbose: int = 0,
+        keep_summary: bool = False,
     ) -> None:
         self.C = C
         self.loss = loss
@@ -116,6 +117,7 @@ class WeightedBatchSVC(WeightedBatchClassifier):
         self.warm_start = warm_start
         self.random_state = random_state
         self.verbose = verbose
+        self.keep_summary = keep_summary
 
     @property
     def _loss_name(self) -> str:

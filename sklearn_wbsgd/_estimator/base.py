@@ -1,5 +1,6 @@
 """What the estimators share: their parameters, and the course of a fit."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -69,6 +70,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         "n_jobs": check.JOBS,
         "fit_intercept": check.FLAG,
         "warm_start": check.FLAG,
+        "keep_summary": check.FLAG,
         "random_state": check.SEED,
         "verbose": check.FLAG | check.NON_NEGATIVE,
     }
@@ -320,8 +322,10 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
         if hasattr(self, "coef_") and not hasattr(self, "_streams"):
             raise ValueError(
-                "partial_fit cannot continue after drop_summary, nor after a fit with l1_ratio, "
-                "positive, penalty_factor, bounds, offset_column or a log link. Call fit instead."
+                "partial_fit needs a summary of the earlier rows, and this model has none. A "
+                "pickle of a model from fit has one only with keep_summary=True. There is none "
+                "after drop_summary, nor after a fit with l1_ratio, positive, penalty_factor, "
+                "bounds, offset_column or a log link. Call fit instead."
             )
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
@@ -394,8 +398,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
     def drop_summary(self) -> Self:
         """Remove the summary of the training data that is kept for ``partial_fit``.
 
-        It holds the means of the columns and, for up to some hundreds of them, their
-        covariances. Drop it before you share a model. Predictions do not change, but
+        It holds the means of the columns and often their covariances, which can reveal rows.
+        Drop it before you share a model from ``partial_fit``. Predictions do not change, but
         ``partial_fit`` cannot continue afterwards.
 
         Returns
@@ -407,14 +411,27 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         self.__dict__.pop("_streams", None)
         return self
 
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy in memory always has the summary."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = memo[id(self)] = copy.copy(self)
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
-        if "_streams" in state:
-            state["_streams"] = storage.compacted(state["_streams"])
+        streams = state.pop("_streams", None)
+        if streams is not None and (self.keep_summary or self._is_streamed):
+            state["_streams"] = storage.compacted(streams)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"l1_ratio": 0.0, "positive": False} | dict.fromkeys(columns.RULES) | state
+        defaults = {"l1_ratio": 0.0, "positive": False, "keep_summary": False}
+        state = defaults | dict.fromkeys(columns.RULES) | state
         if "_streams" in state:
             state["_streams"] = storage.expanded(state["_streams"])
         if "gap_" in state:  # older pickles do not say, and every stream has an infinite gap

@@ -66,7 +66,11 @@ random_state : int, RandomState or Generator, default=None
     Seeds the partition and the draws. An integer makes fits repeat exactly.
 verbose : int or bool, default=0
     Whether to show an estimate of the gap: as a bar in a terminal or notebook, and as a line
-    for each round when output is piped."""
+    for each round when output is piped.
+keep_summary : bool, default=False
+    Whether a pickle of a model from ``fit`` keeps the summary of the training data that
+    ``partial_fit`` needs. The summary can reveal rows. A model whose last call was
+    ``partial_fit`` keeps it in any case."""
 
 _ATTRIBUTES = """\
 converged_ : bool

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,8 +53,9 @@ class Data:
 
 def twin(model: WeightedBatchModel, strength: float | None = None) -> WeightedBatchModel:
     """Return a shallow copy of a model, with another ``alpha`` or ``C`` if one is given."""
-    other = object.__new__(type(model))
-    other.__dict__.update(vars(model), **({} if strength is None else {model._strength: strength}))
+    other = copy(model)
+    if strength is not None:
+        setattr(other, model._strength, strength)
     return other
 
 

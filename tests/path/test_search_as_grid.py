@@ -170,6 +170,8 @@ def test_accuracy_that_no_value_improves_gets_a_warning(loss, l1_ratio, finer):
 
 def test_a_search_can_drop_the_summary_of_its_rows(table):
     search = PathSearchCV(make_pipeline(StandardScaler(), WeightedBatchRegressor()), 3).fit(*table)
+    assert b"_streams" not in pickle.dumps(search)
+    search.set_params(estimator__weightedbatchregressor__keep_summary=True).fit(*table)
     predicted = search.predict(table[0])
     assert b"_streams" in pickle.dumps(search)
     assert b"_streams" not in pickle.dumps(search.drop_summary())

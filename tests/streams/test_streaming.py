@@ -148,8 +148,8 @@ def test_a_bad_chunk_changes_nothing(labelled):
 
 def test_a_pickle_holds_one_triangle_of_the_summary_or_none(rng):
     X, y = rng.normal(size=(600, 500)), rng.normal(size=600)
-    model = WeightedBatchRegressor().fit(X, y)
-    assert len(pickle.dumps(model)) < 1.05e6
+    model = WeightedBatchRegressor(keep_summary=True).fit(X, y)
+    assert 1e6 < len(pickle.dumps(model)) < 1.05e6
     several = WeightedBatchRegressor(random_state=0).partial_fit(X, X[:, :3])
     assert len(pickle.dumps(several)) < 1.05e6
     resumed = pickle.loads(pickle.dumps(several)).partial_fit(X[::-1], X[:, :3])
