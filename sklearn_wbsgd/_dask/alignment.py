@@ -4,7 +4,6 @@ A shuffle can order its rows differently each time it runs, and Dask's optimiser
 each column selection a shuffle of its own. So all three must come from one computation.
 """
 
-import warnings
 from collections.abc import Callable
 from itertools import combinations, pairwise, zip_longest
 from typing import Any
@@ -14,14 +13,16 @@ import dask.array as da
 import numpy as np
 
 from .._input import validation as check
+from . import shuffles
 from .chunks import Delayed, each, fetch, keep, row_chunks
 
 
 def keep_aligned(function: Callable[..., Any], X: Any, **others: Any) -> list[Delayed]:
     """Keep ``function`` of each chunk of X that has rows, and of the same rows of the others."""
+    shuffles.require_one_order(X, **others)
     lazy = {name: value for name, value in {"X": X, **others}.items() if check.is_lazy(value)}
-    bundles = _bundles(lazy)
-    lengths = _known_lengths(list(lazy.values()))
+    bundles = _bundles(collections := list(lazy.values()))
+    lengths = _known_lengths(collections)
     if lengths is None:
         bundles = keep(bundles)
         lengths = np.array(fetch(each(_lengths, bundles))).T
@@ -83,27 +84,26 @@ def _known_lengths(collections: list[Any]) -> Any:
     return np.array(list(zip_longest(*(one.chunks[0] for one in collections), fillvalue=0))).T
 
 
-def _bundles(lazy: dict[str, Any]) -> list[Delayed]:
+def _bundles(collections: list[Any]) -> list[Delayed]:
     """Return tasks that each give one chunk of every collection, or None where it has no more."""
-    collections = list(lazy.values())
-    graphs = {name: set(collection.__dask_graph__()) for name, collection in lazy.items()}
-    _warn_of_separate_shuffles(graphs)
-    first, *rest = graphs.values()
+    graphs = [set(collection.__dask_graph__()) for collection in collections]
+    first, *rest = graphs
     frames = not any(isinstance(one, da.Array) for one in collections)
     if frames and all(first & keys for keys in rest):
-        joint = _optimised_together(collections, len(_disk_shuffles(first.union(*rest))))
+        joint = _optimised_together(collections, first.union(*rest))
         if joint:
             return joint
     # Collections that share work must not be optimised apart.
-    related = any(one & other for one, other in combinations(graphs.values(), 2))
+    related = any(one & other for one, other in combinations(graphs, 2))
     columns = [row_chunks(one, optimise=not related)[0] for one in collections]
     return [dask.delayed(_bundle)(*row) for row in zip_longest(*columns)]
 
 
-def _optimised_together(frames: list[Any], n_shuffles: int) -> list[Delayed]:
+def _optimised_together(frames: list[Any], keys: set[Any]) -> list[Delayed]:
     """Return the bundles of frames as one query, which reads only the columns in use.
 
-    There are none if the frames are cut differently, or the optimiser doubles a shuffle.
+    ``keys`` are their tasks before that. There are no bundles if the frames are cut differently,
+    or if the optimiser doubles a shuffle.
     """
     if len({frame.npartitions for frame in frames}) > 1:
         return []
@@ -116,27 +116,9 @@ def _optimised_together(frames: list[Any], n_shuffles: int) -> list[Delayed]:
         transform_divisions=False,
     )
     bundles = list(joint.to_delayed())
-    return bundles if len(_disk_shuffles(set(bundles[0].dask))) <= n_shuffles else []
+    before, after = map(shuffles.count_by_method, (keys, bundles[0].dask))
+    return bundles if after <= before else []
 
 
 def _bundle(*chunks: Any) -> tuple[Any, ...]:
     return chunks
-
-
-def _disk_shuffles(keys: set[Any]) -> set[str]:
-    """Return the names of the shuffles in a graph whose order of rows is left to chance."""
-    names = {key[0] for key in keys if isinstance(key, tuple)}
-    return {name for name in names if str(name).startswith("diskshuffle")}
-
-
-def _warn_of_separate_shuffles(graphs: dict[str, set[Any]]) -> None:
-    shuffles = {name: _disk_shuffles(keys) for name, keys in graphs.items()}
-    for name, own in shuffles.items():
-        if own - shuffles["X"] and shuffles["X"] - own:
-            warnings.warn(
-                f"X and {name} come from separate runs of a Dask shuffle, which can order their "
-                "rows differently and make the result meaningless. Pass columns of one data "
-                "frame, or persist that frame before turning its columns into arrays.",
-                UserWarning,
-                stacklevel=2,
-            )

@@ -11,3 +11,12 @@ def client():
     patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
     with patient, LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
+
+
+@pytest.fixture(scope="module", params=["here", pytest.param("cluster", marks=pytest.mark.slow)])
+def _scheduler(request):
+    if request.param == "cluster":
+        yield request.getfixturevalue("client")
+    else:
+        with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
+            yield None

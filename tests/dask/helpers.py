@@ -39,4 +39,8 @@ SHUFFLES = {
     "shuffle": lambda f: f.shuffle("k"),
     "sort_values": lambda f: f.sort_values("k"),
     "merge": lambda f: f.merge(dd.from_pandas(pd.DataFrame({"k": range(200)}), 4), broadcast=False),
+    "broadcast": lambda f: f.merge(
+        dd.from_pandas(pd.DataFrame({"k": range(200)}), 2), broadcast=True
+    ),
+    "drop_duplicates": lambda f: f.drop_duplicates("k"),
 }

@@ -39,18 +39,9 @@ from ..helpers import (
 )
 from ..reference import is_within
 from ..twins import losses_of, twins
-from .helpers import SHUFFLES, assert_optimal, hashed, lazy, planted_frame
+from .helpers import assert_optimal, hashed, lazy, planted_frame
 
-
-@pytest.fixture(
-    scope="module", autouse=True, params=["here", pytest.param("cluster", marks=pytest.mark.slow)]
-)
-def _scheduler(request):
-    if request.param == "cluster":
-        yield request.getfixturevalue("client")
-    else:
-        with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
-            yield None
+pytestmark = pytest.mark.usefixtures("_scheduler")
 
 
 @pytest.mark.slow
@@ -263,26 +254,6 @@ def test_bad_input_is_named(labelled):
         WeightedBatchSVC(solver="sgd").fit(X, y)
     with pytest.raises(ValueError, match="2 features"):
         WeightedBatchSVC().fit(*labelled).predict(X[:, :2])
-
-
-@pytest.mark.parametrize("name", SHUFFLES)
-def test_rows_of_a_shuffled_frame_stay_with_their_targets_and_weights(name):
-    f = SHUFFLES[name](planted_frame())
-    y = f.y + 100 * (1 - f.good)  # only the weights hide the spoiled rows
-    model = WeightedBatchRegressor(0).fit(f[["a"]], y, sample_weight=f.good)
-    assert_allclose(model.coef_, 3)
-    assert model.score(f[["a"]], y, sample_weight=f.good) == pytest.approx(1)
-    assert_allclose(model.fit(f[["a"]], f.y.repartition(npartitions=3)).coef_, 3)
-
-
-def test_arrays_from_separate_shuffles_warn():
-    with dask.config.set({"scheduler": "threads", "dataframe.shuffle.method": "disk"}):
-        f = planted_frame().shuffle("k")
-        with pytest.warns(UserWarning, match="separate runs of a Dask shuffle"):
-            WeightedBatchRegressor().fit(f[["a"]].to_dask_array(), f.y.to_dask_array())
-        f = f.persist()
-        model = WeightedBatchRegressor(0).fit(f[["a"]].to_dask_array(), f.y.to_dask_array())
-    assert_allclose(model.coef_, 3)
 
 
 def test_parquet_is_read_only_in_the_columns_in_use(tmp_path, monkeypatch):
