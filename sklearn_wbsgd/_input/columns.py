@@ -1,6 +1,6 @@
 """The parameters that speak of single columns, checked against X. Each error names the column."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,7 +16,16 @@ def _is_list(value: Any) -> bool:
 
 
 def _is_pair(value: Any) -> bool:
-    return _is_list(value) and len(value) == 2
+    return _is_list(value) and len(value) == 2 and not hasattr(value, "columns")
+
+
+def _is_series(value: Any) -> bool:
+    return _is_list(value) and hasattr(value, "items")
+
+
+def _has_names(value: Any) -> bool:
+    """Whether this is a series that has the names of columns for its index."""
+    return _is_series(value) and all(isinstance(key, str) for key, _ in value.items())
 
 
 _DICT = Rule(lambda value: isinstance(value, Mapping), "a dict keyed by column name or position")
@@ -69,8 +78,8 @@ class _Columns:
 
     def numbers(self, given: Any, parameter: str, default: float) -> Floats:
         """Return a new array from a dict, a list or one value for all. None is the default."""
-        if hasattr(given, "items") and all(isinstance(key, str) for key, _ in given.items()):
-            given = dict(given.items())  # a series that has the columns for its index
+        if _has_names(given):
+            given = dict(given.items())
         if isinstance(given, Mapping):
             entries = self.entries(given, parameter)
         elif not _is_list(given):
@@ -131,6 +140,8 @@ def column_rules(
     columns = _Columns(n_features, names)
     factor = columns.numbers(penalty_factor, "penalty_factor", default=1.0)
     given_lower, upper = _bounds(columns, bounds)
+    if _is_pair(bounds):
+        _check_sides(columns, bounds, given_lower, upper)
     lower = np.maximum(lower, given_lower)
     if offset_column is not None:
         position = columns.position(offset_column, "offset_column")
@@ -166,6 +177,64 @@ def column_rules(
 
 def offset_position(n_features: int, names: Any, offset_column: Any) -> int:
     return _Columns(n_features, names).position(offset_column, "offset_column")
+
+
+def check_labels(X: Any, *, penalty_factor: Any, bounds: Any, offset_column: Any) -> None:
+    """Refuse numbers that mean one column of X as a label, and another as a position.
+
+    scikit-learn keeps only labels that are text, so all later steps read a number as a position.
+    """
+    labels = list(getattr(X, "columns", ()))
+    given = {"penalty_factor": penalty_factor, "bounds": bounds}
+    if _is_pair(bounds):
+        given["bounds[0]"], given["bounds[1]"] = given.pop("bounds")
+    for parameter, value in given.items():
+        if isinstance(value, Mapping):
+            _check_keys(value, labels, parameter)
+        elif _is_series(value) and not _has_names(value):
+            _check_index([key for key, _ in value.items()], labels, parameter)
+    _check_keys([offset_column], labels, "offset_column")
+
+
+def _check_keys(keys: Iterable[Any], labels: list[Any], parameter: str) -> None:
+    numbers = {int(key) for key in keys if isinstance(key, Integral)}
+    for position, label in enumerate(labels):
+        is_key = isinstance(label, Real) and label in numbers
+        if is_key and label not in (position, position - len(labels)):
+            raise ValueError(
+                f"{parameter} names column {label}, which is ambiguous: a number means a position, "
+                f"but X has the label {label} at position {position}. Fit on "
+                f"X.rename(columns=str). Then write '{label}' for that label, or {position} for "
+                "its position."
+            )
+
+
+def _check_index(index: list[Any], labels: list[Any], parameter: str) -> None:
+    """Refuse a series whose index lists the columns in another order than that of its values."""
+    own = labels if all(isinstance(label, Real) for label in labels) else []
+    orders = own, list(range(len(index)))
+    if index != own and any(index != order and set(index) == set(order) for order in orders):
+        raise ValueError(
+            f"{parameter} is ambiguous: it is a series whose index has the columns of X in another "
+            "order. To go by the order of its values, give series.to_numpy(). To go by labels, "
+            "give series.rename(str) and fit on X.rename(columns=str). To go by positions, give "
+            "series.sort_index().to_numpy()."
+        )
+
+
+def _check_sides(columns: _Columns, bounds: Any, lower: Floats, upper: Floats) -> None:
+    """Refuse bounds on two columns that have another meaning as one pair for each column."""
+    are_arrays = isinstance(bounds, tuple) and all(hasattr(side, "ndim") for side in bounds)
+    if are_arrays or not all(_is_pair(side) and not _has_names(side) for side in bounds):
+        return
+    other_lower, other_upper = _bounds(columns, dict(enumerate(bounds)))
+    is_possible = (other_lower <= other_upper) & (other_lower < np.inf) & (other_upper > -np.inf)
+    if is_possible.all() and not np.array_equal([lower, upper], [other_lower, other_upper]):
+        raise ValueError(
+            f"bounds={bounds!r} is ambiguous on two columns. For one pair (lower, upper) for each "
+            "column, give a dict such as {0: (0, None), 1: (-1, 1)}. For all lower bounds and then "
+            "all upper bounds, give a tuple of two NumPy arrays, with np.inf for no limit."
+        )
 
 
 def _bounds(columns: _Columns, bounds: Any) -> tuple[Floats, Floats]:
