@@ -275,6 +275,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         return [f"Every {which} is zero under the default L1 penalty. Try {remedy}."]
 
     def _load(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Loaded:
+        columns.check_labels(X, **{name: getattr(self, name) for name in columns.RULES})
         if check.is_lazy(X):
             return self._load_on_dask(X, y, sample_weight, groups)
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
