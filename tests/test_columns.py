@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +16,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklearn_wbsgd import (
     PathSearchCV,
@@ -295,6 +296,7 @@ def test_an_offset_that_separates_the_classes_leaves_an_optimum(data):
         ({"bounds": {3: (0, 1)}}, "column 3, but X has only 3"),
         ({"bounds": ([0, 0], None)}, "column 'c' has none"),
         ({"bounds": (0, 1, 2)}, "'bounds' parameter"),
+        ({"bounds": pd.DataFrame([[0, 5], [1, 6]])}, "'bounds' parameter"),
         ({"bounds": (1, 2), "penalty_factor": {"c": np.inf}}, "holds column 'c' at 0"),
         ({"offset_column": "z"}, "offset_column names column 'z'"),
         ({"offset_column": 3}, "offset_column names column 3"),
@@ -309,6 +311,78 @@ def test_a_bad_value_is_refused_and_changes_nothing(data, parameters, message):
     with pytest.raises(ValueError, match=message):
         model.set_params(**parameters).fit(X, y)
     assert model.coef_ is before
+
+
+def fits_of(model, X, y):
+    """Return calls that give the coefficients at the model's alpha, in each way to fit a frame."""
+    steps = make_pipeline(FunctionTransformer(), model)
+    return [
+        lambda: clone(model).fit(X, y).coef_,
+        lambda: clone(model).fit(dd.from_pandas(X, 2), y).coef_,
+        lambda: regularization_path(model, X, y, [model.alpha]).coefs[0],
+        lambda: PathSearchCV(model, [model.alpha], cv=2).fit(X, y).best_estimator_.coef_,
+        lambda: PathSearchCV(steps, [model.alpha], cv=2).fit(X, y).best_estimator_[-1].coef_,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("labels", "parameters"),
+    [
+        ([1, 2, 3], {"offset_column": 2}),
+        ([1, 2, 3], {"offset_column": np.int64(3)}),
+        ([1.0, 2.0, 3.0], {"offset_column": 2}),
+        ([-1, 0, 1], {"offset_column": -1}),
+        ([1, 2, 3], {"penalty_factor": {1: 0}}),
+        ([1, 2, 3], {"bounds": {2: (0, None)}}),
+        ([1, 2, 3], {"bounds": (None, {2: 0})}),
+        ([1, 2, 3], {"penalty_factor": pd.Series({3: 0, 2: 1, 1: 5})}),
+        ([2, 0, 1], {"penalty_factor": pd.Series([0, 1, 5])}),
+        ([0, 1, 2], {"bounds": (pd.Series({2: 0, 0: 1, 1: 5}), None)}),
+        (["a", "b", "c"], {"penalty_factor": pd.Series({2: 0, 0: 1, 1: 5})}),
+        ([0, 1], {"bounds": [(0, None), (0, None)]}),
+        (["a", "b"], {"bounds": ((0, 1), (0, 1))}),
+        (["a", "b"], {"bounds": ([0, 0], [1, 1])}),
+        (["a", "b"], {"bounds": np.array([[0, 1], [-1, 0]])}),
+    ],
+    ids=str,
+)
+def test_a_value_with_two_meanings_is_refused(data, labels, parameters):
+    X, (name,) = pd.DataFrame(data[0][:, : len(labels)], columns=labels), parameters
+    for fit in fits_of(WeightedBatchRegressor(1.0, **parameters), X, data[1]):
+        with pytest.raises(ValueError, match=f"(?s){name}.* is ambiguous"):
+            fit()
+
+
+#: These hold the first of two columns at or below 0.5, and the second at or above 0.
+SIDES = np.array([-np.inf, 0]), np.array([0.5, np.inf])
+
+
+@pytest.mark.parametrize(
+    ("labels", "parameters", "meaning"),
+    [
+        ([0, 1, 2], {"offset_column": 2}, {"offset_column": 2}),
+        ([1, 2, 3], {"offset_column": 0}, {"offset_column": 0}),
+        ([1, 2, 3], {"offset_column": -1}, {"offset_column": 2}),
+        ([2, 1, 0], {"offset_column": 1}, {"offset_column": 1}),
+        (["1", "2", "3"], {"offset_column": "2"}, {"offset_column": 1}),
+        (["1", "2", "3"], {"offset_column": 2}, {"offset_column": 2}),
+        ([2, 0], {"penalty_factor": pd.Series({2: 0, 0: 99})}, {"penalty_factor": [0, 99]}),
+        ([1, 0], {"penalty_factor": pd.Series({1: 0, 0: 99})}, {"penalty_factor": [0, 99]}),
+        ([1, 2], {"penalty_factor": pd.Series([0, 99])}, {"penalty_factor": [0, 99]}),
+        ([1, 2], {"bounds": SIDES}, {"bounds": {0: (None, 0.5), 1: (0, None)}}),
+        ([1, 2], {"bounds": [(0, None), (None, -1)]}, {"bounds": {0: (0, None), 1: (None, -1)}}),
+        ([1, 2], {"bounds": ([0, 0], [np.inf, np.inf])}, {"positive": True}),
+        ([1, 2], {"bounds": ([2, 0], [3, 4])}, {"bounds": {0: (2, 3), 1: (0, 4)}}),
+        (["a", "b"], {"bounds": [pd.Series({"b": 0, "a": 0}), [9, 9]]}, {"bounds": (0, 9)}),
+    ],
+    ids=str,
+)
+def test_a_value_with_one_meaning_is_taken(data, labels, parameters, meaning):
+    rows, y = data[0][:, : len(labels)], data[1]
+    expected = WeightedBatchRegressor(1.0, tol=1e-12, **meaning).fit(rows, y).coef_
+    model = WeightedBatchRegressor(1.0, tol=1e-12, **parameters)
+    for fit in fits_of(model, pd.DataFrame(rows, columns=labels), y):
+        assert_allclose(fit(), expected, atol=1e-6)
 
 
 def test_a_name_needs_a_frame(data):
