@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from ._path.chain import Chain
+from ._types import Floats
 from .logistic import WeightedBatchLogisticRegression
 from .regressor import WeightedBatchRegressor
 from .search import PathSearchCV
@@ -15,6 +17,7 @@ from .svc import WeightedBatchSVC
 __all__ = ["register"]
 
 _OPTIONS = {"zipmap": [True, False, "columns"], "nocl": [True, False], "raw_scores": [True, False]}
+_RELABEL = "Fit on the labels 0, 1, 2 and so on, as sklearn.preprocessing.LabelEncoder makes them."
 
 
 def register() -> None:
@@ -24,7 +27,8 @@ def register() -> None:
     quantile. Classifiers give labels, and then a column for each class: probabilities for logistic
     regression, and for the SVC the scores of ``decision_function``. Of two classes, the first
     has the negative of the second's score. In float32, probabilities come as a dictionary for each
-    row unless ``options={"zipmap": False}``. In float64 they are always an array.
+    row unless ``options={"zipmap": False}``. In float64 they are always an array. Labels are
+    strings or int64, and one that the graph would change is refused.
     """
     try:
         from skl2onnx import update_registered_converter
@@ -55,41 +59,117 @@ def register() -> None:
         )
 
 
-def _stand_in(operator: Any, twin: Any) -> Any:
-    """Put scikit-learn's like of our model in its place, since skl2onnx's converters go by type."""
-    model = operator.raw_operator
+def _add_node(scope: Any, container: Any, kind: str, *ends: Any, **attributes: Any) -> None:
+    """Add one step to the graph. ``ends`` are the names of its inputs, and of its outputs."""
+    container.add_node(kind, *ends, name=scope.get_unique_operator_name(kind), **attributes)
+
+
+def _constant(scope: Any, container: Any, name: str, values: NDArray[Any]) -> str:
+    """Store integers or strings in the graph, and return their name there."""
+    from onnx.helper import np_dtype_to_tensor_dtype
+
+    name, kind = scope.get_unique_variable_name(name), np_dtype_to_tensor_dtype(values.dtype)
+    container.add_initializer(name, kind, values.shape, values.tolist())
+    return name
+
+
+def _outputs_of(scope: Any, operator: Any, model: Any) -> list[str]:
+    """Let skl2onnx convert a model on an operator's inputs, and return the names of its outputs."""
+    from skl2onnx import get_model_alias
+
+    inner = scope.declare_local_operator(get_model_alias(type(model)), model)
+    inner.inputs = operator.inputs
+    for output in operator.outputs:
+        inner.outputs.append(scope.declare_local_variable(output.onnx_name, type(output.type)()))
+    return [output.onnx_name for output in inner.outputs]
+
+
+def _with_coefficients(twin: Any, model: Any) -> Any:
+    """Return scikit-learn's like of our model, since skl2onnx's converters go by type."""
     check_is_fitted(model, "coef_")
     twin.coef_, twin.intercept_ = model.coef_, np.atleast_1d(model.intercept_)
-    twin.classes_, operator.raw_operator = getattr(model, "classes_", None), twin
-    return model
+    return twin
 
 
 def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
-    from skl2onnx import get_model_alias
-    from skl2onnx.operator_converters.linear_regressor import convert_sklearn_linear_regressor
     from sklearn.linear_model import LinearRegression
 
-    if _stand_in(operator, LinearRegression())._fitted_power is None:
-        convert_sklearn_linear_regressor(scope, operator, container)
-        return
-    means = operator.outputs[0]
-    scores = scope.declare_local_variable("scores", means.type)
-    linear = scope.declare_local_operator(get_model_alias(LinearRegression), operator.raw_operator)
-    linear.inputs, linear.outputs = operator.inputs, [scores]
-    name = scope.get_unique_operator_name("Exp")
-    container.add_node("Exp", scores.onnx_name, means.onnx_name, name=name)
+    model, predictions = operator.raw_operator, operator.outputs[0].onnx_name
+    (scores,) = _outputs_of(scope, operator, _with_coefficients(LinearRegression(), model))
+    if model._has_quantiles:
+        _sort_by_level(scope, container, scores, predictions, np.array(model.quantile, float))
+    else:
+        inverse_link = "Identity" if model._fitted_power is None else "Exp"
+        _add_node(scope, container, inverse_link, scores, predictions)
+
+
+def _sort_by_level(scope: Any, container: Any, scores: str, output: str, levels: Floats) -> None:
+    """Give the k-th smallest score of each row to the column of the k-th smallest level."""
+    count = _constant(scope, container, "n_levels", np.array([len(levels)], np.int64))
+    descending, unused = map(scope.get_unique_variable_name, ("descending", "columns"))
+    _add_node(scope, container, "TopK", [scores, count], [descending, unused], axis=1)
+    ranks = levels.argsort(kind="stable").argsort().astype(np.int64)
+    places = _constant(scope, container, "places", len(levels) - 1 - ranks)
+    _add_node(scope, container, "Gather", [descending, places], output, axis=1)
 
 
 def _convert_classifier(scope: Any, operator: Any, container: Any) -> None:
-    from skl2onnx.operator_converters.linear_classifier import convert_sklearn_linear_classifier
+    """Find the position of each row's class, and look up its label, which skl2onnx might round."""
     from sklearn.linear_model import LogisticRegression
 
-    model = _stand_in(operator, LogisticRegression())
+    model, (labels, columns) = operator.raw_operator, operator.outputs
+    for other in scope.operators.values():
+        _check_ensemble(other.raw_operator, columns.type)
+    twin = _with_coefficients(LogisticRegression(), model)
+    twin.classes_ = np.arange(len(model.classes_), dtype=np.int64)
     # The options that a search hands on reach only the scope.
     options = scope.get_options(model) | container.get_options(model)
     is_raw = options.get("raw_scores", False) or isinstance(model, WeightedBatchSVC)
-    container.add_options(id(operator.raw_operator), {"raw_scores": is_raw})
-    convert_sklearn_linear_classifier(scope, operator, container)
+    container.add_options(id(twin), {"raw_scores": is_raw})
+    positions, own_columns = _outputs_of(scope, operator, twin)
+    classes = twin.classes_ if options.get("nocl") else _exact_labels(model.classes_)
+    table = _constant(scope, container, "classes", classes)
+    _add_node(scope, container, "Gather", [table, positions], labels.onnx_name)
+    _add_node(scope, container, "Identity", own_columns, columns.onnx_name)
+
+
+def _exact_labels(classes: NDArray[Any]) -> NDArray[Any]:
+    """Return labels as strings or as int64, which are all that ONNX has for them."""
+    labels = classes.tolist()
+    if isinstance(labels[0], str):
+        return np.array(labels, object)
+    for label in labels:
+        if not -(2**63) <= label < 2**63:
+            raise ValueError(f"ONNX has no integer for the class label {label}. {_RELABEL}")
+    return np.array(labels, np.int64)
+
+
+def _check_ensemble(model: Any, precision: Any) -> None:
+    """Refuse an ensemble of scikit-learn's whose labels skl2onnx would change."""
+    from skl2onnx.common.data_types import DoubleTensorType
+    from sklearn import calibration, ensemble, multiclass
+
+    through_floats = ensemble.VotingClassifier | multiclass.OneVsRestClassifier
+    through_int32 = (
+        ensemble.StackingClassifier
+        | ensemble.BaggingClassifier
+        | ensemble.AdaBoostClassifier
+        | calibration.CalibratedClassifierCV
+    )
+    if isinstance(model, multiclass.OneVsOneClassifier):  # it gives positions for labels
+        changed = [label for k, label in enumerate(model.classes_.tolist()) if label != k]
+    elif isinstance(model, through_floats | through_int32) and model.classes_.dtype.kind in "if":
+        is_rounded = isinstance(model, through_floats) and type(precision) is not DoubleTensorType
+        labels = model.classes_.astype(np.float64)
+        kept = labels.clip(-(2**31), 2**31 - 1).astype(np.float32 if is_rounded else np.float64)
+        changed = model.classes_[kept != labels]
+    else:
+        return
+    if len(changed):
+        raise ValueError(
+            f"The ONNX graph of a {type(model).__name__} would change the class label "
+            f"{changed[0]}. {_RELABEL}"
+        )
 
 
 def _shape_search(operator: Any) -> None:
@@ -100,19 +180,12 @@ def _shape_search(operator: Any) -> None:
 
 def _convert_search(scope: Any, operator: Any, container: Any) -> None:
     """Hand over to the best estimator. Ensembles come here, as they parse none of their members."""
-    from skl2onnx import get_model_alias
-
     search = operator.raw_operator
     best, last = search.best_estimator_, Chain(search.best_estimator_).model
     if is_classifier(last):
         container.add_options(id(last), scope.get_options(search) | container.get_options(search))
-    inner = scope.declare_local_operator(get_model_alias(type(best)), best)
-    inner.inputs = operator.inputs
-    for output in operator.outputs:
-        own = scope.declare_local_variable(output.onnx_name, type(output.type)())
-        inner.outputs.append(own)
-        name = scope.get_unique_operator_name("Identity")
-        container.add_node("Identity", own.onnx_name, output.onnx_name, name=name)
+    for own, output in zip(_outputs_of(scope, operator, best), operator.outputs, strict=True):
+        _add_node(scope, container, "Identity", own, output.onnx_name)
 
 
 def _parse_part(scope: Any, model: Any, inputs: list[Any], custom_parsers: Any = None) -> Any:

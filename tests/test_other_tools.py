@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import StackingClassifier, VotingClassifier, VotingRegressor
 from sklearn.exceptions import NotFittedError
+from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_html_repr
@@ -176,9 +177,69 @@ def test_onnx_of_a_search_within_an_ensemble_of_regressors(table):
     assert_allclose(exported(model, X)[0][:, 0], model.predict(X), atol=1e-4)
 
 
-def test_onnx_gives_a_column_for_each_quantile(table):
-    model = WeightedBatchRegressor(loss="quantile", quantile=[0.1, 0.9]).fit(*table)
-    assert_allclose(exported(model, table[0])[0], model.predict(table[0]))
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("wrapper", ["alone", "search"])
+@pytest.mark.parametrize(
+    ("levels", "ranks"),
+    [([0.4, 0.5, 0.6], [0, 1, 2]), ([0.5, 0.6, 0.4, 0.5], [1, 3, 0, 2]), ([0.3], [0])],
+    ids=str,
+)
+def test_onnx_sorts_quantiles_by_their_levels(table, levels, ranks, wrapper, dtype):
+    model = WRAPPERS[wrapper](model_for("quantile", alpha=1.0, quantile=levels)).fit(*table)
+    X, own = (30 * table[0]).astype(dtype), getattr(model, "best_estimator_", model)
+    scores = X @ own.coef_.T + own.intercept_  # so far from the data, the lines cross
+    expected = np.sort(scores)[:, ranks]
+    assert len(levels) == 1 or np.abs(expected - scores).max() > 0.1
+    assert_allclose(exported(model, X)[0], expected, atol=3000 * np.finfo(dtype).eps, rtol=0)
+
+
+LABELS = {
+    "barcode": np.array([1, 2**24 + 1, 4006381333931]),
+    "ends of int64": np.array([-(2**63), 2**53 + 1, 2**63 - 1]),
+    "unsigned": np.array([0, 2**32 - 1, 2**63 - 1], np.uint64),
+    "bytes": np.array([0, 128, 255], np.uint8),
+    "floats": np.array([-1.0, 2.0, 4006381333931.0]),
+    "flags": np.array([False, True, True]),
+    "text": np.array(["", "007", "é"], object),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("wrapper", ["alone", "search of a pipeline"])
+@pytest.mark.parametrize("loss", ["squared_hinge", "log_loss"])
+@pytest.mark.parametrize("name", LABELS)
+def test_onnx_keeps_every_digit_of_a_label(table, name, loss, wrapper, dtype):
+    X, y = table[0].astype(dtype), LABELS[name][target_for("softmax", table[1]).astype(int)]
+    model = WRAPPERS[wrapper](model_for(loss)).fit(X, y)
+    labels, columns = exported(model, X)
+    assert labels.tolist() == model.predict(X).tolist()
+    if isinstance(columns, list):
+        assert sorted(columns[0]) == model.classes_.tolist()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("loss", ["squared_hinge", "log_loss"])
+def test_onnx_refuses_a_label_beyond_int64_but_can_give_its_position(table, loss, dtype):
+    X, y = table[0].astype(dtype), np.uint64(2**63) * (table[1] > 3)
+    model = model_for(loss).fit(X, y)
+    with pytest.raises(ValueError, match=f"label {2**63}.*LabelEncoder"):
+        exported(model, X)
+    assert_array_equal(exported(model, X, nocl=True)[0], model.predict(X) > 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("label", [1, 2**24 + 1, 4006381333931])
+@pytest.mark.parametrize("name", [*ENSEMBLES, "one against the rest", "one against one"])
+def test_onnx_refuses_an_ensemble_that_would_change_a_label(table, name, label, dtype):
+    others = {"one against the rest": OneVsRestClassifier, "one against one": OneVsOneClassifier}
+    X, y = table[0].astype(dtype), label * (table[1] > 3).astype(np.int64)
+    model = (ENSEMBLES | others)[name](model_for("log_loss")).fit(X, y)
+    is_rounded = dtype is np.float32 and name in ("voting", "one against the rest")
+    if label > (1 if name == "one against one" else 2**24 if is_rounded else 2**31):
+        with pytest.raises(ValueError, match=f"would change the class label {label}"):
+            exported(model, X, zipmap=False)
+    else:
+        assert_array_equal(exported(model, X, zipmap=False)[0].ravel(), model.predict(X))
 
 
 def test_onnx_needs_the_final_fit_of_a_search(table):
