@@ -29,6 +29,8 @@ _SPREAD = 0.6
 _INCHES_PER_NAME = 0.2
 #: It is no higher than this.
 _MOST_INCHES = 40
+#: This space of no width starts each label that `_labelled` has escaped.
+_ESCAPED = "\N{ZERO WIDTH SPACE}"
 
 
 def _axes(ax: Any) -> Any:
@@ -39,6 +41,31 @@ def _axes(ax: Any) -> Any:
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
     return plt.subplots(layout="constrained")[1]
+
+
+def _labelled(label: Any, style: dict[str, Any]) -> dict[str, Any]:
+    """Return a style with a label, its own if it has one, that any legend will draw as typed.
+
+    Matplotlib reads what stands between dollar signs as a formula, and leaves out a label that
+    starts with an underscore. Only its own "_nolegend_" keeps that meaning.
+    """
+    label = style.get("label", label)
+    text = str(label)
+    if "$" in text or (text.startswith("_") and text != "_nolegend_"):
+        label = _ESCAPED + text.replace("$", r"\$")
+    return style | {"label": label}
+
+
+def _draw_legend(ax: Any, **options: Any) -> None:
+    """Draw a legend that holds our labels as typed, whatever the font and Matplotlib's settings."""
+    for text in ax.legend(**options).get_texts():
+        if (label := text.get_text()).startswith(_ESCAPED):
+            text.set(text=label.removeprefix(_ESCAPED).replace(r"\$", "$"), parse_math=False)
+
+
+def _name_axis(axis: Any, name: str) -> None:
+    """Label an axis as typed. If that allows it, a formula can still replace the label later."""
+    axis.set_label_text(name, **{"parse_math": False} if "$" in name else {})
 
 
 class CoefficientDisplay:
@@ -90,7 +117,7 @@ class CoefficientDisplay:
         for k, (coef, upper) in enumerate(zip(coefs, uppers, strict=True)):
             places = np.arange(len(chosen)) + _SPREAD * ((k + 0.5) / len(coefs) - 0.5)
             label = None if table.outputs is None else str(table.outputs[k])
-            style, is_unknown = {"fmt": "o", "label": label} | line, np.isnan(upper)
+            style, is_unknown = _labelled(label, {"fmt": "o"} | line), np.isnan(upper)
             bars = ax.errorbar(
                 np.where(is_unknown, np.nan, coef), places, xerr=upper - coef, **style
             )
@@ -103,7 +130,7 @@ class CoefficientDisplay:
             ylim=(len(chosen) - 0.5, -0.5),
         )
         if table.outputs is not None:
-            ax.legend()
+            _draw_legend(ax)
         if is_new:
             height = min(1 + _INCHES_PER_NAME * len(chosen), _MOST_INCHES)
             self.figure_.set_figheight(max(height, self.figure_.get_figheight()))
@@ -158,14 +185,15 @@ class ConvergenceDisplay:
         """Draw on ``ax``, or on a new figure. Other keywords style the line."""
         self.ax_ = ax = _axes(ax)
         self.figure_ = ax.figure
-        (self.line_,) = ax.plot(self.passes, self.gap, **{"marker": "o", "label": self.name} | line)
+        style = _labelled(self.name, {"marker": "o"} | line)
+        (self.line_,) = ax.plot(self.passes, self.gap, **style)
         if self.tol:
             ax.axhline(self.tol, color="grey", linestyle=":")
         ax.set(xlabel="Passes over the data", ylabel="Relative gap to the optimum")
         if self.tol or np.any(self.gap):
             ax.set_yscale("log")
         if self.name:
-            ax.legend()
+            _draw_legend(ax)
         return self
 
 
@@ -203,10 +231,10 @@ class BatchPlanDisplay:
         self.figure_, self.lines_ = ax.figure, []
         for label, given in ("Squared norm", self.lipschitz), ("Probability", self.probabilities):
             values = np.asarray(given, dtype=float)
-            style = {"marker": ".", "markersize": 3, "label": label} | line
+            style = _labelled(label, {"marker": ".", "markersize": 3} | line)
             self.lines_ += ax.plot(values / (values.mean() or 1.0), **style)
         ax.set(xlabel="Batch", ylabel="Multiple of the mean", yscale="log")
-        ax.legend()
+        _draw_legend(ax)
         return self
 
 
@@ -262,12 +290,11 @@ class SpeedupDisplay:
         self.ax_ = ax = _axes(ax)
         self.figure_, self.lines_ = ax.figure, []
         for name, values in self.speedups.items():
-            self.lines_ += ax.plot(
-                self.batch_sizes, values, **{"marker": "o", "label": name} | line
-            )
+            style = _labelled(name, {"marker": "o"} | line)
+            self.lines_ += ax.plot(self.batch_sizes, values, **style)
         ax.plot(self.batch_sizes, self.batch_sizes, ":", color="grey", label="orthogonal rows")
         ax.set(xlabel="Batch size", ylabel="Predicted speed-up", xscale="log", yscale="log")
-        ax.legend()
+        _draw_legend(ax)
         return self
 
 
@@ -394,12 +421,13 @@ class PathDisplay:
             self.lines_ = self._draw_scores(places, line)
         if self.chosen is not None:
             label = f"{self.parameter} = {self.chosen:.3g}"
-            place = np.clip(self.chosen, *ends)
-            self.chosen_line_ = ax.axvline(place, color="black", linestyle=":", label=label)
-        ax.set(xscale="log", xlabel=f"{self.parameter} (the penalty weakens to the right)")
+            style = _labelled(label, {"color": "black", "linestyle": ":"})
+            self.chosen_line_ = ax.axvline(np.clip(self.chosen, *ends), **style)
+        ax.set_xscale("log")
+        _name_axis(ax.xaxis, f"{self.parameter} (the penalty weakens to the right)")
         ax.xaxis.set_inverted(self.parameter == "alpha")
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(fontsize="small")
+            _draw_legend(ax, fontsize="small")
         return self
 
     def _draw_coefs(self, places: Any, n_names: int, line: dict[str, Any]) -> list[Any]:
@@ -416,15 +444,20 @@ class PathDisplay:
             : min(sizes.any(axis=0).sum(), _MOST_LINES)
         ]
         for rank, j in enumerate(order):
-            style = {"label": names[j]} if rank < n_names else {"color": "lightgrey", "zorder": 1}
-            lines += self.ax_.plot(places, coefs[:, j], **style | line)
+            if rank < n_names:
+                style = _labelled(names[j], line)
+            else:
+                style = _labelled(None, {"color": "lightgrey", "zorder": 1} | line)
+            lines += self.ax_.plot(places, coefs[:, j], **style)
         self.ax_.set_ylabel("Coefficient")
         return lines
 
     def _draw_scores(self, places: Any, line: dict[str, Any]) -> list[Any]:
         scores = np.asarray(self.scores, float)
         mean, error = scores.mean(axis=0), results.standard_error(scores)
-        lines = self.ax_.plot(places, mean, **{"marker": ".", "label": "mean of the folds"} | line)
+        lines = self.ax_.plot(
+            places, mean, **_labelled("mean of the folds", {"marker": "."} | line)
+        )
         self.band_ = self.ax_.fill_between(
             places,
             mean - error,
@@ -433,5 +466,5 @@ class PathDisplay:
             alpha=0.2,
             label="one standard error",
         )
-        self.ax_.set_ylabel(f"Cross-validated {self.score_name}")
+        _name_axis(self.ax_.yaxis, f"Cross-validated {self.score_name}")
         return list(lines)

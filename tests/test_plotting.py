@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 
 from sklearn_wbsgd import (
     PathSearchCV,
+    WeightedBatchLogisticRegression,
     WeightedBatchRegressor,
     WeightedBatchSVC,
     coefficient_table,
@@ -107,3 +108,61 @@ def test_chosen_coefficients_of_several_targets(table):
     assert_array_equal(crosses, found.coef[:, 2])
     with pytest.raises(ValueError, match="no coefficient named 'x9'"):
         display.plot(names=["x9"])
+
+
+AWKWARD_TEXT = ["income_$25k_to_$50k", "_age", "$5 to $9", r"a\$b"]
+
+
+def assert_drawn_as_typed(texts, expected):
+    """A formula, an escape that shows or one that is swallowed would change the width."""
+    figure = texts[0].figure
+    figure.canvas.draw()
+    assert [text.get_text() for text in texts] == expected
+    for text, typed in zip(texts, expected, strict=True):
+        style = {"fontproperties": text.get_fontproperties(), "rotation": text.get_rotation()}
+        plain = figure.text(0, 0, typed, parse_math=False, **style)
+        assert_allclose(text.get_window_extent().size, plain.get_window_extent().size)
+
+
+def legend_of(display):
+    return display.ax_.get_legend().get_texts()
+
+
+def test_names_of_columns_and_classes_are_drawn_as_typed(rng):
+    X = pd.DataFrame(rng.normal(size=(200, 4)), columns=AWKWARD_TEXT)
+    path = PathDisplay.from_estimator(WeightedBatchRegressor(), X, X @ [4, 3, 2, 1], 3)
+    assert_drawn_as_typed(legend_of(path), AWKWARD_TEXT)
+    y = rng.choice(AWKWARD_TEXT, 200)
+    model = WeightedBatchLogisticRegression(np.inf).fit(X, y)
+    bars = CoefficientDisplay.from_estimator(model, X, y)
+    assert_drawn_as_typed(bars.ax_.get_yticklabels(), [*AWKWARD_TEXT, "intercept"])
+    assert_drawn_as_typed(legend_of(bars), bars.table.outputs.tolist())
+
+
+@pytest.mark.parametrize("text", AWKWARD_TEXT)
+def test_any_other_text_is_drawn_as_typed(text):
+    search = PathDisplay(values=[1, 2], scores=np.eye(2), chosen=1, parameter=text, score_name=text)
+    ax = search.plot(label=text).ax_
+    assert_drawn_as_typed(
+        [ax.xaxis.label, ax.yaxis.label],
+        [f"{text} (the penalty weakens to the right)", f"Cross-validated {text}"],
+    )
+    assert_drawn_as_typed(legend_of(search), [text, "one standard error", f"{text} = 1"])
+    speedup = SpeedupDisplay(batch_sizes=[1, 2], speedups={text: [1, 2]}).plot()
+    assert_drawn_as_typed(legend_of(speedup), [text, "orthogonal rows"])
+    plan = BatchPlanDisplay(lipschitz=[1, 2], probabilities=[1, 2]).plot(label=text)
+    assert_drawn_as_typed(legend_of(plan), [text, text])
+
+
+def test_a_shared_legend_keeps_our_names_and_the_users_own_formulas():
+    ax = plt.subplots()[1]
+    ax.plot([1, 2], label="$x^2$")
+    ax.plot([1, 2], label="_hidden")
+    for name in [*AWKWARD_TEXT, "_nolegend_"]:
+        display = ConvergenceDisplay(passes=[1, 2], gap=[1, 0.1], name=name).plot(ax)
+    formula, *ours = legend_of(display)
+    assert formula.get_parse_math()
+    assert_drawn_as_typed(ours, AWKWARD_TEXT)
+    widths = [text.get_window_extent().width for text in ours]
+    moved = ax.legend(loc="lower left").get_texts()[1:]
+    assert_allclose([text.get_window_extent().width for text in moved], widths, atol=1)
