@@ -18,7 +18,7 @@ from ._estimator.advice.suspects import large_amount, large_target
 from ._estimator.base import WeightedBatchModel
 from ._estimator.docstrings import with_shared_docs
 from ._estimator.huber import find_thresholds
-from ._estimator.prediction import predict
+from ._estimator.prediction import check_order, predict
 from ._estimator.streamable import only_if_streamable
 from ._estimator.training import Objective, Training
 from ._input import amounts
@@ -364,6 +364,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         -------
         score : float
         """
+        check_order(X, y=y, sample_weight=sample_weight)
         if self._fitted_power is not None:
             scored = self._summaries(Scored.of, self._with_offset(), X, y, sample_weight)
             return deviance_score(scored, self._fitted_power)

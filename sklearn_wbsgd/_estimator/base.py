@@ -33,7 +33,7 @@ from .advice.suspects import lacking_memory, suspects
 from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
 from .docstrings import WithTooltips
 from .outcome import Stage, failure, fitted_attributes
-from .prediction import Predictor
+from .prediction import Predictor, check_order
 from .progress import Display
 from .training import Objective, Training
 
@@ -163,6 +163,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
     def _check_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool
     ) -> tuple[Matrix, Any, Floats]:
+        check_order(X, y=y, sample_weight=sample_weight)
         known, X = getattr(self, "n_features_in_", None), check.safe_sparse(X)
         plain = check.are_plain(X, y, is_regression="y_numeric" in self._target_checks)
         plain = plain and not hasattr(self, "feature_names_in_")
@@ -278,6 +279,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         columns.check_labels(X, **{name: getattr(self, name) for name in columns.RULES})
         if check.is_lazy(X):
             return self._load_on_dask(X, y, sample_weight, groups)
+        check_order(X, groups=groups)
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
         rules = self._column_rules()
         check.require_some_weight(weight)

@@ -16,6 +16,7 @@ from .._input.targets import Digest, Labels, digest_of_labels
 from .._types import Floats
 from .base import WeightedBatchModel
 from .outcome import ABSENT_SCORE
+from .prediction import check_order
 from .streamable import only_if_streamable
 
 #: How far below the mean score a class without rows starts, when a model is fitted further.
@@ -212,6 +213,7 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
         -------
         score : float
         """
+        check_order(X, y=y, sample_weight=sample_weight)
         if check.is_lazy(check.unwrapped(X)):
             check_is_fitted(self, "coef_")
             return self._score_on_dask(X, y, sample_weight, partial(_labels, self.classes_))

@@ -39,6 +39,14 @@ def _product(X: Matrix, coef: Floats) -> Floats:
     return X @ coef.T
 
 
+def check_order(X: Any, **others: Any) -> None:
+    """Refuse arguments that Dask has yet to shuffle, beside an X in memory."""
+    if not check.is_lazy(check.unwrapped(X)) and any(map(check.is_lazy, others.values())):
+        from .._dask.shuffles import require_one_order
+
+        require_one_order(X, **others)
+
+
 class Predictor(BaseEstimator):
     """Applies ``coef_`` and ``intercept_`` to rows, in memory or on Dask."""
 

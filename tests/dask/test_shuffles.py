@@ -85,6 +85,21 @@ def test_scores_paths_and_tables_refuse_them_too(loss):
     assert model.coef_ is coef
 
 
+@pytest.mark.parametrize("loss", ["squared_error", "log_loss"])
+def test_an_x_in_memory_refuses_what_is_yet_to_be_shuffled(loss):
+    f = planted_frame().shuffle("k")
+    known = f.compute()
+    X, y = known[["a"]], known.good
+    model = model_for(loss).fit(X, y)
+    for call in model.fit, model.partial_fit, model.score:
+        with refusal("y"):
+            call(X, f.good)
+        with refusal("sample_weight"):
+            call(X, y, sample_weight=f.k)
+    with refusal("groups"):
+        coefficient_table(model, X, y, groups=f.k)
+
+
 @pytest.mark.parametrize("name", SHUFFLES)
 def test_a_persisted_shuffle_may_be_taken_apart(name):
     f = SHUFFLES[name](planted_frame()).persist()
