@@ -14,3 +14,5 @@ Matrix: TypeAlias = Any
 
 EPS = float(np.finfo(np.float64).eps)
 Flags = NDArray[np.bool_]
+#: The strength of a penalty: one for all classes or targets, or one for each.
+Strength: TypeAlias = float | Floats

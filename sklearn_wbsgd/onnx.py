@@ -96,8 +96,8 @@ def _convert_regressor(scope: Any, operator: Any, container: Any) -> None:
 
     model, predictions = operator.raw_operator, operator.outputs[0].onnx_name
     (scores,) = _outputs_of(scope, operator, _with_coefficients(LinearRegression(), model))
-    if model._has_quantiles:
-        _sort_by_level(scope, container, scores, predictions, np.array(model.quantile, float))
+    if model._fitted_levels is not None:
+        _sort_by_level(scope, container, scores, predictions, model._fitted_levels)
     else:
         inverse_link = "Identity" if model._fitted_power is None else "Exp"
         _add_node(scope, container, inverse_link, scores, predictions)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,13 +11,12 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from ._estimator import automatic
 from ._estimator.advice import log_link
-from ._estimator.advice.flat_models import weaker_penalty
 from ._estimator.advice.outliers import unswollen
 from ._estimator.advice.suspects import large_amount, large_target
 from ._estimator.base import WeightedBatchModel
 from ._estimator.docstrings import with_shared_docs
-from ._estimator.huber import find_thresholds
 from ._estimator.prediction import check_order, predict
 from ._estimator.streamable import only_if_streamable
 from ._estimator.training import Objective, Training
@@ -26,12 +25,12 @@ from ._input import validation as check
 from ._input.amounts import POWERS, Amounts
 from ._input.amounts_score import Scored, deviance_score
 from ._input.columns import offset_position
-from ._input.pinball import pinball_score, pinball_summary
+from ._input.pinball import in_order, pinball_score, pinball_summary
 from ._input.targets import Digest, Encoding, Targets, as_columns, centres, digest_of_targets
 from ._losses.piecewise import REGRESSION_LOSSES
 from ._rows.design import Design
 from ._solver.report import Round
-from ._types import Floats
+from ._types import Floats, Strength
 
 #: With fewer rows than this for each coefficient, residuals say too little for epsilon="auto".
 _ROWS_PER_COEFFICIENT = 3
@@ -39,6 +38,8 @@ _ROWS_PER_COEFFICIENT = 3
 __all__ = ["WeightedBatchRegressor"]
 
 _WITH_THRESHOLD = "huber", "epsilon_insensitive"
+#: Pickles from before 0.4.0 have this ``epsilon`` under any loss, so nobody need have chosen it.
+_STORED_EPSILON = 0.1
 
 
 @with_shared_docs
@@ -52,8 +53,11 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
 
     Parameters
     ----------
-    alpha : float, default=1.0
-        The strength of the penalty. It may be 0.
+    alpha : float or "auto", default="auto"
+        The strength of the penalty. It may be 0. "auto" is the penalty that one row is worth:
+        half the loss's mean curvature at the best constant, which is 1 for the squared error.
+        An L1 penalty also grows with the spread of y. With ``l1_ratio`` 0 or 1, the model is then
+        the same in any units of y.
     loss : str, default="squared_error"
         "squared_error" is r², "absolute_error" is ``abs(r)`` and "quantile" is the
         pinball loss. "huber" is r² within ``epsilon`` and goes on straight beyond it.
@@ -63,16 +67,17 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     quantile : float or list of float, default=0.5
         The quantile to predict with ``loss="quantile"``, strictly between 0 and 1. With a list,
         y has one column, and each quantile takes the place of a target in the attributes and
-        predictions. Each is fitted by itself, so their predictions can cross.
-    epsilon : float or "auto", default=0.1
-        The threshold of "huber" and "epsilon_insensitive", in the units of y. For "huber",
-        "auto" is 1.35 robust standard deviations of the residuals, in any units.
+        predictions. Each is fitted by itself, and ``predict`` sorts each row so that none cross.
+    epsilon : float or "auto", default="auto"
+        The threshold of "huber" and "epsilon_insensitive", in the units of y. "auto" is 1.35
+        robust standard deviations of the residuals for "huber", and otherwise 0.1 of those of y.
     power : float, default=1.5
         The power of ``loss="tweedie"``, from 1 (Poisson) to 2 (Gamma). The variance of y is taken
         to grow as its mean does to this power.
-    tol : float, default=1e-6
+    tol : float or None, default=1e-6
         The relative distance of the objective from its optimum at which to stop. 0 runs
-        until no step can gain anything, or to ``max_iter``.
+        until no step can gain anything, or to ``max_iter``. With ``solver="sgd"``, None makes
+        ``max_iter`` passes and does not warn that they ended.
     {parameters}
 
     Attributes
@@ -81,6 +86,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         The coefficients.
     intercept_ : float or ndarray of shape (n_targets,)
         The intercept.
+    alpha_ : float or ndarray of shape (n_targets,)
+        The strength that was used. It is an array if "auto" measures each of several targets.
     epsilon_ : float or ndarray of shape (n_targets,)
         The threshold that was used. It is NaN for a loss that has none.
     {attributes}
@@ -96,7 +103,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     """
 
     _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
-        "alpha": check.NON_NEGATIVE,
+        "alpha": check.one_of("auto") | check.NON_NEGATIVE,
         "loss": check.one_of(*REGRESSION_LOSSES, *POWERS),
         "quantile": check.FRACTION | check.list_of(check.FRACTION),
         "epsilon": check.one_of("auto") | check.NON_NEGATIVE,
@@ -105,14 +112,16 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     _target_checks: ClassVar[dict[str, Any]] = {"multi_output": True, "y_numeric": True}
     #: The power of the deviance that was fitted, or None for a model without a log link.
     _fitted_power: float | None = None
+    #: The levels that were fitted, or None unless they were a list of quantiles.
+    _fitted_levels: Floats | None = None
 
     def __init__(
         self,
-        alpha: float = 1.0,
+        alpha: float | str = "auto",
         *,
         loss: str = "squared_error",
         quantile: float | Sequence[float] = 0.5,
-        epsilon: float | str = 0.1,
+        epsilon: float | str = "auto",
         power: float = 1.5,
         l1_ratio: float = 0.0,
         positive: bool = False,
@@ -127,7 +136,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         precondition: str = "auto",
         step_size: float | str = "auto",
         average: float = 0.5,
-        tol: float = 1e-6,
+        tol: float | None = 1e-6,
         max_iter: int = 2000,
         n_jobs: int | None = None,
         fit_intercept: bool = True,
@@ -171,14 +180,23 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         super()._check_parameters()
         if self.loss == "huber" and self.epsilon == 0:
             raise ValueError("loss='huber' needs epsilon above 0. Its limit is 'absolute_error'.")
-        if self.loss == "epsilon_insensitive" and self.epsilon == "auto":
-            raise ValueError("epsilon='auto' is for loss='huber'. Give the tube a width.")
+
+    def _has_default_strength(self) -> bool:
+        return self.alpha == "auto"
+
+    def _loss_parameters(self) -> dict[str, Any]:
+        used: dict[str, Any] = {"loss": self.loss}
+        if self.loss == "quantile":
+            used["quantile"] = np.array(self.quantile).tolist()
+        if self.loss in _WITH_THRESHOLD:
+            used["epsilon"] = np.array(self.epsilon).tolist()
+        return used | super()._loss_parameters()
 
     def _ignored(self) -> dict[str, str]:
         ignored = super()._ignored()
         if self.loss != "quantile":
             ignored["quantile"] = "loss='quantile'"
-        if self.loss not in _WITH_THRESHOLD:
+        if self.loss not in _WITH_THRESHOLD and self.epsilon != _STORED_EPSILON:
             ignored["epsilon"] = "loss is 'huber' or 'epsilon_insensitive'"
         if self.loss != "tweedie":
             ignored["power"] = "loss='tweedie'"
@@ -194,7 +212,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
 
     @property
     def _finds_threshold(self) -> bool:
-        return self.loss == "huber" and self.epsilon == "auto"
+        return self.loss in _WITH_THRESHOLD and self.epsilon == "auto"
 
     @property
     def _has_quantiles(self) -> bool:
@@ -210,6 +228,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             raise TypeError("y must be dense. Use y.toarray().")
         self._flat_target = y.ndim == 1 and not self._has_quantiles
         self._fitted_power = None
+        self._fitted_levels = np.array(self.quantile, float) if self._has_quantiles else None
         if self._has_log_link:
             self._fitted_power = POWERS[self.loss] or float(self.power)
             return Amounts.of(y, weight, self._fitted_power, bool(self.fit_intercept))
@@ -221,44 +240,49 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
                 "estimator in sklearn.multioutput.MultiOutputRegressor, or fit each target."
             )
         quantile, offsets = (each.copy() for each in np.broadcast_arrays(quantile, offsets))
-        given = self.loss in _WITH_THRESHOLD and not self._finds_threshold
+        given = self.loss in _WITH_THRESHOLD and self.epsilon != "auto"
         epsilon = np.full(len(offsets), float(self.epsilon) if given else np.nan)
         return Targets(self.loss, quantile, epsilon, offsets)
 
     def _tuned(self, training: Callable[[], Training], encoding: Any) -> Encoding:
+        training = cache(training)
         if self._has_log_link:
             log_link.check_origin(training(), encoding)
         elif self._finds_threshold:
-            found = find_thresholds(training(), encoding, self._penalty()[0])
+            encoding = replace(encoding, epsilon=automatic.first_epsilons(training(), encoding))
+        self.alpha_ = self._alpha_for(training, encoding)
+        # Under an infinite penalty the model is a constant, which the first threshold suits.
+        if self._finds_threshold and self.loss == "huber" and np.isfinite(self.alpha_).all():
+            found = automatic.settled_thresholds(training(), encoding, self._penalty()[0])
             encoding = replace(encoding, epsilon=found)
         self.epsilon_ = encoding.epsilon[0] if self._flat_target else encoding.epsilon
         return encoding
 
+    def _alpha_for(self, training: Callable[[], Training], encoding: Any) -> Strength:
+        if self.alpha != "auto":
+            return float(self.alpha)
+        if self._has_log_link:
+            found = automatic.alphas_of_amounts(encoding)
+        elif self.loss == "squared_error" and not self.l1_ratio:  # that holds for any y
+            return 1.0
+        else:
+            found = automatic.alphas(training(), encoding)
+        return float(found[0]) if len(found) == 1 else found
+
     def _reviewed(
         self, training: Training, encoding: Any, rounds: list[Round]
     ) -> tuple[list[Round], list[str]]:
-        if self.loss == "squared_error":
-            return rounds, []
         penalty = self._penalty()[0]
         if self._has_log_link:
             advice = log_link.unbounded(training, Objective(encoding, penalty), rounds)
-            advice += log_link.harmful_offset(training, encoding, rounds)
-            if advice or not log_link.has_small_units(encoding):
-                return rounds, advice
-        elif self.solver != "sgd":  # the paper's method is returned as it is
-            fits = unswollen(training, encoding, penalty, dict(enumerate(rounds)), self.tol)
-            rounds = list(fits.values())
-        # An automatic threshold scales as the penalty does.
-        if self._finds_threshold or not self._has_default_strength() or self.l1_ratio == 1:
+            return rounds, advice + log_link.harmful_offset(training, encoding, rounds)
+        # The paper's method is returned as it is.
+        if self.loss == "squared_error" or self.solver == "sgd":
             return rounds, []
-        weaker = weaker_penalty(training, encoding, penalty, rounds)
-        if weaker is None:
-            return rounds, []
-        also = ", or epsilon='auto'" if self.loss == "huber" else ""
-        return rounds, [
-            f"The penalty, not the data, made this model flat: with loss={self.loss!r}, the "
-            f"default alpha is too strong for y in these units. Try alpha={weaker / 2:g}{also}."
-        ]
+        fits = unswollen(
+            training, encoding, penalty, dict(enumerate(rounds)), training.settings.tol
+        )
+        return list(fits.values()), []
 
     def _no_optimum(self) -> str:
         return log_link.at_infinity(self._penalty()[0])
@@ -268,8 +292,8 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         of_y = large_target(design) if power is None else large_amount(design, power)
         return super()._suspects(design) + of_y
 
-    def _penalty(self) -> tuple[float, float]:
-        return 2 * float(self.alpha), 1.0
+    def _penalty(self) -> tuple[Strength, float]:
+        return 2 * (self.alpha_ if self.alpha == "auto" else float(self.alpha)), 1.0
 
     def _shaped(self, coef: list[Floats]) -> dict[str, Any]:
         shaped = super()._shaped(coef)
@@ -310,20 +334,16 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             found = len(encoding.offsets)
             if hasattr(self, "coef_") and found != (known := len(np.atleast_2d(self.coef_))):
                 raise ValueError(f"y has {found} target(s), but earlier rows had {known}.")
-            if not hasattr(self, "coef_"):
-                few = np.count_nonzero(weight) < _ROWS_PER_COEFFICIENT * (self.n_features_in_ + 1)
-                if self._finds_threshold and few and weight.any():
-                    raise ValueError(
-                        "epsilon='auto' is found from the first chunk, which needs "
-                        f"{_ROWS_PER_COEFFICIENT} rows for each coefficient. Give epsilon "
-                        "a value."
-                    )
-            elif not self._finds_threshold:
-                self.epsilon_ = encoding.epsilon[0] if self._flat_target else encoding.epsilon
-            elif np.isnan(self.epsilon_).any():
-                raise ValueError("epsilon='auto' cannot continue a model of another loss.")
-            else:
+            if hasattr(self, "coef_"):
+                if self.alpha != "auto" or self.loss == "squared_error":
+                    self.alpha_ = 1.0 if self.alpha == "auto" else float(self.alpha)
                 return replace(encoding, epsilon=np.atleast_1d(self.epsilon_))
+            few = np.count_nonzero(weight) < _ROWS_PER_COEFFICIENT * (self.n_features_in_ + 1)
+            if self.loss == "huber" and self._finds_threshold and few and weight.any():
+                raise ValueError(
+                    "epsilon='auto' is found from the first chunk, which needs "
+                    f"{_ROWS_PER_COEFFICIENT} rows for each coefficient. Give epsilon a value."
+                )
             return encoding
 
         self._warn([], self._partial_fit(X, y, sample_weight, encoding_of))
@@ -341,7 +361,14 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
         -------
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
         """
-        return self._predict(X, np.asarray if self._fitted_power is None else amounts.means)
+        return self._predict(X, self._finish)
+
+    @property
+    def _finish(self) -> Callable[[Floats], Floats]:
+        """What turns scores into predictions."""
+        if self._fitted_levels is not None:
+            return partial(in_order, levels=self._fitted_levels)
+        return np.asarray if self._fitted_power is None else amounts.means
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the coefficient of determination R², averaged over the targets.
@@ -369,12 +396,11 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             scored = self._summaries(Scored.of, self._with_offset(), X, y, sample_weight)
             return deviance_score(scored, self._fitted_power)
         is_lazy = check.is_lazy(check.unwrapped(X))
-        if self._has_quantiles:
-            levels = np.array(self.quantile, float)
+        if (levels := self._fitted_levels) is not None:
             summarise = partial(pinball_summary, quantiles=levels)
             if not is_lazy:  # a subclass may predict in its own way
                 return pinball_score([summarise(self.predict, X, y, sample_weight)], levels)
-            parts = self._summaries(summarise, self._predictor(np.asarray), X, y, sample_weight)
+            parts = self._summaries(summarise, self._predictor(self._finish), X, y, sample_weight)
             return pinball_score(parts, levels)
         if is_lazy:
             return self._score_on_dask(X, y, sample_weight)
@@ -400,7 +426,11 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"power": 1.5} | state)
-        if hasattr(self, "coef_") and not hasattr(self, "epsilon_"):  # stored by 0.1.0
+        if not hasattr(self, "coef_") or hasattr(self, "alpha_"):
+            return
+        self.alpha_ = float(self.alpha)  # stored before 0.4.0
+        self._fitted_levels = np.array(self.quantile, float) if self._has_quantiles else None
+        if not hasattr(self, "epsilon_"):  # stored by 0.1.0
             epsilon = self.epsilon if self.loss in _WITH_THRESHOLD else np.nan
             count = len(np.atleast_2d(self.coef_))
             self.epsilon_ = float(epsilon) if self._flat_target else np.full(count, float(epsilon))

@@ -36,9 +36,10 @@ class WeightedBatchSVC(WeightedBatchClassifier):
     class_weight : dict or "balanced", default=None
         Multiplies the weight of each row by that of its class. "balanced" gives every
         class the same total weight, counting ``sample_weight``.
-    tol : float, default=1e-4
+    tol : float or None, default=1e-4
         The relative distance of the objective from its optimum at which to stop. 0 runs
-        until no step can gain anything, or to ``max_iter``.
+        until no step can gain anything, or to ``max_iter``. With ``solver="sgd"``, None makes
+        ``max_iter`` passes and does not warn that they ended.
     {parameters}
 
     Attributes
@@ -85,7 +86,7 @@ class WeightedBatchSVC(WeightedBatchClassifier):
         precondition: str = "auto",
         step_size: float | str = "auto",
         average: float = 0.5,
-        tol: float = 1e-4,
+        tol: float | None = 1e-4,
         max_iter: int = 2000,
         n_jobs: int | None = None,
         fit_intercept: bool = True,

@@ -4,7 +4,7 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache, partial
 from typing import Any, ClassVar, Self
 
@@ -25,10 +25,10 @@ from .._rows.design import Design, prepare
 from .._runtime.threads import threads
 from .._settings import Settings
 from .._solver.groups import with_room_for
-from .._solver.report import Round
+from .._solver.report import Round, Status
 from .._streams import storage
 from .._streams.update import Request
-from .._types import Floats, Indices, Matrix
+from .._types import Floats, Indices, Matrix, Strength
 from .advice.suspects import lacking_memory, suspects
 from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
 from .docstrings import WithTooltips
@@ -65,7 +65,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         "precondition": check.one_of("auto", "full", "diagonal", "none"),
         "step_size": check.one_of("auto", "published") | check.POSITIVE,
         "average": check.SHARE,
-        "tol": check.NON_NEGATIVE,
+        "tol": check.one_of(None) | check.NON_NEGATIVE,
         "max_iter": check.COUNT,
         "n_jobs": check.JOBS,
         "fit_intercept": check.FLAG,
@@ -91,7 +91,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         """What gives a few weighted values that can stand for a chunk's y in `_encoding`."""
         raise NotImplementedError
 
-    def _penalty(self) -> tuple[float, float]:
+    def _penalty(self) -> tuple[Strength, float]:
         """Return the solvers' penalty, and the factor from their objective to ours."""
         raise NotImplementedError
 
@@ -116,8 +116,12 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         )
 
     def _has_default_strength(self) -> bool:
-        """Whether ``alpha`` or ``C`` is 1, which nobody is likely to have chosen for the data."""
-        return bool(getattr(self, self._strength) == 1)
+        """Whether ``alpha`` or ``C`` is a value that nobody is likely to have chosen."""
+        raise NotImplementedError
+
+    def _loss_parameters(self) -> dict[str, Any]:
+        """Return the parameters that give a summary of rows its meaning, as plain values."""
+        return {"fit_intercept": bool(self.fit_intercept)}
 
     def _shaped(self, coef: list[Floats]) -> dict[str, Any]:
         """Return ``coef_`` and ``intercept_``, from one row for each class or target."""
@@ -153,6 +157,11 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
 
     def _check_parameters(self) -> None:
         check.check_parameters(type(self).__name__, vars(self), self._rules)
+        if self.tol is None and self.solver != "sgd":
+            raise ValueError(
+                "tol=None is for solver='sgd', which then makes max_iter passes. The default "
+                "solver stops when it has proved its optimum, so give it a number."
+            )
         if self.solver == "sgd" and (given := self._unstreamable()):
             raise ValueError(
                 "solver='sgd' is the published method, which needs a loss of bounded curvature, "
@@ -211,14 +220,14 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
     ) -> tuple[list[str], str | None]:
         """Return the ways in which the model is useless, and why it has no proof."""
         previous = self._starting_coef() if self.warm_start and hasattr(self, "coef_") else None
-        (penalty, factor), history = self._penalty(), []
-        display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
-        with display, threads(self.n_jobs):
+        history = []
+        with self._display() as display, threads(self.n_jobs):
             design, encoding, watched = self._load(X, y, sample_weight)
             training, count = self._training(design), len(encoding.offsets)
             starts = self._starts(previous, count)
             encoding = self._tuned(lambda: training, encoding)
             callbacks = Callbacks(self, watched, metadata)
+            penalty, factor = self._penalty()
             objective = Objective(encoding, penalty)
             streams = None if self._unstreamable() else storage.Recorder(count, penalty)
             on_end = streams.record if streams else lambda _: None
@@ -241,12 +250,14 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         self.__dict__.update(self._attributes(rounds, history))
         self.__dict__.pop("_streams", None)
         if streams:
-            self._streams = streams.stored(rounds)
+            self._streams, self._streamed_loss = streams.stored(rounds), self._loss_parameters()
         callbacks.end_fit()
         return advice or self._emptied(), cause
 
     def _failure(self, rounds: list[Round], design: Callable[[], Design] | None) -> str | None:
         """Return why a fit did not converge, if it did not. A stream has no design to blame."""
+        if self.tol is None:  # the passes that were asked for have been made
+            rounds = [each for each in rounds if each.status is not Status.MAX_ITER]
         return failure(
             type(self).__name__,
             self._settings(),
@@ -332,9 +343,13 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
             )
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
-        first, (penalty, factor) = not hasattr(self, "coef_"), self._penalty()
-        display = Display(self.verbose, type(self).__name__, self.tol, self.max_iter)
-        with check.unchanged_on_error(self) as undo, display, threads(self.n_jobs):
+        if not (first := not hasattr(self, "coef_")):
+            self._check_same_objective()
+        with (
+            check.unchanged_on_error(self) as undo,
+            self._display() as display,
+            threads(self.n_jobs),
+        ):
             X, y, weight = self._check_data(X, y, sample_weight, reset=first)
             encoding, intercept = encoding_of(y, weight), bool(self.fit_intercept)
             codes, weight = encoding.encode(y, weight)
@@ -346,20 +361,48 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
                 encoding = self._tuned(lambda: self._training(design()), encoding)
                 coef = np.zeros((len(encoding.offsets), X.shape[1] + 1))
                 coef[:, -1] = encoding.offsets
-                stored = storage.blank(len(coef), X.shape[1], penalty)
+                stored = storage.blank(len(coef), X.shape[1], self._penalty()[0])
             else:
                 coef, stored = self._starting_coef(), self._streams
             full, seed = storage.keeps_matrix(stored, X), check.draw_seed(self.random_state)
-            request = Request(penalty, intercept, full, self._settings(), seed)
+            (penalty, factor), settings = self._penalty(), self._stream_settings()
+            penalties = np.broadcast_to(penalty, len(coef)).tolist()
+            requests = [Request(each, intercept, full, settings, seed) for each in penalties]
             rounds, self._streams = storage.absorb_chunk(
-                (X, codes, weight), encoding, coef, stored, request
+                (X, codes, weight), encoding, coef, stored, requests
             )
+            self._streamed_loss = self._loss_parameters()
             stage = Stage.of(rounds, factor)
             display.show(stage)
             # Rows that are gone cannot be checked, so a stream claims no gap.
             attributes = self._attributes(rounds, [stage])
             self.__dict__.update(attributes, converged_=False, _is_streamed=True)
         return self._failure(rounds, None)
+
+    def _check_same_objective(self) -> None:
+        """Refuse to add rows under other parameters than those that the summary is of.
+
+        Only a summary of the squared error holds far from the model, and so for any penalty.
+        """
+        before, now = self._streamed_loss, self._loss_parameters()
+        changed = [
+            name
+            for name, value in now.items()
+            if value != before.get(name)
+            and not np.array_equal(value, getattr(self, f"{name}_", np.nan))
+        ]
+        is_quadratic = now.get("loss") == "squared_error"
+        if not (
+            changed
+            or is_quadratic
+            or np.allclose(self._penalty()[0], self._streams["penalty"], atol=0)
+        ):
+            changed = [self._strength]
+        if changed:
+            raise ValueError(
+                f"partial_fit cannot continue, because {changed[0]} has changed since the earlier "
+                "rows, and those are gone. Set it back, or start afresh with fit or a clone."
+            )
 
     def _starting_coef(self) -> Floats:
         """Return the model from which a warm start or the next chunk of a stream goes on."""
@@ -379,8 +422,15 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
 
     def _settings(self) -> Settings:
         values = {field.name: getattr(self, field.name) for field in fields(Settings)}
-        values.update(tol=float(self.tol), max_iter=int(self.max_iter))
+        values.update(tol=float(self.tol or 0), max_iter=int(self.max_iter))
         return Settings(**values)
+
+    def _stream_settings(self) -> Settings:
+        """Every chunk goes to the default solver, which needs a tolerance."""
+        return replace(self._settings(), tol=Settings.tol) if self.tol is None else self._settings()
+
+    def _display(self) -> Display:
+        return Display(self.verbose, type(self).__name__, self.tol or 0, self.max_iter)
 
     def _attributes(self, rounds: list[Round], history: list[Stage]) -> dict[str, Any]:
         """Return the fitted attributes of the model as it stands."""
@@ -417,12 +467,12 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
     def __copy__(self) -> Self:
         """Unlike a pickle, a copy in memory always has the summary."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self))
+        other.__dict__.update(vars(self))
         return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         other = memo[id(self)] = copy.copy(self)
-        vars(other).update(copy.deepcopy(vars(self), memo))
+        other.__dict__.update(copy.deepcopy(vars(self), memo))
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -441,6 +491,8 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
             state.setdefault("_is_streamed", state["gap_"] == np.inf)
         state.pop("_default_strength", None)  # stored by 0.2.0
         super().__setstate__(state)
+        if "_streams" in state and "_streamed_loss" not in state:
+            self._streamed_loss = self._loss_parameters()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

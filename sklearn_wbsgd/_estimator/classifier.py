@@ -40,6 +40,12 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
     def _strength(self) -> str:
         return "C"
 
+    def _has_default_strength(self) -> bool:
+        return bool(getattr(self, self._strength) == 1)
+
+    def _loss_parameters(self) -> dict[str, Any]:
+        return {"loss": self._loss_name} | super()._loss_parameters()
+
     @property
     def _loss_name(self) -> str:
         raise NotImplementedError

@@ -18,7 +18,8 @@ penalty_factor : array-like of shape (n_features,) or dict, default=None
 bounds : (lower, upper) or dict, default=None
     Limits on the coefficients, in the units of X, which are met exactly. Each side is a
     number, an array with one for each column, or None for no limit. A dict gives such a
-    pair of numbers for some columns, by name or position.
+    pair of numbers for some columns, by name or position. On two columns, a pair of pairs
+    that could be meant either way is refused. Give a dict, or a tuple of two NumPy arrays.
 offset_column : str or int, default=None
     The name or position of a column that is added to the score as it is. Its coefficient is
     exactly 1 and unpenalised. A classifier must have two classes.
@@ -39,7 +40,7 @@ sampling : {"weighted", "uniform"}, default="weighted"
 solver : {"primal_dual", "sgd"}, default="primal_dual"
     "primal_dual" reaches the optimum and proves it. "sgd" is the method of Needell and
     Ward. It comes near in a few passes, but on noisy data seldom within ``tol``, and
-    then warns at ``max_iter``.
+    then warns at ``max_iter`` unless ``tol=None``.
 precondition : {"auto", "full", "diagonal", "none"}, default="auto"
     How much of the columns' scale and correlation is undone. "diagonal" suits unscaled
     columns, and "full" correlated ones. "auto" chooses by cost. For ``solver="sgd"`` it is
@@ -75,7 +76,7 @@ keep_summary : bool, default=False
 _ATTRIBUTES = """\
 converged_ : bool
     True if the objective is within ``tol`` of its optimum, for every class or target.
-    If it is False, ``fit`` has warned. After ``partial_fit`` it is always False.
+    If it is False, ``fit`` has warned, unless ``tol=None``. After ``partial_fit`` it is False.
 objective_ : float
     The objective, summed over classes or targets.
 gap_ : float

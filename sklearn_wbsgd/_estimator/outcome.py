@@ -12,8 +12,6 @@ from .._solver.report import Round, Status
 #: The constant score of a class without rows. The other scores have no lower limit, since only
 #: their differences count, so this is about the lowest that survives an export in float32.
 ABSENT_SCORE = -1e38
-#: A fit is called nearly finished within this relative gap, and poor beyond the second.
-_NEARLY_FINISHED, _POOR = 0.03, 0.2
 
 
 class Stage(NamedTuple):
@@ -71,8 +69,7 @@ def failure(
     elif Status.MAX_ITER in statuses:
         cause, advice = f"it reached max_iter={settings.max_iter}", "Raise max_iter or tol"
         if settings.solver == "sgd":
-            cause += f". {_verdict(rounds)}"
-            advice += f", or use {_quicker_than_sgd(settings)}"
+            advice += ", give tol=None to just make those passes, or use solver='primal_dual'"
         elif settings.precondition in ("diagonal", "none"):
             advice += ", or use precondition='auto'"
     elif Status.DROPPED in statuses:
@@ -100,25 +97,6 @@ def failure(
     if gap < np.inf:
         known = f"The objective's relative gap to its optimum is at most {_rounded_up(gap):.1e}"
     return f"{name} did not converge: {cause}. {known}, and tol={settings.tol:g}. {advice}"
-
-
-def _verdict(rounds: list[Round]) -> str:
-    """Say in plain words how good a fit of SGD is. Its bound is often loose, so estimates count."""
-    estimate = max(each.estimate for each in rounds)
-    if max(each.gap for each in rounds) <= _NEARLY_FINISHED:
-        return "The model is nearly finished"
-    if estimate > _POOR:
-        return "The model is probably poor, and far from its optimum"
-    words = "probably nearly finished" if estimate <= _NEARLY_FINISHED else "still rough"
-    return f"The model is {words}, with an objective perhaps {100 * estimate:.2g}% too high"
-
-
-def _quicker_than_sgd(settings: Settings) -> str:
-    metrics = {
-        "none": "precondition='diagonal' if the columns are unscaled, or ",
-        "diagonal": "precondition='full' if the columns are correlated, or ",
-    }
-    return metrics.get(settings.sgd_precondition, "") + "solver='primal_dual' for the optimum"
 
 
 def _rounded_up(value: float) -> float:

@@ -11,18 +11,17 @@ from .._input.targets import Encoding
 from .._losses.base import Loss
 from .._penalties.columns import ColumnRules
 from .._penalties.penalty import Penalty
-from .._problem.problem import Point, Problem, RowValues
+from .._problem.problem import Point, Problem, residuals_of
 from .._proof.audit import audit
-from .._rows.base import Chunk
-from .._rows.bulk import QUANTILE_SAMPLE
 from .._rows.design import Design
 from .._settings import Settings
 from .._solver.driver import Driver
 from .._solver.groups import convenient
 from .._solver.loop import Fit
 from .._solver.report import Round, Status
-from .._types import EPS, Floats, Indices
+from .._types import EPS, Floats, Indices, Strength
 from .outcome import ABSENT_SCORE
+from .spreads import Spread
 
 #: The tolerance of fits that only inform a decision or a ranking.
 ADVICE_TOL = 1e-4
@@ -30,10 +29,13 @@ ADVICE_TOL = 1e-4
 
 @dataclass(frozen=True)
 class Objective:
-    """A loss for each class or target, and the strength of the penalty that they share."""
+    """A loss for each class or target, and the strength of the penalty."""
 
     encoding: Encoding
-    penalty: float
+    penalty: Strength
+
+    def strength(self, number: int) -> float:
+        return float(self.penalty[number] if isinstance(self.penalty, np.ndarray) else self.penalty)
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,8 @@ class Training:
     #: What is asked of each column of the design.
     columns: ColumnRules
 
-    def penalty(self, objective: Objective) -> Penalty:
-        return self.columns.penalty(objective.penalty, self.design.fit_intercept)
+    def penalty(self, objective: Objective, number: int = 0) -> Penalty:
+        return self.columns.penalty(objective.strength(number), self.design.fit_intercept)
 
     def _problem(
         self, objective: Objective, numbers: Indices, penalty: Penalty | None = None
@@ -60,7 +62,7 @@ class Training:
             self.design,
             targets_of=partial(encoding.targets, numbers),
             loss=encoding.loss(numbers[0]),
-            penalty=penalty or self.penalty(objective),
+            penalty=penalty or self.penalty(objective, numbers[0]),
             offsets=encoding.offsets[numbers],
         )
 
@@ -76,7 +78,12 @@ class Training:
         groups = _groups(objective, numbers)
         if not objective.encoding.loss(groups[0][0]).is_joint:
             groups = [own[part] for own in groups for part in convenient(self.design, len(own))]
-        problem_of = partial(self._problem, objective, penalty=self.penalty(objective))
+        shared = self.penalty(objective, groups[0][0])
+
+        def problem_of(own: Indices) -> Problem:
+            is_alike = objective.strength(own[0]) == objective.strength(groups[0][0])
+            return self._problem(objective, own, shared if is_alike else None)
+
         return Driver(problem_of, groups, starts, self.settings, self.seed, on_end, ended)
 
     def completed(self, objective: Objective, rounds: dict[int, Round]) -> list[Round]:
@@ -121,12 +128,10 @@ class Training:
             return None
         return fit._replace(coef=model[0], objective=value, gap=gap, estimate=gap)
 
-    def residuals(self, encoding: Encoding, number: int, coef: Floats) -> tuple[Floats, Floats]:
-        """Return a model's residuals and their weights, or fewer with the same quantiles."""
-        values, rows = self.point(Objective(encoding, 0.0), number, coef).values, self.design.rows
-        most = QUANTILE_SAMPLE if rows.latency else self.design.n_rows
-        residual, weight = rows.total(_quantiles, values, most=most)
-        return np.concatenate(residual), np.concatenate(weight)
+    def residuals(self, encoding: Encoding, number: int, coef: Floats) -> Spread:
+        """Return a model's residuals."""
+        values = self.point(Objective(encoding, 0.0), number, coef).values
+        return Spread(self.design, self.design.rows.defer(residuals_of, values))
 
     def flattened(self, coef: Floats) -> Floats:
         """Return the constant model that predicts what ``coef`` does for the mean row."""
@@ -137,17 +142,8 @@ class Training:
 
 
 def _groups(objective: Objective, numbers: Iterable[int]) -> list[Indices]:
-    alike: dict[Loss, list[int]] = {}
+    alike: dict[tuple[Loss, float], list[int]] = {}
     for number in numbers:
-        alike.setdefault(objective.encoding.loss(number), []).append(number)
+        kind = objective.encoding.loss(number), objective.strength(number)
+        alike.setdefault(kind, []).append(number)
     return list(map(np.array, alike.values()))
-
-
-def _quantiles(chunk: Chunk, values: RowValues, *, most: int) -> tuple[list[Floats], list[Floats]]:
-    residual, weight = values.residual[0, chunk.index], chunk.weight[chunk.index]
-    if len(weight) <= most:
-        return [residual], [weight]
-    order = np.argsort(residual)
-    below = np.cumsum(weight[order])
-    places = np.searchsorted(below, (np.arange(most) + 0.5) / most * below[-1])
-    return [residual[order[places]]], [np.full(most, below[-1] / most)]

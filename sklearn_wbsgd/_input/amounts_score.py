@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import exprel, logsumexp
 from sklearn.utils import check_array, check_consistent_length
 
+from .._proof.margins import NOISE_MARGIN
 from .._types import EPS, Floats
 from . import validation as check
 from .amounts import LARGEST_SCORE, check_range
@@ -43,7 +44,9 @@ def deviance_score(parts: Sequence[Scored], power: float) -> float:
         rates = logs - offsets
         best = logsumexp(shares + rates, axis=0) - logsumexp(shares)
         own, null = (weight @ deviances(logs, each, power) for each in (scores, best + offsets))
-        is_constant = (rates == rates[0]).all(axis=0)
+        rounding = NOISE_MARGIN * EPS * (1 + np.abs(offsets).max() + np.abs(rates[0]))
+        is_constant = np.isclose(rates, rates[0], rtol=0, atol=np.nan_to_num(rounding, posinf=0))
+        is_constant = is_constant.all(axis=0)
         is_exact = own <= EPS * weight @ y ** (2 - power)
         # As for R², a y that the constant fits exactly gives 1 or 0.
         return float(np.mean(np.where(is_constant, is_exact, 1 - own / null)))

@@ -1,4 +1,4 @@
-"""The score of several quantiles, from summaries of chunks of rows."""
+"""Several quantiles: the order of their predictions, and their score on chunks of rows."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +13,12 @@ from . import validation as check
 Summary = tuple[Floats, Floats, Floats]
 
 
-def _losses(residuals: Floats, weight: Floats, quantiles: Floats) -> Floats:
+def in_order(scores: Floats, levels: Floats) -> Floats:
+    """Sort each row into the order of the levels. That never raises the total pinball loss."""
+    return np.sort(scores, axis=1)[:, np.argsort(levels, kind="stable").argsort()]
+
+
+def pinball_losses(residuals: Floats, weight: Floats, quantiles: Floats) -> Floats:
     return weight @ np.maximum(quantiles * residuals, (quantiles - 1) * residuals)
 
 
@@ -23,7 +28,7 @@ def pinball_summary(
     y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"))
     weight, predicted = check.check_weights(weight, len(y)), predict(X)
     check_consistent_length(y, predicted)
-    return y, weight, _losses(y[:, None] - predicted, weight, quantiles)
+    return y, weight, pinball_losses(y[:, None] - predicted, weight, quantiles)
 
 
 def pinball_score(summaries: Sequence[Summary], quantiles: Floats) -> float:
@@ -34,5 +39,5 @@ def pinball_score(summaries: Sequence[Summary], quantiles: Floats) -> float:
     order = np.argsort(y)
     below = np.cumsum(weight[order])
     constants = y[order[np.searchsorted(below, quantiles * below[-1])]]
-    null = _losses(y[:, None] - constants, weight, quantiles)
+    null = pinball_losses(y[:, None] - constants, weight, quantiles)
     return float(np.mean(np.where(null > 0, 1 - loss / np.where(null > 0, null, 1), loss == 0)))

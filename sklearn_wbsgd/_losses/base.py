@@ -87,7 +87,7 @@ class Loss(Protocol):
         """
 
     def misfit(self, target: Floats, residual: Floats) -> Floats:
-        """Return how far residuals are from having no loss. A margin need not offer this."""
+        """Return how far residuals are from having no loss. A joint loss need not offer this."""
 
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
         """Bound the weighted norm of residuals whose loss is ``total``. Not for a margin."""

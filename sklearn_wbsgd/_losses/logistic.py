@@ -54,6 +54,10 @@ class Logistic(NamedTuple):
     def is_joint(self) -> bool:
         return False
 
+    def misfit(self, target: Floats, residual: Floats) -> Floats:
+        """Every score has some loss."""
+        return np.full(residual.shape, np.inf)
+
     def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
         return np.full(len(total), np.inf)
 

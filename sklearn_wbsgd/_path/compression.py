@@ -17,7 +17,7 @@ from .._linalg.cholesky import Factor, factorise
 from .._proof.margins import FACTOR_MARGIN, NOISE_MARGIN, SUMMING_ERROR
 from .._rows.design import prepare
 from .._solver.report import Round, Status
-from .._types import EPS, Floats
+from .._types import EPS, Floats, Strength
 from .course import Course
 from .moments import Moments
 
@@ -69,7 +69,7 @@ class Compressed:
         settings = replace(training.settings, tol=_TOL_SHARE * self._tol)
         self._course = Course(replace(training, settings=settings), tally)
 
-    def solve(self, penalty: float) -> list[Round]:
+    def solve(self, penalty: Strength) -> list[Round]:
         """Return the last round of each target, with its gap on the rows."""
         encoding = cast("Targets", self.moments.encoding)
         objective = Objective(replace(encoding, offsets=0 * encoding.offsets), penalty)

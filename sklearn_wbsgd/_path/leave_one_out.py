@@ -21,7 +21,7 @@ from .._problem.problem import Problem
 from .._problem.workspace import Workspace
 from .._rows.base import Chunk
 from .._runtime.threads import parallel_map
-from .._types import Floats
+from .._types import Floats, Strength
 
 #: What some scorers make of one row's residual. For several targets they take the mean.
 ROW_SCORES: dict[str, Callable[[Floats], Floats]] = {
@@ -42,7 +42,7 @@ def leaves_one_out(splitter: Any, n_rows: int) -> bool:
 
 
 def scores(
-    training: Training, encoding: Encoding, penalties: list[float], names: list[str]
+    training: Training, encoding: Encoding, penalties: list[Strength], names: list[str]
 ) -> Floats | None:
     """Return some `ROW_SCORES` by name, row and penalty, or None if there is no closed form.
 

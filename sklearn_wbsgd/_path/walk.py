@@ -15,6 +15,7 @@ from .._input.targets import Encoding
 from .._rows.design import Design
 from .._runtime.threads import threads
 from .._solver.report import Round, Status
+from .._types import Strength
 from . import moments
 from .compression import Compressed
 from .course import Course
@@ -83,7 +84,9 @@ class _Walk:
         cause = model._failure(rounds, lambda: self._data.loaded[0])
         return Stop(model, cause, advice, time.perf_counter() - start)
 
-    def _on_rows(self, model: WeightedBatchModel, penalty: float) -> tuple[list[Round], list[str]]:
+    def _on_rows(
+        self, model: WeightedBatchModel, penalty: Strength
+    ) -> tuple[list[Round], list[str]]:
         training = self._course().training
         encoding = model._tuned(lambda: training, self._data.loaded[1])
         rounds = self._course().solve(Objective(encoding, penalty), model._to_fit(encoding))

@@ -41,10 +41,11 @@ class Driver:
         on_end: Callable[[Fit], Any] = lambda _: None,
         ended: Sequence[Fit] = (),
     ) -> None:
-        """The classes of each group have one loss. ``starts`` are for the user's X and y.
+        """The classes of each group have one loss and one penalty.
 
-        ``on_end`` is called with each fit of which some classes have just ended. Such
-        fits under another penalty, given as ``ended``, take the place of their classes' starts.
+        ``starts`` are for the user's X and y. ``on_end`` is called with each fit of which some
+        classes have just ended. Such fits under another penalty, given as ``ended``, take the
+        place of their classes' starts.
         """
         self._earlier = {tuple(fit.numbers): fit for fit in ended}
         self._problem_of, self._starts, self._on_end = problem_of, starts, on_end
@@ -92,14 +93,17 @@ class Driver:
         return sorted(parts, key=min) if is_covered else [group]
 
     def _begin(self, numbers: Indices, problem: Problem) -> Fit:
-        design, start, solve = problem.design, None, partial(_nested, self.workspace)
+        design, start, workspace = problem.design, None, self.workspace
+        if problem.penalty is not workspace.penalty:
+            workspace = Workspace(problem, workspace.settings, workspace.seed, len(numbers))
+        solve = partial(_nested, workspace)
         earlier = self._earlier.get(tuple(numbers))
         if earlier is not None and earlier.leads_to(problem):
-            fit = Fit(problem, self.workspace, numbers, None, solve)
+            fit = Fit(problem, workspace, numbers, None, solve)
             fit.follow(earlier)
             return fit
         if self._starts is not None:
-            start = self.workspace.determined(problem, problem.from_user(self._starts[numbers]))
+            start = workspace.determined(problem, problem.from_user(self._starts[numbers]))
         # Where all labels are alike, the intercept fits them exactly.
         alike = (
             problem.loss.is_margin
@@ -110,7 +114,7 @@ class Driver:
             start = np.zeros((len(numbers), design.n_columns + 1)) if start is None else start
             start[alike] = 0.0
             start[alike, -1] = np.sign(problem.positive - problem.negative)[alike]
-        return Fit(problem, self.workspace, numbers, start, solve)
+        return Fit(problem, workspace, numbers, start, solve)
 
     def advance(self) -> None:
         """Run one round of every fit whose turn it is."""

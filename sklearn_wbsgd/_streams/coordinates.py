@@ -5,8 +5,9 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from .._linalg.cholesky import factorise
+from .._proof.margins import NOISE_MARGIN
 from .._rows.table import Table
-from .._types import Floats, Matrix
+from .._types import EPS, Floats, Matrix
 from .summary import Summary
 
 #: Directions that nothing has decided yet are held by this share of a chunk's curvature.
@@ -31,6 +32,9 @@ class Coordinates:
         diagonal[:-1] += np.abs(scatter.diagonal() if scatter.ndim == 2 else scatter)
         diagonal[:-1] += summary.mass * away * away
         diagonal[-1] = (diagonal[-1] + summary.mass) * fit_intercept
+        if table.shift is not None:  # a constant less its rounded mean is not quite zero
+            rounding = summary.mass * (NOISE_MARGIN * EPS * table.shift) ** 2
+            diagonal[:-1] *= diagonal[:-1] > rounding
         #: One over each coordinate's curvature, or zero for one that cannot move.
         self.gain = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
         self._curvature = np.where(self.gain > 0, diagonal, 0.0)

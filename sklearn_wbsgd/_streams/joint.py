@@ -43,9 +43,6 @@ class _Chunk:
         self.floor = moments[1] * FLOOR
         self.floor[:-1] += request.penalty
         self.earlier = self.spaces([each.summary for each in streams])
-        #: The slope that the earlier rows and the penalty have, if the penalty has changed.
-        self.slope = (request.penalty - streams[0].penalty) * self.coef
-        self.slope[:, -1] = 0.0
 
     def spaces(self, summaries: list[Summary]) -> list[Coordinates]:
         return [
@@ -87,8 +84,8 @@ class _Chunk:
             )[0].sum(),
             self.earlier_times(change),
         )
-        total += np.vdot(change, self.slope + pull / 2)
-        return float(total), self.table.transposed_times(weighted) - pull - self.slope, dual
+        total += np.vdot(change, pull) / 2
+        return float(total), self.table.transposed_times(weighted) - pull, dual
 
     def newton_step(self, spaces: list[Coordinates], descent: Floats, dual: Floats) -> Floats:
         table, chances = self.table, probabilities(self.given.target, dual)
@@ -140,7 +137,6 @@ def absorb_jointly(
     coef = chunk.coef + change
     coef[:, -1] -= coef[:, :-1] @ chunk.shift
     coef -= coef.mean(axis=0)
-    objective += float(np.vdot(chunk.slope, chunk.coef)) / 2
     after = [
         Stream(line, summary, request.penalty, each.objective + objective / len(coef), 0.0)
         for each, line, summary in zip(streams, coef, chunk.summaries(dual), strict=True)

@@ -11,7 +11,7 @@ from .._rows.sparse_input import without_duplicates
 from .._runtime.threads import Memo, split
 from .._solver.loop import Fit
 from .._solver.report import Round, Status
-from .._types import Codes, Floats, Matrix
+from .._types import Codes, Floats, Matrix, Strength
 from .joint import absorb_jointly
 from .summary import Summary, summarise
 from .update import Request, Stream, absorb
@@ -64,16 +64,16 @@ def expanded(stored: Stored) -> Stored:
     }
 
 
-def blank(count: int, n_features: int, penalty: float) -> Stored:
+def blank(count: int, n_features: int, penalty: Strength) -> Stored:
     """Return streams that have seen no rows."""
-    empty = np.zeros(n_features)
-    return _pack([Stream(empty, Summary(0.0, empty, empty), penalty, 0.0, 0.0)] * count)
+    empty, penalties = np.zeros(n_features), np.broadcast_to(penalty, count)
+    return _pack([Stream(empty, Summary(0.0, empty, empty), each, 0.0, 0.0) for each in penalties])
 
 
 class Recorder:
     """Collects the streams that carry on from a fit, as its classes or targets end."""
 
-    def __init__(self, count: int, penalty: float) -> None:
+    def __init__(self, count: int, penalty: Strength) -> None:
         self._count, self._memo = count, Memo()
         self._numbers = {name: np.zeros(count) for name in ("mass", "width")}
         self._numbers["penalty"] = np.full(count, penalty)
@@ -123,13 +123,13 @@ def absorb_chunk(
     encoding: Encoding,
     coef: Floats,
     stored: Stored,
-    request: Request,
+    requests: list[Request],
 ) -> tuple[list[Round], Stored]:
     """Return how each class or target stands after X, y and the weights, and the new streams."""
     X, codes, weight = chunk
     X = without_duplicates(X)[0] if sparse.issparse(X) else X
     n_rows, n_features = X.shape
-    copied = n_rows * n_features if request.full or not sparse.issparse(X) else 0
+    copied = n_rows * n_features if requests[0].full or not sparse.issparse(X) else 0
     offsets = np.zeros(coef.shape)
     offsets[:, -1] = encoding.offsets
     streams = [_unpack(stored, number, line) for number, line in enumerate(coef - offsets)]
@@ -142,11 +142,13 @@ def absorb_chunk(
         targets = encoding.targets(np.arange(len(coef)), codes[part])
         targets = np.subtract(targets, offsets[:, -1:], order="C")
         if (loss := encoding.loss(0)).is_joint:
-            after = absorb_jointly(streams, rows, Losses(loss, targets, weight[part]), request)
+            after = absorb_jointly(streams, rows, Losses(loss, targets, weight[part]), requests[0])
         else:
             after = [
                 absorb(stream, rows, Losses(encoding.loss(number), target, weight[part]), request)
-                for number, (stream, target) in enumerate(zip(streams, targets, strict=True))
+                for number, (stream, target, request) in enumerate(
+                    zip(streams, targets, requests, strict=True)
+                )
             ]
         for number, (stream, last) in enumerate(after):
             streams[number] = stream

@@ -19,6 +19,8 @@ from .._types import Floats
 
 #: ``fit`` keeps whole matrices of up to so many numbers, since a stream may never come.
 _LARGEST_AFTER_FIT = 2**18
+#: A column is constant if its squares about its mean are less than this share of those summed.
+_LEAST_VARIATION = 1e-13
 #: Half the width over which a classifier's kink is spread, in units of the margin.
 MARGIN_WIDTH = 0.4
 #: This share of a kink is spread more widely.
@@ -40,10 +42,14 @@ class Summary(NamedTuple):
         """Summarise a Gram matrix, or sums and squares, of rows less a shift and with a 1."""
         sums = moments[-1] if full else moments[0]
         offset = sums[:-1] / (sums[-1] or 1.0)
+        squares = moments.diagonal()[:-1] if full else moments[1, :-1]
+        # What is left of a constant column is a rounding error, which must not pass for data.
+        varies = squares - offset * sums[:-1] > _LEAST_VARIATION * squares
         if full:
             scatter = moments[:-1, :-1] - np.outer(offset, sums[:-1])
-            return cls(float(sums[-1]), shift + offset, (scatter + scatter.T) / 2)
-        scatter = np.maximum(moments[1, :-1] - offset * sums[:-1], 0.0)
+            scatter = (scatter + scatter.T) / 2 * np.outer(varies, varies)
+        else:
+            scatter = (squares - offset * sums[:-1]) * varies
         return cls(float(sums[-1]), shift + offset, scatter)
 
     def merged(self, other: "Summary") -> "Summary":

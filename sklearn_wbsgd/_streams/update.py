@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .._input.targets import weighted_means
 from .._losses.base import Losses
 from .._losses.loops import NO_ANCHOR, survey
 from .._penalties.columns import ColumnRules
@@ -114,7 +115,7 @@ def centred(X: Matrix, weight: Floats, summary: Summary, request: Request) -> Ta
     if sparse.issparse(X) and not request.full:
         return Table.of(X)
     X = X.toarray() if sparse.issparse(X) else X
-    mean = summary.mean if summary.mass else weight @ X / weight.sum()
+    mean = summary.mean if summary.mass else weighted_means(X, weight)
     return Table.of(X, mean * request.fit_intercept)
 
 

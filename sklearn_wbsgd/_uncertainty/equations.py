@@ -60,7 +60,7 @@ def equations(model: Any, training: Training, encoding: Any, has_counts: bool) -
         elif model.loss == "huber":
             likelihood = Huber(number, epsilon=np.atleast_1d(model.epsilon_)[number])
         else:
-            residual, weight = training.residuals(encoding, number, own[0])
+            residual, weight = training.residuals(encoding, number, own[0]).gathered()
             n_rows, level = design.mass if has_counts else design.n_rows, encoding.quantile[number]
             width = max(
                 kernel_bandwidth(residual, weight, level, n_rows), roundings[number], 1 / LARGEST

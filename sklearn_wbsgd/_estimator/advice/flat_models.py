@@ -1,10 +1,10 @@
-"""Models that are optimal and yet hardly differ from a constant."""
+"""Hinge models that are optimal and yet hardly differ from a constant."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..._input.targets import Encoding, Labels
+from ..._input.targets import Labels
 from ..._solver.report import Round, Status
 from ..._types import Floats
 from ..training import ADVICE_TOL, Objective, Training
@@ -15,14 +15,6 @@ _FLAT_GAIN = 0.01
 _FLAT_TOL = 0.01
 #: Ranking the rows may use up this share of ``tol``.
 _RANKING_TOL = 0.8
-#: A regression's units are suspect if y in its own units would get this share of the penalty.
-_SUSPECT_UNITS = 0.1
-#: The penalty shapes a model if it is this share of the model's gain on a constant.
-_SHAPING = 0.2
-#: A weaker penalty is advised only if it gains this share of the constant's objective.
-_WORTH_ADVICE = 0.05
-#: It must also gain this many times what the given one does.
-_TIMES_THE_GAIN = 2.0
 
 
 def _penalty_of(training: Training, objective: Objective, coef: Floats) -> float:
@@ -71,39 +63,3 @@ def rank_flat_hinges(
         coef = coef + share * (smooth[number].coef - coef)
         rounds[number] = training.adopted(hinge, number, coef, fit) or rounds[number]
     return rounds, penalised
-
-
-def weaker_penalty(
-    training: Training, targets: Encoding, penalty: float, rounds: list[Round]
-) -> float | None:
-    """Return a penalty to try, if the units of y let this one flatten a robust regression.
-
-    A loss that grows linearly scales with y, and the penalty with its square.
-    """
-    if training.columns.excludes_zero.any() or not training.columns.is_penalised.any():
-        return None
-    given, trials = Objective(targets, penalty), {}
-    for number, fit in enumerate(rounds):
-        flat = training.flattened(fit.coef)
-        constant = training.value(given, number, flat)
-        gain = constant - fit.objective
-        if (
-            gain > _FLAT_GAIN * constant
-            and _penalty_of(training, given, fit.coef) < _SHAPING * gain
-        ):
-            continue
-        residual, weight = training.residuals(targets, number, flat)
-        spread = float(np.average(np.abs(residual), weights=weight))
-        share = constant / (weight.sum() * spread**2) if spread else 1.0  # of the squared error
-        if 0 < share < _SUSPECT_UNITS:
-            trials[number] = penalty * 10 ** np.floor(np.log10(share)), constant
-
-    for number, (weaker, constant) in sorted(trials.items(), key=lambda trial: trial[1]):
-        trial = training.solve(Objective(targets, weaker), [number], None, ADVICE_TOL)[number]
-        enough = (
-            _TIMES_THE_GAIN * (constant - rounds[number].objective),
-            _WORTH_ADVICE * constant,
-        )
-        if constant - trial.objective > max(enough):
-            return float(weaker)
-    return None

@@ -8,6 +8,7 @@ from ..._input.amounts import Amounts
 from ..._losses.deviance import CEILING
 from ..._penalties.columns import ColumnRules
 from ..._solver.report import Round
+from ..._types import Strength
 from ..training import Objective, Training
 from .separation import keeps_growing
 
@@ -57,11 +58,6 @@ def harmful_offset(training: Training, amounts: Amounts, rounds: list[Round]) ->
     return []
 
 
-def has_small_units(amounts: Amounts) -> bool:
-    """Whether a deviance is so slight that the default penalty may outweigh it."""
-    return any(loss.smoothing > 1 for loss in amounts.losses)
-
-
 def unbounded(training: Training, objective: Objective, rounds: list[Round]) -> list[str]:
     """Return a warning if free coefficients can take the means of some zeros ever nearer to 0."""
     loss_of = objective.encoding.loss
@@ -71,8 +67,8 @@ def unbounded(training: Training, objective: Objective, rounds: list[Round]) -> 
     return [f"The objective is within tol of its limit, but {at_infinity(objective.penalty)}"]
 
 
-def at_infinity(penalty: float) -> str:
-    remedy = "a penalty_factor above 0, or bounds" if penalty else "an alpha above 0"
+def at_infinity(penalty: Strength) -> str:
+    remedy = "a penalty_factor above 0, or bounds" if np.any(penalty) else "an alpha above 0"
     return (
         "the optimum is at infinity. Some coefficients have no finite optimum, as when a category "
         "has only zeros in y. The means of such rows are near 0, but the size of those "

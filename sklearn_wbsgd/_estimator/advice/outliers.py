@@ -14,7 +14,7 @@ from ..._problem.problem import RowValues
 from ..._rows.base import Chunk
 from ..._rows.bulk import Bulk, bulk_of, sample_of
 from ..._solver.report import Round, Status
-from ..._types import Floats
+from ..._types import Floats, Strength
 from ..training import Objective, Training
 
 #: The fit is repeated if pulling targets in makes the objective this many times smaller.
@@ -24,7 +24,7 @@ _REACHES = 30, 1e3, 1e5, 1e7
 
 
 def unswollen(
-    training: Training, targets: Targets, penalty: float, rounds: dict[int, Round], tol: float
+    training: Training, targets: Targets, penalty: Strength, rounds: dict[int, Round], tol: float
 ) -> dict[int, Round]:
     """Return the rounds, each with a model that does not depend on the size of its outliers."""
     chunks = np.array(training.design.rows.total(_bulk_of_targets))

@@ -35,7 +35,7 @@ def keeps_growing(
     training: Training, objective: Objective, numbers: list[int], rounds: list[Round]
 ) -> bool:
     """Whether a closer fit would still move some score far, which it does near no optimum."""
-    penalty = training.penalty(objective)
+    penalty = training.penalty(objective, numbers[0])
     if rounds[numbers[0]].status is not Status.CONVERGED or penalty.is_coercive:
         return False
     design, starts = training.design, np.array([each.coef for each in rounds])

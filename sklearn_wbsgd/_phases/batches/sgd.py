@@ -18,7 +18,7 @@ from ..._types import Floats
 from ..base import Phase, Result, State
 from .gradient_steps import Iterate, Method, run_steps
 from .sgd_plan import make_plan
-from .sgd_rules import first_energy, make_rule, widened
+from .sgd_rules import first_energy, lengthened, make_rule, widened
 
 #: The steps double from check to check, until checks are so many passes apart.
 _PASSES_APART = 8
@@ -100,13 +100,16 @@ class Running(Sgd):
     def take_steps(self, count: int) -> Floats:
         """Take ``count`` steps and return the sum of their iterates."""
         problem, (chunk, metric, _, batches, delay) = self.problem, self.plan
+        rule = self.rule
+        if self.settings.step_size == "auto":
+            rule = lengthened(rule, problem, self.plan, float(self._last.objective[0]))
         method = Method(
             rows=chunk.table.rows,
             losses=Losses(problem.loss, problem.targets, chunk.weight),
             ridge=problem.penalty.l2,
             metric=metric,
             partition=batches.partition,
-            rule=self.rule,
+            rule=rule,
             delay=delay,
         )
         iterate = Iterate.at(self.coef, self._energy, self._tally)

@@ -38,13 +38,30 @@ def make_rule(problem: Problem, settings: Settings, plan: Plan, norms: Floats) -
     if is_defined and settings.step_size != "auto":
         return rule
     longer, wider = (_TAIL_STEP, _TAIL_RADIUS) if problem.loss.has_tails else (1.0, 1.0)
-    overshoot = 1 / plan.penalty if plan.penalty else np.inf  # the penalty would flip a sign
     curvature = _mean_penalty(problem, plan)
     return rule._replace(
-        constant=min(longer * _LONGEST_CONSTANT * rule.constant, overshoot),
+        constant=min(longer * _LONGEST_CONSTANT * rule.constant, _overshoot(plan)),
         harmonic=1 / curvature if curvature else np.inf,
         radius=wider * _first_radius(problem, plan),
     )
+
+
+def _overshoot(plan: Plan) -> float:
+    """Return the length beyond which the penalty would flip the sign of a coefficient."""
+    return 1 / plan.penalty if plan.penalty else np.inf
+
+
+def lengthened(rule: Rule, problem: Problem, plan: Plan, objective: float) -> Rule:
+    """Return an automatic rule whose constant suits rows far out on a straight part of the loss.
+
+    There, the loss has the curvature of its slope over the residual, as far as a step can tell.
+    """
+    loss = problem.loss
+    inverse_curvature = objective / problem.design.mass / loss.steepest / loss.steepest
+    if not (loss.is_piecewise and inverse_curvature > loss.smoothing > 0):
+        return rule
+    constant = rule.constant * inverse_curvature / loss.smoothing
+    return rule._replace(constant=min(constant, _overshoot(plan)))
 
 
 def _smooth(problem: Problem, settings: Settings, plan: Plan, norms: Floats) -> Rule:
