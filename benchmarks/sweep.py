@@ -28,9 +28,9 @@ MODELS = {
     "ridge": WeightedBatchRegressor(),
     "least squares": WeightedBatchRegressor(0),
     "quantile 0.9, no penalty": WeightedBatchRegressor(0, loss="quantile", quantile=0.9),
-    "absolute error": WeightedBatchRegressor(1.0, loss="absolute_error"),
-    "Huber": WeightedBatchRegressor(1.0, loss="huber"),
-    "epsilon-insensitive": WeightedBatchRegressor(1.0, loss="epsilon_insensitive"),
+    "absolute error": WeightedBatchRegressor(loss="absolute_error"),
+    "Huber": WeightedBatchRegressor(loss="huber"),
+    "epsilon-insensitive": WeightedBatchRegressor(loss="epsilon_insensitive"),
     "Poisson": WeightedBatchRegressor(loss="poisson"),
     "Gamma": WeightedBatchRegressor(loss="gamma"),
     "Tweedie, no penalty": WeightedBatchRegressor(0, loss="tweedie"),
@@ -38,9 +38,9 @@ MODELS = {
     "squared hinge": WeightedBatchSVC(loss="squared_hinge"),
     "logistic": WeightedBatchLogisticRegression(),
     "softmax": WeightedBatchLogisticRegression(),
-    "lasso": WeightedBatchRegressor(1.0, l1_ratio=1),
+    "lasso": WeightedBatchRegressor(l1_ratio=1),
     "positive least squares": WeightedBatchRegressor(0, positive=True),
-    "L1 quantile 0.9": WeightedBatchRegressor(1.0, loss="quantile", quantile=0.9, l1_ratio=1),
+    "L1 quantile 0.9": WeightedBatchRegressor(loss="quantile", quantile=0.9, l1_ratio=1),
     "L1 Poisson": WeightedBatchRegressor(loss="poisson", l1_ratio=1),
     "elastic-net hinge": WeightedBatchSVC(l1_ratio=0.5),
     "L1 logistic": WeightedBatchLogisticRegression(l1_ratio=1),
@@ -118,7 +118,8 @@ def try_model(name, label, X, y, options):
     faults = ["warning"] * warned
     faults += ["slow"] * (seconds > SLOW and factor_seconds(X.shape[1]) < SLOW_FACTOR)
     if not options.no_optimum:
-        key = f"sweep/{name.replace('/', '-')}-{options.target}-{label}"
+        numbers = (f"{getattr(model, each, 0):.9g}" for each in ("alpha_", "epsilon_"))
+        key = "-".join([f"sweep/{name.replace('/', '-')}", str(options.target), label, *numbers])
         best = cached(key, lambda: reference.optima(model, X, y))
         claim = model.tol if model.converged_ else model.gap_
         faults += ["false claim"] * (not reference.is_within(claim, model, X, y, best=best))

@@ -58,9 +58,9 @@ def objectives(model, X, y, weight, coef, intercept):
         scores = _softmax_scores(X, coef, intercept, signs.argmax(axis=1))
         losses = reference.row_losses(model, signs, scores)
         return np.array([weight @ losses + reference.penalty_of(model, coef.T)])
-    values = []
+    values, given = [], model
     for target, own, constant in zip(targets, coef, intercept, strict=True):
-        target = target[keep]
+        target, model = target[keep], reference.with_numbers(given, len(values))
         if reference.power_of(model):
             scores = _differences(X, own, constant, 0 * target)
             if len(near := np.flatnonzero(np.abs(np.exp(scores) - target) < 1e-3 * target)):

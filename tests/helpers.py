@@ -11,7 +11,8 @@ from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegresso
 from sklearn_wbsgd._solver import policy
 
 MARGIN_LOSSES = ["hinge", "squared_hinge"]
-ROBUST_LOSSES = ["absolute_error", "quantile", "huber", "epsilon_insensitive"]
+THRESHOLD_LOSSES = ["huber", "epsilon_insensitive"]
+ROBUST_LOSSES = ["absolute_error", "quantile", *THRESHOLD_LOSSES]
 EVERY_LOSS = ["squared_error", *ROBUST_LOSSES, *MARGIN_LOSSES]
 THREE_LOSSES = ["squared_error", *MARGIN_LOSSES]
 DEVIANCES = ["poisson", "gamma", "tweedie"]
@@ -21,10 +22,13 @@ SHAPES = [{"l1_ratio": 1}, {"l1_ratio": 0.5}, {"positive": True}, {"l1_ratio": 1
 
 
 def model_for(loss, **parameters):
+    """Return a seeded model whose objective is known before it is fitted."""
     if loss in LOG_LOSSES:
         return WeightedBatchLogisticRegression(**{"random_state": 0} | parameters)
-    kind = WeightedBatchSVC if loss in MARGIN_LOSSES else WeightedBatchRegressor
-    return kind(loss=loss, **{"random_state": 0} | parameters)
+    if loss in MARGIN_LOSSES:
+        return WeightedBatchSVC(loss=loss, **{"random_state": 0} | parameters)
+    numbers = {"alpha": 1.0} | ({"epsilon": 0.1} if loss in THRESHOLD_LOSSES else {})
+    return WeightedBatchRegressor(loss=loss, **{"random_state": 0} | numbers | parameters)
 
 
 def target_for(loss, y):

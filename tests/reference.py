@@ -1,5 +1,6 @@
 """Objectives and their optima, found without the package under test."""
 
+import copy
 from types import SimpleNamespace
 
 import clarabel
@@ -15,6 +16,23 @@ TALLEST_CONIC, LARGEST_CONIC = 1200, 50_000
 
 def dense(X):
     return np.asarray(X.toarray() if sparse.issparse(X) else X, dtype=float)
+
+
+def with_numbers(model, target=0):
+    """Return a regressor with what "auto" stood for in its fit. Other tests check those values."""
+    names = [name for name in ("alpha", "epsilon") if getattr(model, name, None) == "auto"]
+    other = copy.copy(model) if names else model
+    for name in names:
+        found = np.atleast_1d(getattr(model, f"{name}_", {"alpha": 1.0, "epsilon": 0.0}[name]))
+        assert hasattr(model, "coef_") or not _needs_a_fit(model, name), f"{name} is unknown"
+        setattr(other, name, float(found[target % len(found)]))
+    return other
+
+
+def _needs_a_fit(model, name):
+    if name == "alpha":
+        return model.loss != "squared_error" or model.l1_ratio
+    return model.loss in ("huber", "epsilon_insensitive")
 
 
 def loss_of(model):
@@ -42,7 +60,7 @@ def row_losses(model, y, prediction):
 
     Under a log link, the prediction is the logarithm of the mean.
     """
-    if power := power_of(model):
+    if power := power_of(model := with_numbers(model)):
         return deviances(power, y, prediction)
     residual, name = y - prediction, loss_of(model)
     if name == "log_loss":
@@ -71,7 +89,7 @@ def _factor(model):
 
 
 def _strength(model):
-    return float(np.inf > model.C) if is_classifier(model) else 2 * model.alpha
+    return float(np.inf > model.C) if is_classifier(model) else 2 * with_numbers(model).alpha
 
 
 def _penalty(model):
@@ -144,7 +162,12 @@ def objectives(model, X, y, weight=None):
     if targets[0].ndim == 1:
         parts = zip(targets, coefs, np.broadcast_to(model.intercept_, len(coefs)), strict=True)
     X, weight = dense(X), _weights(weight, y)
-    return np.array([_value(model, X, target, weight, *line) for target, *line in parts])
+    return np.array(
+        [
+            _value(with_numbers(model, k), X, target, weight, *line)
+            for k, (target, *line) in enumerate(parts)
+        ]
+    )
 
 
 def optima(model, X, y, weight=None):
@@ -170,11 +193,12 @@ def solutions(model, X, y, weight=None):
     span = sparse.identity(X.shape[1])
     if X.shape[1] > len(X) and _penalty(model) and is_ridge:
         span = np.linalg.qr(X.T)[0]  # the optimum lies in the span of the rows
-    for target in targets_of(model, y):
-        coef, intercept = solve(model, X @ span, target[keep], weight)
+    for number, target in enumerate(targets_of(model, y)):
+        own = with_numbers(model, number)
+        coef, intercept = solve(own, X @ span, target[keep], weight)
         coef = span @ coef
         yield (
-            _value(model, X, target[keep], weight, coef, intercept),
+            _value(own, X, target[keep], weight, coef, intercept),
             coef,
             intercept - shift @ coef,
         )
@@ -382,7 +406,10 @@ def is_within(tol, model, X, y, weight=None, best=None):
             SimpleNamespace(loss="absolute_error") if model.loss == "epsilon_insensitive" else model
         )
         floor = np.array(
-            [mass @ row_losses(exact, t, t * (1 - share)) for t in targets_of(model, y)]
+            [
+                mass @ row_losses(with_numbers(exact, k), t, t * (1 - share))
+                for k, t in enumerate(targets_of(model, y))
+            ]
         )
     best = optima(model, X, y, weight) if best is None else best
     return tol == np.inf or np.all(objectives(model, X, y, weight) <= best * (1 + tol) + floor)

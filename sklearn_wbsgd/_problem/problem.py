@@ -21,6 +21,8 @@ from .._losses.base import Loss
 from .._losses.loops import NO_ANCHOR
 from .._penalties.columns import ColumnRules
 from .._penalties.penalty import Penalty
+from .._preconditioners.columns import widest_block
+from .._preconditioners.some_columns import basis_of
 from .._rows.base import Chunk, InMemory, PerChunk
 from .._rows.design import Design, as_chunk, measure
 from .._rows.table import stacked
@@ -173,9 +175,23 @@ class Problem:
         return replace(self, penalty=rules.penalty(0.0, fit_intercept=True))
 
     def feasible(self, coef: Floats) -> Floats:
-        """Return coefficients within the bounds, and without a part that a joint loss ignores."""
+        """Return coefficients within the bounds, and without parts that change no objective."""
         coef = self.penalty.clipped(coef)
+        if self.penalty.has_kinks:  # otherwise the preconditioners keep steps clear of such parts
+            coef = self._shortest(coef)
         return self.penalty.without_common_part(coef) if self.loss.is_joint else coef
+
+    def _shortest(self, coef: Floats) -> Floats:
+        """Return the smallest coefficients that predict alike, if free columns repeat others."""
+        penalty = self.penalty
+        chosen = np.flatnonzero((penalty.is_free & ~penalty.is_kinked)[:-1])
+        if not 0 < len(chosen) <= widest_block():
+            return coef
+        find = partial(basis_of, self.design, chosen, penalty.l2, penalty.is_held)
+        basis = self.design.memo.get(("free basis", chosen.tobytes()), find)
+        used, coef = np.append(chosen, -1), coef.copy()
+        coef[:, used] = basis.shortest(coef[:, used])
+        return coef
 
     def shared(self, numbers: Floats) -> Floats:
         """Return numbers of each class as they count in its objective."""

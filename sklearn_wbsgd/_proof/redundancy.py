@@ -4,14 +4,15 @@ The model can move very far along a combination of columns that is nearly zero. 
 distance, a slope that is no larger than a rounding error adds up.
 """
 
+from functools import partial
+
 import numpy as np
 
 from .._penalties import conjugate
-from .._preconditioners.basis import Basis, find_basis
+from .._preconditioners.basis import Basis
 from .._preconditioners.columns import widest_block
-from .._preconditioners.hessian import gram_matrices
+from .._preconditioners.some_columns import basis_of, products
 from .._problem.problem import Point, Problem, RowValues
-from .._rows import gram as grams
 from .._rows.base import Chunk
 from .._types import Floats, Indices
 
@@ -51,7 +52,7 @@ def with_forgiven(
     if problem.loss.constant_curvature:
         return bound
     # A ridge curves everywhere, so only the rows' part of the change counts here.
-    change = design.rows.total(_products, chosen=chosen, vectors=slopes @ basis.extra)[1]
+    change = design.rows.total(products, chosen=chosen, vectors=slopes @ basis.extra)[1]
     return bound + np.sqrt(problem.shared(change.diagonal()) / size) * point.objective
 
 
@@ -62,28 +63,11 @@ def _widened(bound: Floats, point: Point, share: Floats | float) -> Floats:
 
 def _basis_of(problem: Problem, chosen: Indices) -> Basis:
     """Return the basis of some columns and the intercept."""
-    design, used = problem.design, np.append(chosen, problem.design.n_columns)
-    ridge = problem.penalty.l2[used] / float(problem.natural_step.max())
-
-    def products(vectors: Floats) -> tuple[Floats, Floats]:
-        return design.rows.total(_products, chosen=chosen, vectors=vectors)
-
-    def find() -> Basis:
-        if design.gram is None:
-            gram = gram_matrices(design, None, columns=[chosen])[0]
-        else:
-            gram = design.gram[np.ix_(used, used)]
-        live = np.flatnonzero(((design.squares > 0) & ~problem.penalty.is_held)[used])
-        return find_basis(
-            gram, products, live, ridge, design.magnitudes[used], design.swamping[chosen]
-        )
-
-    key = "basis", ridge.tobytes(), problem.penalty.is_held.tobytes()
+    design, penalty = problem.design, problem.penalty
+    ridge = penalty.l2 / float(problem.natural_step.max())
+    find = partial(basis_of, design, chosen, ridge, penalty.is_held)
+    key = "basis", ridge.tobytes(), penalty.is_held.tobytes()
     return design.memo.get(key, find) if len(chosen) == design.n_columns else find()
-
-
-def _products(chunk: Chunk, *, chosen: Indices, vectors: Floats) -> tuple[Floats, Floats]:
-    return grams.products(chunk.table.columns(chosen), chunk.weight, vectors)
 
 
 def _squares(chunk: Chunk, values: RowValues) -> Floats:

@@ -34,7 +34,7 @@ def by_duration(model, X, easy, y):
     centred = sparse.linalg.LinearOperator(
         easy.shape, lambda w: easy @ w - means @ w, lambda r: easy.T @ r - means * r.sum()
     )
-    damping = (model.alpha * (model.penalty_factor is None)) ** 0.5
+    damping = (model.alpha_ * (model.penalty_factor is None)) ** 0.5
     coef = lsqr(centred, y - y.mean(), damp=damping, atol=1e-12, btol=1e-12)[0]
     rival = np.append(coef[:-1], [-coef[-1], coef[-1]])
     return exact.objectives(model, X, y, np.ones(len(y)), rival, y.mean() - means @ coef)[0]

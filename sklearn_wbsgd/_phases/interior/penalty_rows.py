@@ -266,7 +266,7 @@ def _rounded(state: State, small: Problem, found: Point) -> tuple[Point, bool]:
     effect = np.abs(snapped - coef) * sizes * design.mass * _largest_dual(problem)
     is_harmless = effect * sum(kinks.picking.n_rows for kinks in rows.kinks) < allowed
     for trial in snapped, np.where(is_harmless, snapped, coef):
-        point = problem.evaluate(trial[None], anchor=duals, width=np.inf)
+        point = problem.evaluate(problem.feasible(trial[None]), anchor=duals, width=np.inf)
         if (point.objective <= found.objective + allowed).all():
             break
     return point, trial is snapped
