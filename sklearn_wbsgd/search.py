@@ -41,8 +41,8 @@ _RULES = {
 class PathSearchCV(WithTooltips, GridSearchCV):
     """Choose ``alpha`` or ``C`` by cross-validation, with one path of fits for each fold.
 
-    It gives the answers of `sklearn.model_selection.GridSearchCV` on the same values, and has
-    its attributes and methods.
+    It gives the answers of `sklearn.model_selection.GridSearchCV` on the same values and
+    scorer, and has its attributes and methods.
 
     Parameters
     ----------
@@ -55,7 +55,9 @@ class PathSearchCV(WithTooltips, GridSearchCV):
     cv : int, splitter or iterable, default=None
         As in ``GridSearchCV``: five folds by default, stratified for a classifier.
     scoring : str, callable, list, dict or None, default=None
-        As in ``GridSearchCV``: the estimator's ``score`` by default.
+        As in ``GridSearchCV``, but None means the loss that was fitted: R² or D² where they
+        measure that loss, and otherwise minus its mean. For the SVC it is the area under the ROC
+        curve. The search's own ``score`` uses the same measure.
     rule : {"best", "one_se"}, default="best"
         "one_se" takes the strongest penalty whose mean score is within one standard error of
         the best.
@@ -201,7 +203,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
             name = chain.prefix + chain.model._strength
             self.cv_results_ = results.tabulate(name, search.values, scored)
             self.n_splits_ = search.n_splits
-            self.scorer_ = scoring.scorers.get(None, scoring.scorers)
+            self.scorer_ = search.scoring.scorers.get(None, search.scoring.scorers)
             notes = scored.notes + self._choose(name, search, scored)
             if self.refit:
                 start = time.perf_counter()
@@ -241,6 +243,11 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         else:
             metric = self.refit if self.multimetric_ else "score"
             scores = scored.scores[self.refit if self.multimetric_ else None]
+            if not (table[f"mean_test_{metric}"] > -np.inf).any():
+                raise ValueError(
+                    f"No value of {name} has a score on every fold, so none can be chosen. "
+                    + next(iter(scored.notes), "Use another scoring, or folds with more rows.")
+                )
             # Of equal scores, GridSearchCV takes the value that was given first.
             best = int(np.lexsort((search.order, table[f"rank_test_{metric}"]))[0])
             is_empty = [bool(column.all()) for column in scored.is_empty.T]
@@ -256,7 +263,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         if not is_classifier(self.estimator):
             return []
         scoring = self.refit if self.multimetric_ else self.scoring
-        is_accuracy = scoring in (None, "accuracy")
+        is_accuracy = scoring == "accuracy"
         gains = not is_accuracy or self.best_score_ > search.constant_accuracy() + _TIE
         if gains and not is_empty:
             return []
@@ -265,7 +272,7 @@ class PathSearchCV(WithTooltips, GridSearchCV):
             " A score that counts only the predicted labels can miss what a model knows about a "
             f"rare class. Try scoring={finer!r}."
         )
-        return ["No value beat a model that predicts a constant." + remedy * (scoring != finer)]
+        return ["No value beat a model that predicts a constant." + remedy * is_accuracy]
 
     def drop_summary(self) -> Self:
         """Remove the summary of the training data from ``best_estimator_``.

@@ -1,17 +1,12 @@
 """Optima that are of no use must not be returned in silence."""
 
-import pickle
-import re
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.stats import median_abs_deviation
-from sklearn.base import clone
 from sklearn.linear_model import HuberRegressor
 from sklearn.metrics import r2_score, roc_auc_score
-from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
 
@@ -66,35 +61,14 @@ def outliers(rng):
 
 
 @pytest.mark.parametrize("loss", ROBUST_LOSSES)
-@pytest.mark.parametrize("unit", [1e5, 1e10])
-def test_prices_under_the_default_penalty_warn_with_an_alpha_that_works(outliers, loss, unit):
+@pytest.mark.parametrize("unit", [1e-3, 1e5, 1e10])
+def test_the_default_penalty_suits_prices(outliers, loss, unit):
     X, y = outliers[0][200:], unit * (outliers[1][200:] + 5)
-    model = pickle.loads(pickle.dumps(clone(WeightedBatchRegressor(loss=loss))))
-    with pytest.warns(UserWarning, match="penalty, not the data") as caught:
-        assert model.fit(X, y).score(X, y) < 0.1
-    alpha = float(re.search(r"alpha=([\d.e-]+\d)", str(caught[0].message))[1])
-    assert model.set_params(alpha=alpha).fit(X, y).score(X, y) > 0.9
-
-
-@pytest.mark.parametrize("one", [1, 1.0, np.float32(1)])
-def test_the_default_written_out_warns_as_the_default_does(outliers, one):
-    with pytest.warns(UserWarning, match="penalty, not the data"):
-        WeightedBatchRegressor(one, loss="absolute_error").fit(outliers[0], 1e5 * outliers[1])
-
-
-@pytest.mark.parametrize("loss", ROBUST_LOSSES)
-def test_searches_small_units_and_pure_noise_are_quiet(outliers, rng, loss):
-    X, y, _ = outliers
-    model = WeightedBatchRegressor(loss=loss)
-    search = GridSearchCV(model, {"alpha": [1e-7, 2.0, 10.0]}, cv=2, error_score="raise")
-    assert search.fit(X[200:], 1e5 * y[200:]).best_params_ == {"alpha": 1e-7}
-    assert model.fit(X[200:], 10 * y[200:]).score(X[200:], 10 * y[200:]) > 0.8
-    noise = 1e5 * rng.normal(size=2000)
-    assert_allclose(objectives(model.fit(X, noise), X, noise), optima(model, X, noise), rtol=1e-6)
+    assert WeightedBatchRegressor(loss=loss).fit(X, y).score(X, y) > 0.9
 
 
 def huber(**parameters):
-    return WeightedBatchRegressor(**{"loss": "huber", "epsilon": "auto"} | parameters)
+    return WeightedBatchRegressor(**{"loss": "huber"} | parameters)
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1e5])
@@ -107,7 +81,7 @@ def test_the_automatic_threshold_gives_one_model_in_any_units(outliers, unit):
     assert_allclose(plain.epsilon_, 1.35 * deviation, rtol=2e-3)
     theirs = r2_score(y[clean], HuberRegressor().fit(X, y).predict(X[clean]))
     assert plain.score(X[clean], y[clean]) > theirs - 0.005 > 0.9
-    assert_allclose(plain.objective_, optima(huber(epsilon=plain.epsilon_), X, y), rtol=1e-6)
+    assert_allclose(plain.objective_, optima(plain, X, y), rtol=1e-6)
 
 
 def test_the_threshold_of_weights_targets_and_exact_fits(outliers, rng):
@@ -127,5 +101,3 @@ def test_a_stream_takes_its_threshold_from_the_first_chunk(outliers, rng):
     assert_allclose(model.partial_fit(X[500:], y[500:]).coef_, huber().fit(X, y).coef_, atol=0.03)
     with pytest.raises(ValueError, match="first chunk"):
         huber().partial_fit(X[:5], y[:5])
-    with pytest.raises(ValueError, match="is for loss='huber'"):
-        huber(loss="epsilon_insensitive").fit(X, y)

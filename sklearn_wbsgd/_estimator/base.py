@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._batching.lipschitz import ESTIMATORS
 from .._batching.partition import PARTITIONS
 from .._batching.sampling import SAMPLINGS
-from .._input import columns
+from .._input import columns, limits
 from .._input import validation as check
 from .._input.targets import Digest, Encoding
 from .._penalties.columns import ColumnRules
@@ -286,15 +286,23 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         remedy = "a larger C" if self._strength == "C" else "a smaller alpha"
         return [f"Every {which} is zero under the default L1 penalty. Try {remedy}."]
 
-    def _load(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Loaded:
+    def _load(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        groups: Any = None,
+        sizes: limits.Limits = limits.FIT,
+    ) -> Loaded:
         columns.check_labels(X, **{name: getattr(self, name) for name in columns.RULES})
         if check.is_lazy(X):
-            return self._load_on_dask(X, y, sample_weight, groups)
+            return self._load_on_dask(X, y, sample_weight, groups, sizes)
         check_order(X, groups=groups)
         rows, values, weight = self._check_data(X, y, sample_weight, reset=True)
-        rules = self._column_rules()
         check.require_some_weight(weight)
         encoding = self._encoding(values, weight)
+        sizes.check(self.n_features_in_, len(encoding.offsets))
+        rules = self._column_rules()
         codes, weight = encoding.encode(values, weight)
         groups = check.check_groups(groups, len(weight))
         design = prepare(rows, weight, codes, bool(self.fit_intercept), rules.excludes_zero, groups)
@@ -304,11 +312,14 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
             design = with_room_for(design, len(encoding.offsets))
         return design, encoding, lambda: (X, y, sample_weight)
 
-    def _load_on_dask(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Loaded:
+    def _load_on_dask(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, sizes: limits.Limits
+    ) -> Loaded:
         from .._dask.chunks import empty_like
         from .._dask.loading import Checked, check_request
 
         validate_data(self, empty_like(X), np.empty(0), skip_check_array=True)
+        sizes.check(self.n_features_in_)
         loss = getattr(self, "loss", "log_loss")
         rules = self._column_rules()
         check_request(self.solver, loss, rules.has_kinks, self.n_features_in_)
@@ -321,6 +332,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
             bool(self.fit_intercept),
             needed=rules.excludes_zero,
         )
+        sizes.check(self.n_features_in_, len(prepared[1].offsets))
         return *prepared, checked.collections
 
     def _training(self, design: Design, kept: Indices | None = None) -> Training:
@@ -352,6 +364,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         ):
             X, y, weight = self._check_data(X, y, sample_weight, reset=first)
             encoding, intercept = encoding_of(y, weight), bool(self.fit_intercept)
+            limits.STREAM.check(X.shape[1], len(encoding.offsets))
             codes, weight = encoding.encode(y, weight)
             if not weight.any():
                 undo()

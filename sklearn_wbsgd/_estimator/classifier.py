@@ -11,6 +11,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 from sklearn.utils.validation import check_is_fitted
 
+from .._input import limits
 from .._input import validation as check
 from .._input.targets import Digest, Labels, digest_of_labels
 from .._types import Floats
@@ -59,6 +60,7 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
         if 2 * len(classes) > len(y):  # whole numbers that repeat are labels beyond doubt
             check_classification_targets(y)
             classes = np.unique(y)
+        limits.check_classes(len(classes))
         self.classes_ = classes
         if self.offset_column is not None and len(classes) > 2:
             raise ValueError(
@@ -151,7 +153,8 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
                 )
             self._declare(classes)
             labels = np.unique(y) if y.dtype.kind in "biu" else unique_labels(y)
-            unknown = [label for label in labels.tolist() if label not in self.classes_.tolist()]
+            known = set(self.classes_.tolist())
+            unknown = [label for label in labels.tolist() if label not in known]
             if unknown:
                 raise ValueError(
                     f"y has labels {unknown}, which are not in classes {self.classes_}."
@@ -171,6 +174,7 @@ class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
         elif given is None or len(given) < 2:
             raise ValueError("The first call to partial_fit needs classes, with 2 labels or more.")
         else:
+            limits.check_classes(len(given))
             self.classes_ = given
 
     def decision_function(self, X: Any) -> Floats:

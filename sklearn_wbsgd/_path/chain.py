@@ -92,6 +92,8 @@ class Head(NamedTuple):
 class Chain:
     def __init__(self, estimator: Any) -> None:
         self.estimator, self.model, names = estimator, estimator, []
+        #: The pipelines and transforms of the target, outermost first, and then the model.
+        self.links = [estimator]
         #: What comes before the arguments of the model's ``fit``.
         self._fit_prefix = ""
         while True:
@@ -103,6 +105,7 @@ class Chain:
             else:
                 break
             names.append(name)
+            self.links.append(self.model)
         #: The model's name in the estimator, and what comes before those of its parameters.
         self.place, self.prefix = "__".join(names), "".join(f"{name}__" for name in names)
 

@@ -14,11 +14,13 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._estimator.progress import Tally
+from .._input import limits
 from .._input import validation as check
 from .._runtime.threads import threads
-from .._types import Indices
+from .._types import Floats, Indices
 from . import folds, grid, leave_one_out
 from .chain import Chain, Head
+from .default_scores import default_scoring
 from .moments import SharedMoments
 from .results import Scored
 from .scoring import Scoring, has_our_methods
@@ -44,9 +46,20 @@ class CrossValidation:
         model.random_state = check.draw_seed(model.random_state)
         self._data = Data(model, lambda: self._whole[1])
         self._loaded = None if chain.place else self._data.loaded  # other steps may mend the data
+        self._classes = np.unique(y) if is_classifier(model) else None
+        limits.check_classes(0 if self._classes is None else len(self._classes))
         self._splitter = check_cv(request.cv, y, classifier=is_classifier(model))
         self._leaves_one_out = leave_one_out.leaves_one_out(self._splitter, len(y))
         self.n_splits = len(y) if self._leaves_one_out else len(self.splits)
+        self.scoring, is_default = request.scoring, request.scoring.given == {None: None}
+        needs_loss = is_default and self._lacks_comparisons()
+        if is_default:
+            chosen = default_scoring(chain, needs_loss)
+            self.scoring = Scoring.of(chain.estimator, chosen, self.scoring.params[None])
+        #: What multiplies each fold's scores, so that their plain mean is the right one.
+        self._shares = np.ones(self.n_splits)
+        if needs_loss or self._leaves_one_out or all(len(test) == 1 for _, test in self.splits):
+            self._shares = self._relative_weights()
 
         given = grid.resolved(self._data, request.values)
         #: The place of each value among those given.
@@ -57,6 +70,21 @@ class CrossValidation:
     def splits(self) -> list[tuple[Indices, Indices]]:
         X, y = self._given
         return _checked(self._splitter.split(X, y, **self._request.split_params), len(y))
+
+    def _lacks_comparisons(self) -> bool:
+        """Whether some fold tests only one row, or no fold tests two that differ in y."""
+        if self._leaves_one_out or any(len(test) == 1 for _, test in self.splits):
+            return True
+        y = np.asarray(self._given[1])
+        return all((y[test] == y[test[0]]).all() for _, test in self.splits)
+
+    def _relative_weights(self) -> Floats:
+        """Return the weight of each fold's test rows, over the mean of those weights."""
+        weight = check.check_weights(self.scoring.weight, len(self._given[1]))
+        if not self._leaves_one_out:
+            weight = np.array([weight[test].sum() for _, test in self.splits])
+        check.require_some_weight(weight)
+        return weight / weight.mean()
 
     @cached_property
     def _whole(self) -> tuple[Head, tuple[Any, Any, Any]]:
@@ -71,22 +99,20 @@ class CrossValidation:
             tally.count(self.n_splits * len(self.values))
             for _ in range(self.n_splits):
                 on_fold()
-            return scored
+            return scored.times(self._shares)
         outcomes = []
-        for outcome in self._outcomes(n_jobs, tally):
-            outcomes.append(outcome)
+        for outcome, share in zip(self._outcomes(n_jobs, tally), self._shares, strict=True):
+            outcomes.append(outcome if share else outcome._replace(notes=[]))
             on_fold()
-        return Scored.of(outcomes)
+        return Scored.of(outcomes).times(self._shares)
 
     def _in_closed_form(self) -> Scored | None:
         """Return the scores of all folds at once, if `leave_one_out` can give them."""
-        model, scoring, start = self._model, self._request.scoring, time.perf_counter()
+        model, scoring, start = self._model, self.scoring, time.perf_counter()
         if not (self._leaves_one_out and self._loaded and has_our_methods(model)):
             return None
         design, encoding = self._loaded
-        weights = [own.get("sample_weight") for own in scoring.params.values()]
         every_row_counts = design.n_rows == self.n_splits
-        every_row_counts &= all(np.all(each) for each in weights if each is not None)
         names = list(scoring.given.values())
         is_known = all(isinstance(name, str) and name in leave_one_out.ROW_SCORES for name in names)
         if not (every_row_counts and is_known):
@@ -116,15 +142,14 @@ class CrossValidation:
         workers = min(effective_n_jobs(n_jobs), len(self.splits))
         if workers > 1 and model.n_jobs is None:
             model.n_jobs = max(1, cpu_count() // workers)
-        classes = np.unique(self._given[1]) if is_classifier(model) else None
         job = folds.Job(
             self._chain,
             model,
             self.values,
             *self._given,
             request.fit_params,
-            request.scoring,
-            classes,
+            self.scoring,
+            self._classes,
         )
         tasks = (
             delayed(folds.run)(job, *split, shared and shared.of_fold(number), tally)
@@ -141,13 +166,12 @@ class CrossValidation:
 
     def constant_accuracy(self) -> float:
         """Return the mean accuracy over the folds of always predicting the commonest class."""
-        labels, params = np.ravel(self._given[1]), next(iter(self._request.scoring.params.values()))
-        weight = np.asarray(params.get("sample_weight", np.ones(len(labels))))
+        labels = np.ravel(self._given[1])
+        weight = check.check_weights(self.scoring.weight, len(labels))
         codes = np.unique(labels, return_inverse=True)[1]
         hits = weight * (codes == np.bincount(codes, weight).argmax())
-        return float(
-            np.mean([hits[test].sum() / (weight[test].sum() or 1) for _, test in self.splits])
-        )
+        accuracies = [hits[test].sum() / (weight[test].sum() or 1) for _, test in self.splits]
+        return float(np.mean(self._shares * accuracies))
 
     def refitted(self, value: float) -> Any:
         """Return the estimator fitted to all rows."""

@@ -45,6 +45,15 @@ class Scored(NamedTuple):
             notes=[note for fold in folds for note in fold.notes],
         )
 
+    def times(self, factors: Floats) -> "Scored":
+        """Multiply each fold's scores by a factor. Under a factor of 0, a fold needs no score."""
+        counts = factors[:, None] > 0
+        scores = {
+            metric: np.where(counts, table, 0.0) * factors[:, None]
+            for metric, table in self.scores.items()
+        }
+        return self._replace(scores=scores)
+
 
 def tabulate(name: str, values: list[float], scored: Scored) -> dict[str, Any]:
     """Return ``cv_results_`` with the keys of `sklearn.model_selection.GridSearchCV`."""
@@ -104,8 +113,6 @@ def _is_rising(table: Floats) -> bool:
 def doubts(name: str, values: list[float], table: Floats, best: int, is_empty: bool) -> list[str]:
     """Return warnings about the best place. No penalty is stronger than one that ``is_empty``."""
     means = table.mean(axis=0)
-    if np.isnan(means).all():
-        return [f"No value has a score on every fold, so {name}={values[best]:g} is arbitrary."]
     found = [] if np.isfinite(means).all() else [f"Some mean scores are not finite: {means}."]
     if best == 0 and not is_empty:
         table, beyond = table[:, ::-1], "stronger"

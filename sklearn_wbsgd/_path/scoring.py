@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
@@ -17,6 +16,7 @@ from .._rows.design import working_memory
 from .._runtime.threads import split
 from .._types import Floats
 from .chain import Head
+from .default_scores import ClassScorer, LossScorer
 from .walk import twin
 
 #: The results of one model. Their key is None unless the scoring gives several.
@@ -32,8 +32,6 @@ class Scoring:
     only_predicts: bool
     #: What was given for each scorer: a name, a function or None.
     given: dict[str | None, Any]
-    #: Whether the only scorer is the model's own ``score``.
-    is_default: bool
     #: Whether rows of weight 0 have been added, so that a scorer must not ignore the weights.
     is_padded: bool = False
     #: The warnings so far.
@@ -53,10 +51,16 @@ class Scoring:
         plain = (
             own[name].keys() <= {"sample_weight"}
             if each is None
-            else isinstance(scorers[name], type(get_scorer("r2")))
+            else isinstance(scorers[name], (type(get_scorer("r2")), ClassScorer, LossScorer))
             for name, each in given.items()
         )
-        return cls(scorers, own, only_predicts=all(plain), given=given, is_default=scoring is None)
+        return cls(scorers, own, only_predicts=all(plain), given=given)
+
+    @property
+    def weight(self) -> Any:
+        """The weights of all rows, if a scorer gets any."""
+        found = (own.get("sample_weight") for own in self.params.values())
+        return next((each for each in found if each is not None), None)
 
     def along(
         self, head: Head, models: Sequence[WeightedBatchModel], rows: Callable[[], tuple[Any, Any]]
@@ -69,8 +73,6 @@ class Scoring:
         needs_rows = None in self.given.values() and not models[0]._scores_by_predictions
         if self.only_predicts and head.is_plain and has_our_methods(models[0]) and not needs_rows:
             given = [partial(next, _stand_ins(head, models, rows))] * len(models)
-            if self.is_default and is_classifier(models[0]):
-                scorers = {None: _accuracy}
         failure = None
         for arguments in given:
             try:
@@ -115,11 +117,6 @@ def _whole(
     head: Head, model: WeightedBatchModel, rows: Callable[[], tuple[Any, Any]]
 ) -> tuple[Any, ...]:
     return head.ending_in(model), *rows()
-
-
-def _accuracy(model: Any, X: Floats, y: Any, sample_weight: Any = None) -> float:
-    """Return a classifier's ``score``, without checking the same labels for every value."""
-    return float(np.average(model.predict(X) == np.ravel(y), weights=sample_weight))
 
 
 def has_our_methods(model: WeightedBatchModel) -> bool:

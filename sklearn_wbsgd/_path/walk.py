@@ -11,6 +11,7 @@ from .._estimator.base import WeightedBatchModel
 from .._estimator.outcome import Stage
 from .._estimator.progress import Tally
 from .._estimator.training import Objective
+from .._input import limits
 from .._input.targets import Encoding
 from .._rows.design import Design
 from .._runtime.threads import threads
@@ -45,7 +46,7 @@ class Data:
         if self._loaded is None:
             rows = self._rows()
             with threads(self.model.n_jobs):
-                self._loaded = self.model._load(*rows)[:2]
+                self._loaded = self.model._load(*rows, sizes=limits.PATH)[:2]
         return self._loaded
 
     def suits_moments(self, n_fits: int) -> bool:
@@ -99,6 +100,9 @@ def walk(
     """Fit at each value. With the rows' moments ``known``, the rows are only a last resort."""
     stops, start = [], time.perf_counter()
     with threads(data.model.n_jobs):
+        if known is None:
+            design, encoding = data.loaded
+            limits.PATH.check(design.n_features, len(encoding.offsets) * len(values))
         if known is None and data.suits_moments(len(values)):
             known = moments.measure(*data.loaded)
         fits = _Walk(data, known, tally)

@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -5,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import Ridge
+from sklearn.preprocessing import StandardScaler
 
 from sklearn_wbsgd import WeightedBatchRegressor, WeightedBatchSVC
 
@@ -168,3 +171,60 @@ def test_a_classifier_that_gets_one_row_at_a_time(seed):
     X = rng.normal(size=(500, 5))
     y = X @ rng.normal(size=5) + rng.normal(size=500) > 0
     assert excess(stream(model_for("hinge"), X, y, 1), X, y) < 0.1
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("fitted", [0, 500])
+@pytest.mark.parametrize(("loss", "most"), [("squared_error", 1e-9), ("huber", 0.01)])
+def test_columns_that_are_constant_at_first(rng, container, fitted, loss, most):
+    shares = np.arange(1, 81) ** -1.5
+    levels = np.eye(80)[rng.choice(80, 4000, p=shares / shares.sum())]
+    X = StandardScaler().fit_transform(levels)
+    y, model = levels @ rng.normal(size=80) + rng.normal(size=4000), model_for(loss, alpha=0)
+    model.set_params(epsilon=1.0)
+    if fitted:
+        model.fit(container(X[:fitted]), y[:fitted])
+    assert excess(stream(model, container(X), y, 500, start=fitted), X, y) < most
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "softmax"])
+def test_raw_columns_one_row_at_a_time(rng, loss):
+    X, y = (load_breast_cancer if loss == "log_loss" else load_wine)(return_X_y=True)
+    order = np.arange(len(y)) if loss == "log_loss" else rng.permutation(len(y))
+    assert stream(model_for(loss), X[order], y[order], 1).score(X, y) > 0.94
+
+
+@pytest.mark.parametrize(
+    ("loss", "change"),
+    [
+        ("squared_error", {"loss": "huber"}),
+        ("squared_error", {"fit_intercept": False}),
+        ("huber", {"loss": "squared_error"}),
+        ("huber", {"epsilon": 0.2}),
+        ("huber", {"epsilon": "auto"}),
+        ("huber", {"alpha": 2}),
+        ("quantile", {"quantile": 0.9}),
+        ("quantile", {"quantile": [0.5, 0.9]}),
+        ("hinge", {"loss": "squared_hinge"}),
+        ("hinge", {"C": 2}),
+        ("log_loss", {"alpha": 2}),
+        ("softmax", {"fit_intercept": False}),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("streams", [False, True])
+def test_the_objective_cannot_change_between_chunks(table, loss, change, streams):
+    X, y, model = table[0], target_for(loss, table[1]), model_for(loss, keep_summary=True)
+    model = pickle.loads(pickle.dumps(stream(model, X, y, 200) if streams else model.fit(X, y)))
+    coef, before = model.coef_, {name: getattr(model, name) for name in change}
+    with pytest.raises(ValueError, match=f"{next(iter(change))} has changed"):
+        model.set_params(**change).partial_fit(X, y)
+    assert model.coef_ is coef
+    assert model.set_params(**before).partial_fit(X, y).coef_ is not coef
+
+
+def test_what_leaves_the_objective_alone_may_change(table):
+    model = WeightedBatchRegressor(loss="huber").partial_fit(*table)
+    expected = copy.deepcopy(model).partial_fit(*table).coef_
+    model.set_params(alpha=model.alpha_, epsilon=model.epsilon_, quantile=0.9, max_iter=999)
+    assert_allclose(model.partial_fit(*table).coef_, expected)

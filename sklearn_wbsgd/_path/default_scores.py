@@ -1,0 +1,113 @@
+"""What ``scoring=None`` means to a search: the loss that was fitted.
+
+A fitted search holds one of the scorers here, so pickles need them to stay importable.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.compose import TransformedTargetRegressor
+
+from .._input.amounts import POWERS
+from .._input.amounts_score import deviances
+from .._input.pinball import pinball_losses
+from .._input.validation import check_weights, require_some_weight
+from .._types import EPS, Flags, Floats
+from .chain import Chain
+
+#: No row of a classifier costs more than this, as in scikit-learn's log loss. A fold that lacks
+#: a class would otherwise outweigh all others.
+_GREATEST_LOSS = -np.log(EPS)
+
+
+def default_scoring(chain: Chain, needs_loss: bool) -> Any:
+    """Return a scorer or its name, or None for the estimator's ``score``.
+
+    R², D² and the area under the ROC curve compare the rows of a fold with each other. Where folds
+    do not allow that, a search ``needs_loss`` instead.
+    """
+    model = chain.model
+    if any(map(_has_own_score, chain.links)):
+        return None
+    if is_classifier(model):
+        is_ranked = model._loss_name != "log_loss" and not needs_loss
+        return ClassScorer("roc_auc" if is_ranked else model._loss_name)
+    is_transformed = any(isinstance(each, TransformedTargetRegressor) for each in chain.links)
+    if model.loss == "squared_error" or (model._has_log_link and is_transformed):
+        return "neg_mean_squared_error" if needs_loss else None
+    if model._has_log_link:
+        return LossScorer("deviance", POWERS[model.loss] or model.power) if needs_loss else None
+    if model.loss == "quantile":
+        is_own = model._has_quantiles and not (needs_loss or is_transformed)
+        return None if is_own else LossScorer("quantile", np.array(model.quantile).tolist())
+    # A threshold that differs from fit to fit, or is for another y, gives no common measure.
+    if model.loss == "absolute_error" or model.epsilon == "auto" or is_transformed:
+        return LossScorer("absolute_error")
+    return LossScorer(model.loss, float(model.epsilon))
+
+
+def _has_own_score(estimator: Any) -> bool:
+    """Whether a user's subclass has replaced ``score``."""
+    owner = next(kind for kind in type(estimator).__mro__ if "score" in vars(kind))
+    return owner.__module__.partition(".")[0] not in ("sklearn", "sklearn_wbsgd")
+
+
+def _weights(sample_weight: Any, n_rows: int) -> Floats:
+    require_some_weight(weight := check_weights(sample_weight, n_rows))
+    return weight / weight.sum()
+
+
+@dataclass(frozen=True)
+class LossScorer:
+    """Minus a regressor's mean loss."""
+
+    name: str
+    #: The quantiles, the threshold or the power.
+    number: Any = 0.0
+
+    def __call__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        predicted, y = np.asarray(model.predict(X)), np.asarray(y, np.float64)
+        predicted, y = predicted.reshape(len(y), -1), y.reshape(len(y), -1)
+        weight, residual = _weights(sample_weight, len(y)), y - predicted
+        if self.name == "quantile":
+            return -float(pinball_losses(residual, weight, np.array(self.number)).mean())
+        losses = np.maximum(np.abs(residual) - self.number, 0.0)
+        if self.name == "huber":
+            losses = (np.abs(residual) - losses) ** 2 + 2 * self.number * losses
+        elif self.name == "deviance":
+            with np.errstate(all="ignore"):
+                losses = deviances(np.log(y), np.log(predicted), self.number)
+        return -float((weight[weight > 0] @ losses[weight > 0]).mean())
+
+
+@dataclass(frozen=True)
+class ClassScorer:
+    """Minus a classifier's mean loss, or the mean area under each class's ROC curve."""
+
+    name: str
+
+    def __call__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        is_own = np.asarray(y).reshape(-1, 1) == model.classes_
+        weight = _weights(sample_weight, len(is_own))
+        if self.name == "log_loss":
+            logarithms = np.asarray(model.predict_log_proba(X))
+            return float(weight @ logarithms.max(axis=1, where=is_own, initial=-_GREATEST_LOSS))
+        scores = np.asarray(model.decision_function(X)).reshape(len(is_own), -1)
+        is_own = is_own[:, -scores.shape[1] :]  # two classes have one score
+        if self.name == "roc_auc":
+            return _mean_area(scores, is_own, weight)
+        hinges = np.clip(1 - np.where(is_own, scores, -scores), 0.0, _GREATEST_LOSS)
+        return -float(weight @ (hinges ** (2 if self.name == "squared_hinge" else 1)).sum(axis=1))
+
+
+def _mean_area(scores: Floats, is_own: Flags, weight: Floats) -> float:
+    """A class without rows on both sides is left out. If all are, no model beats chance."""
+    areas = []
+    for score, own in zip(scores.T, is_own.T, strict=True):
+        ranks = np.unique(score, return_inverse=True)[1]
+        positive, negative = np.bincount(ranks, weight * own), np.bincount(ranks, weight * ~own)
+        if pairs := positive.sum() * negative.sum():
+            areas.append(positive @ (np.cumsum(negative) - negative / 2) / pairs)
+    return float(np.mean(areas or 0.5))
