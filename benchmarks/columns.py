@@ -19,7 +19,7 @@ FITS = [
     ("ridge", "flights", WeightedBatchRegressor()),
     ("ridge", "imdb", WeightedBatchRegressor()),
     ("lasso", "fashion", WeightedBatchRegressor(30, l1_ratio=1)),
-    ("quantile", "diamonds", WeightedBatchRegressor(loss="quantile", quantile=0.9)),
+    ("quantile", "diamonds", WeightedBatchRegressor(1.0, loss="quantile", quantile=0.9)),
     ("hinge", "adult", WeightedBatchSVC()),
     ("hinge", "imdb", WeightedBatchSVC()),
     ("squared hinge", "imdb", WeightedBatchSVC(loss="squared_hinge")),

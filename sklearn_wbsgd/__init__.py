@@ -10,7 +10,7 @@ from .search import PathSearchCV
 from .svc import WeightedBatchSVC
 from .uncertainty import CoefficientTable, coefficient_table
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BatchPlan",
     "CoefficientTable",

@@ -133,7 +133,9 @@ def test_grid_search_over_the_batch_parameters_in_a_pipeline(table):
     assert_allclose(search.cv_results_["mean_test_score"], exact.best_score_)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore::sklearn.exceptions.InconsistentVersionWarning"
+)
 @pytest.mark.parametrize(
     "path", sorted(Path(__file__).parent.glob("stored/*.pickle")), ids=lambda path: path.name
 )
@@ -147,6 +149,7 @@ def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
         regressor.partial_fit(X[100:], y[100:]).coef_, Ridge().fit(X, y).coef_, rtol=1e-5
     )
     assert np.isnan(regressor.epsilon_)
+    assert (regressor.alpha, regressor.alpha_, regressor.epsilon) == (1, 1, 0.1)
     assert svc.partial_fit(X[100:], y[100:] > 3).score(X, y > 3) > 0.95
     if path.stem == "0.1.0":
         return
@@ -157,9 +160,8 @@ def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
     assert stream.partial_fit(X[100:], labels[100:]).score(X, labels) > 0.9
     assert_allclose(lasso.coef_, Lasso(0.6, tol=1e-12).fit(X[:100], y[:100]).coef_, atol=1e-6)
     assert_allclose(quantiles.predict(X), np.column_stack([y, y]), atol=1e-4)
-    assert_allclose(
-        search.predict_proba(X), clone(search).fit(X[:100], y[:100] > 3).predict_proba(X), atol=1e-2
-    )
+    again = clone(search).set_params(scoring=search.scoring or "accuracy").fit(X[:100], y[:100] > 3)
+    assert_allclose(search.predict_proba(X), again.predict_proba(X), atol=1e-2)
     assert_allclose(lasso_path.coefs[0], lasso.coef_, atol=1e-6)
     assert plan.speedup == pytest.approx(plan_batches(X, 10, random_state=0).speedup)
     if path.stem == "0.2.0":

@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.array as da
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -32,6 +33,17 @@ def test_each_column_is_the_optimum_of_its_quantile(raw_table, rng, levels, opti
         for level, column in zip(levels, predicted.T, strict=True)
     ]
     assert_allclose(model.score(X, y, weight), np.mean(scores), rtol=1e-4)
+
+
+@pytest.mark.parametrize("stored", [np.asarray, da.from_array])
+def test_predictions_are_in_the_order_of_their_levels(rng, stored):
+    X, y = rng.normal(size=(60, 8)), rng.normal(size=60)
+    model = WeightedBatchRegressor(loss="quantile", quantile=[0.6, 0.4, 0.5, 0.7]).fit(X, y)
+    lines = (X @ model.coef_.T + model.intercept_)[:, [1, 2, 0, 3]]
+    assert (np.diff(lines) < -0.01).any()
+    predicted = np.asarray(model.set_params(quantile=0.5).predict(stored(X)))
+    assert_allclose(predicted[:, [1, 2, 0, 3]], np.sort(lines))
+    assert model.score(stored(X), y) == pytest.approx(model.score(X, y))
 
 
 def test_a_stream_covers_its_shares(raw_table):

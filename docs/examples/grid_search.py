@@ -6,12 +6,9 @@ A converged fit scores the same whatever its batches. On a budget of passes it d
 searches for the batches with which three passes of SGD read handwritten digits best.
 """
 
-import warnings
-
 import matplotlib.pyplot as plt
 from matplotlib.lines import Line2D
 from sklearn.datasets import load_digits
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.kernel_approximation import RBFSampler
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
@@ -20,7 +17,7 @@ from sklearn_wbsgd import WeightedBatchLogisticRegression
 
 X, y = load_digits(return_X_y=True)
 features = RBFSampler(gamma=5e-4, n_components=300, random_state=0)
-model = WeightedBatchLogisticRegression(C=100, solver="sgd", max_iter=3, random_state=0)
+model = WeightedBatchLogisticRegression(C=100, solver="sgd", max_iter=3, tol=None, random_state=0)
 pipeline = Pipeline([("features", features), ("model", model)])
 grid = {
     "model__batch_size": ["auto", 1, 16, 64],
@@ -28,10 +25,8 @@ grid = {
     "model__lipschitz": ["auto", "power", "max_norm"],
 }
 
-# Every fit stops at max_iter, as it is meant to, and would warn of that.
-with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-    pipeline.set_params(model__partition="spread").fit(X, y)  # so that no timed fit compiles
-    search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", cv=3).fit(X, y)
+pipeline.set_params(model__partition="spread").fit(X, y)  # so that no timed fit compiles
+search = GridSearchCV(pipeline, grid, scoring="neg_log_loss", cv=3).fit(X, y)
 print(f"The least log loss is {-search.best_score_:.3f}, with:")
 print(*(f"  {name}={value!r}" for name, value in search.best_params_.items()), sep="\n")
 

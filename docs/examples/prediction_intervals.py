@@ -13,7 +13,7 @@ from sklearn_wbsgd import WeightedBatchRegressor
 
 X, y = load_diabetes(return_X_y=True, scaled=False)
 X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=0)
-model = WeightedBatchRegressor(0.01, loss="quantile", quantile=[0.1, 0.5, 0.9])
+model = WeightedBatchRegressor(loss="quantile", quantile=[0.1, 0.5, 0.9])
 low, median, high = model.fit(X_train, y_train).predict(X_test).T
 inside = (low <= y_test) & (y_test <= high)
 print(f"{inside.mean():.0%} of the held-out targets lie in the 80% interval.")

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
+from sklearn.preprocessing import scale
 
 from ..helpers import DEVIANCES, EVERY_LOSS, LOG_LOSSES, MARGIN_LOSSES, model_for, zipf_counts
 
@@ -23,6 +24,16 @@ SHAPES = {
 }
 #: The seeds from this one on give counts and amounts.
 FIRST_DEVIANCE = 100_000
+#: Those from this one on have no room for a matrix of all columns, under any loss.
+FIRST_WIDE = 200_000
+#: Their shapes: some with too many columns, and others that get too little ``working_memory``.
+WIDE_SHAPES = {(40, 5000): 2, (500, 5000): 1, (5200, 4800): 0.3, (30, 8): 3, (200, 5): 5}
+WIDE_SHAPES |= {(40, 90): 5, (700, 12): 8, (1500, 80): 4}
+#: Those from this one on go to ``partial_fit``, in chunks.
+FIRST_STREAM = 300_000
+STREAM_SHAPES = {(8, 1): 1, (30, 3): 3, (200, 5): 6, (40, 90): 1, (700, 12): 4, (1500, 80): 2}
+#: These traits can each keep a fit from its proof.
+HARD_TRAITS = {"fill", "shared fill", "fill in y", "timestamp", "start and end", "free columns"}
 FILL_VALUES = [-9999, 99999999, 2**31 - 1, 9999999999, -1e12, 1e20, 9.97e36]
 
 
@@ -39,6 +50,21 @@ class Case:
     traits: dict = field(default_factory=dict)
     #: The rows that hold no fill value.
     is_clean: np.ndarray = None
+
+    @property
+    def is_ordinary(self):
+        """Whether nothing in the data or the parameters excuses a fit without a proof."""
+        model = self.model
+        strength = 1 / model.C if is_classifier(model) else model.alpha
+        return (
+            not HARD_TRAITS & self.traits.keys()
+            and self.traits["weights"] in ("equal", "counts", "spread")
+            and self.traits["noise"] >= 1e-3
+            and 1e-3 <= self.traits.get("unit", 1) <= 1e4
+            and (strength == "auto" or strength >= 1e-2)
+            and (model.solver, model.max_iter) == ("primal_dual", 2000)
+            and model.tol >= 1e-8
+        )
 
     def __str__(self):
         model = " ".join(repr(self.model).split())
@@ -81,24 +107,42 @@ def generate(seed, column_options=True):
     dice = Dice(seed)
     loss = dice.pick(*EVERY_LOSS, *LOG_LOSSES, *LOG_LOSSES, "squared_error", "hinge")
     make_y = _labels if loss in MARGIN_LOSSES + LOG_LOSSES else _targets
-    if seed >= FIRST_DEVIANCE:
+    if FIRST_DEVIANCE <= seed < FIRST_WIDE or (
+        FIRST_WIDE <= seed < FIRST_STREAM and dice.chance(0.2)
+    ):
         loss, make_y = dice.pick(*DEVIANCES), _amounts
     case = _columns(dice, seed)
+    has_times = FIRST_WIDE <= seed < FIRST_STREAM and dice.chance(0.3)
+    if has_times:  # the second column is a duration, and the first has no effect
+        case.X[:, 0], case.X[:, 1] = 0.0, np.round(dice.rng.exponential(100, len(case.X)))
     make_y(dice, case, loss)
-    _units(dice, case)
+    (_start_and_end if has_times else _units)(dice, case)
     _weights(dice, case)
     _model(dice, case, loss)
     _fill_values(dice, case)
     _storage(dice, case)
+    if seed >= FIRST_WIDE and not is_classifier(case.model) and dice.chance(0.4):
+        case.model.set_params(alpha="auto")
+    if seed >= FIRST_STREAM:
+        _stream(dice, case)
+        return case
+    if seed >= FIRST_WIDE:
+        _little_room(dice, case)
     if column_options and case.model.solver != "sgd" and dice.chance(0.3):
         _column_options(dice, case)
     return case
 
 
 def _columns(dice, seed):
-    rng, (n, p) = dice.rng, dice.weighted(SHAPES)
-    kind = "words" if p > 1000 else dice.pick("normal", "normal", "tied", "flags", "skewed")
+    shapes = SHAPES if seed < FIRST_WIDE else WIDE_SHAPES if seed < FIRST_STREAM else STREAM_SHAPES
+    rng, (n, p) = dice.rng, dice.weighted(shapes)
+    kinds = ["words"] if n * p > 1e6 else ["normal", "normal", "tied", "flags", "skewed"]
+    if seed >= FIRST_WIDE:
+        kinds += ["ids"] if p > 1000 else ["ids", "standardised ids"]
+    kind = dice.pick(*kinds) if len(kinds) > 1 else kinds[0]
     X = {
+        "ids": lambda: 1.0 * (rng.integers(p, size=(n, 1)) == np.arange(p)),
+        "standardised ids": lambda: scale(1.0 * (rng.zipf(1.5, (n, 1)) % p == np.arange(p))),
         "words": lambda: zipf_counts(rng, n, p, 20).toarray(),
         "normal": lambda: rng.normal(size=(n, p)),
         "tied": lambda: 1.0 * rng.integers(3, size=(n, p)),
@@ -181,9 +225,9 @@ def _units(dice, case):
     """Rescale the columns, or make one a timestamp. The planted model follows."""
     (coef, intercept), p = case.planted, case.X.shape[1]
     if p < 1000 and dice.chance(0.3):
-        case.traits["unscaled"], scale = True, 10 ** dice.rng.uniform(-3, 4, p)
-        case.X *= scale
-        coef = coef / scale
+        case.traits["unscaled"], units = True, 10 ** dice.rng.uniform(-3, 4, p)
+        case.X *= units
+        coef = coef / units
     if dice.chance(0.15) and (size := case.X[:, -1].std()):
         span = dice.pick(1e3, 1e7)
         case.traits["timestamp"] = p - 1, span
@@ -191,6 +235,14 @@ def _units(dice, case):
         coef[:, -1] *= size / span
         intercept = intercept - 1.7e9 * coef[:, -1]
     case.planted = coef, intercept
+
+
+def _start_and_end(dice, case):
+    """Turn the duration into two times, in seconds or milliseconds. The planted model follows."""
+    n, coef, epoch = len(case.X), case.planted[0], dice.pick(1.7e7, 1.7e9, 1.7e12)
+    is_known = dice.rng.random(n) >= dice.pick(0, 0.1)
+    case.X[:, :2] += (np.round(epoch * dice.rng.uniform(1, 1.02, n)) * is_known)[:, None]
+    coef[:, 0], case.traits["start and end"] = -coef[:, 1], epoch
 
 
 def _weights(dice, case):
@@ -279,6 +331,26 @@ def _storage(dice, case):
     ):
         storage = f"dask, {storage}"
     case.traits["storage"] = storage
+
+
+def _little_room(dice, case):
+    """Leave no room for a matrix of all columns. Dask refuses many such fits, so it is not used."""
+    case.traits["storage"], p = case.traits["storage"].removeprefix("dask, "), case.X.shape[1]
+    if p < 1000:
+        case.traits["working_memory"] = 48 * dice.pick(1.5, 0.3 * p, 0.9 * p) ** 2 / 2**20
+    elif case.model.max_iter > 300 and case.X.size > 1e6:  # some would take minutes
+        case.model.set_params(max_iter=300)
+
+
+def _stream(dice, case):
+    """Shuffle the rows, choose the size of a chunk, and drop what a stream does not take."""
+    n, order = len(case.y), dice.rng.permutation(len(case.y))
+    for name in "X", "y", "weight", "is_clean":
+        setattr(case, name, getattr(case, name)[order])
+    case.traits["chunk"] = dice.pick(1 if n <= 200 else 7, 1 + n // 10, 1 + n // 2)
+    case.traits["storage"] = case.traits["storage"].removeprefix("dask, ")
+    plain = {"l1_ratio": 0, "positive": False, "solver": "primal_dual", "max_iter": 2000}
+    case.model.set_params(**plain, tol=type(case.model)().tol)
 
 
 def _column_options(dice, case):

@@ -9,16 +9,21 @@ from typing import NamedTuple
 
 import dask
 import numpy as np
+from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import gen_batches
 
 from .. import exact, reference
+from .generator import FIRST_WIDE
 
 #: The seconds after which a fit counts as endless. They include compiling.
 PATIENCE = 180
 #: Clarabel gets problems of up to so many values, counted once for each class or target.
 LARGEST_INDEPENDENT = 12_000
-FAULTS = "no end", "exception", "wrong objective", "beaten", "wrong cause"
+FAULTS = "no end", "exception", "wrong objective", "beaten", "wrong cause", "astray"
+#: A stream of the squared error may miss this share of what the best constant's objective is.
+EXACT_STREAM = 1e-6
 
 
 class Verdict(NamedTuple):
@@ -27,11 +32,12 @@ class Verdict(NamedTuple):
     #: The warning that the fit did not converge, if there was one.
     warning: str
     seconds: float
+    is_proved: bool = False
 
 
 def judge(case):
     model, start = clone(case.model), time.perf_counter()
-    outcome = _watched(lambda: _fit(model, case.arguments()))
+    outcome = _watched(lambda: _fit(model, case.arguments(), case.traits))
     seconds = time.perf_counter() - start
     if _is_rightly_refused(case, outcome):
         return Verdict({}, str(outcome), seconds)
@@ -39,12 +45,17 @@ def judge(case):
         return Verdict({"no end" if outcome is None else "exception": repr(outcome)}, "", seconds)
     with np.errstate(all="ignore"):
         values = exact.of_fit(model, case.X, case.y, case.row_weights)
-        found = {
-            "wrong objective": _wrong_objective(case, model, values),
-            "beaten": _beaten(case, model, values),
-            "wrong cause": _wrong_cause(case, model, outcome),
-        }
-    return Verdict({name: text for name, text in found.items() if text}, outcome, seconds)
+        case = replace(case, model=model)
+        if "chunk" in case.traits:
+            found = {"astray": _astray(case, model, values)}
+        else:
+            found = {
+                "wrong objective": _wrong_objective(case, model, values),
+                "beaten": _beaten(case, model, values),
+                "wrong cause": _wrong_cause(case, model, outcome),
+            }
+    faults = {name: text for name, text in found.items() if text}
+    return Verdict(faults, outcome, seconds, model.converged_)
 
 
 def _is_rightly_refused(case, outcome):
@@ -72,13 +83,51 @@ def _watched(function):
     return outcome[0]
 
 
-def _fit(model, arguments):
+def _fit(model, arguments, traits):
     """Return the text of the warning that the fit did not converge, which may be empty."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         warnings.simplefilter("error", RuntimeWarning)
-        with dask.config.set(scheduler="synchronous"):
-            model.fit(*arguments)
+        memory = config_context(working_memory=traits.get("working_memory"))
+        with dask.config.set(scheduler="synchronous"), memory:
+            if "chunk" in traits:
+                _stream(model, *arguments, traits["chunk"])
+            else:
+                model.fit(*arguments)
     return " ".join(str(each.message) for each in caught if each.category is ConvergenceWarning)
+
+
+def _stream(model, X, y, weight, size):
+    extra = {"classes": np.unique(y)} if is_classifier(model) else {}
+    for rows in gen_batches(len(y), size):
+        model.partial_fit(X[rows], y[rows], sample_weight=weight[rows], **extra)
+
+
+def _astray(case, model, values):
+    """Judge a stream against the fit of all rows, and against the best model without columns.
+
+    The squared error must match that fit. Other streams must be finite, and on ordinary problems
+    with many rows for each coefficient they must gain most of what it does.
+    """
+    if model.converged_ or model.gap_ < np.inf or not np.isfinite(model.coef_).all():
+        return "it claims a gap, or is not finite"
+    gains_most = case.is_ordinary and np.count_nonzero(case.weight) >= 30 * model.coef_.size
+    gains_most &= case.traits["weights"] != "spread"
+    is_exact = reference.loss_of(model) == "squared_error"
+    is_exact &= not {"fill", "shared fill"} & case.traits.keys()
+    if not (gains_most or (is_exact and case.traits["weights"] in ("equal", "counts", "spread"))):
+        return None
+    objectives = []
+    for X in case.X, np.zeros_like(case.X):
+        whole = clone(model)
+        _fit(whole, (X, case.y, case.weight), {})
+        coef, intercept = whole.coef_, whole.intercept_
+        objectives.append(
+            exact.objectives(model, X, case.y, case.row_weights, coef, intercept).sum()
+        )
+    best, constant = objectives
+    if not values.sum() - best <= (EXACT_STREAM if is_exact else 0.5) * constant:
+        return f"it has {values.sum():g}, the fit {best:g} and a constant {constant:g}"
+    return None
 
 
 def _wrong_objective(case, model, values):
@@ -118,7 +167,11 @@ def _cost_of_rounding(case, model):
         return is_exact * case.weight.sum() * 1e-20 * y.max(axis=0) ** (2 - power)
     residuals -= model.epsilon * (model.loss == "epsilon_insensitive")
     is_exact = np.mean(residuals / (np.abs(y) + np.abs(y).mean(axis=0)), axis=0) < 1e-10
-    linear = clone(model).set_params(epsilon=0) if model.loss == "epsilon_insensitive" else model
+    linear = (
+        clone(model).set_params(alpha=0, epsilon=0)
+        if model.loss == "epsilon_insensitive"
+        else model
+    )
     error = 1e-11 * np.sqrt(np.average(y**2, axis=0, weights=case.weight[case.weight > 0]))
     cost = np.maximum(*(reference.row_losses(linear, 0, side * error) for side in (1, -1)))
     return np.where(is_exact, case.weight.sum() * cost, 0.0)
@@ -133,10 +186,12 @@ def _rivals(case):
         yield "Clarabel", *_independent(case, weight)
     if not case.is_clean.all() and (weight * case.is_clean).any() and has_all_classes:
         yield from _own(case, "a fit without the fill values", weight * case.is_clean, {})
+    if "start and end" in case.traits:
+        yield from _by_difference(case, 1, 0)
     if "shared fill" in case.traits:
         yield from _by_difference(case, *case.traits["shared fill"][0])
     other = "sparse" if "dense" in case.traits["storage"] and case.X.size < 1e5 else None
-    if not (is_small and case.is_clean.all()):
+    if "working_memory" in case.traits or not (is_small and case.is_clean.all()):
         options = {"tol": min(case.model.tol or 1, 1e-5) / 10, "random_state": case.seed + 1}
         yield from _own(case, "a closer fit", case.weight, options, other)
 
@@ -165,7 +220,7 @@ def _own(case, name, weight, options, storage=None):
     model = clone(case.model).set_params(**options)
     X, y, _ = case.arguments(storage or case.traits["storage"].removeprefix("dask, "))
     if "classes" not in case.traits or len(set(y[weight * case.row_weights > 0])) > 1:
-        _watched(lambda: _fit(model, (X, y, weight)))
+        _watched(lambda: _fit(model, (X, y, weight), {}))
     if hasattr(model, "coef_"):
         yield name, model.coef_, model.intercept_
 
@@ -191,21 +246,25 @@ def _wrong_cause(case, model, warning):
 
     columns, value = traits.get("fill") or traits.get("shared fill") or ([], 0)
     true_values = {f"column {j}": f"{value:.12g}" for j in columns}
+    is_time = {f"column {j}": "start and end" in traits for j in (0, 1)}
     true_values["y"] = f"{traits.get('fill in y', 0):.12g}"
     if "amounts" in traits and (largest := case.y[rows].max()) > 1e10:
         true_values["y"] = f"{largest:.12g}"
     named = re.findall(r"The value (\S+) is in (y|column \d+),", warning)
-    causes = [true_values.get(place) == number for number, place in named]
+    causes = [true_values.get(place) == number or is_time.get(place) for number, place in named]
     for column in re.findall(r"The values of column (\d+) are near", warning):
-        causes.append(int(column) in [*columns, traits.get("timestamp", [None])[0]])
+        is_far = int(column) in [*columns, traits.get("timestamp", [None])[0]]
+        causes.append(is_far or is_time.get(f"column {column}"))
     if "The weights of the rows" in warning:
         causes.append(np.ptp(np.log10(case.row_weights[rows])) > 5)
     if not all(causes):
         return warning
 
-    strength = 1 / model.C if is_classifier(model) else model.alpha
+    strength = 1 / model.C if is_classifier(model) else np.min(model.alpha_)
+    causes.append("working_memory" in warning and case.seed >= FIRST_WIDE)
+    causes.append("collinear" in warning and "start and end" in traits)
     if "max_iter=" in warning:
-        is_hurried = model.max_iter < 100 or model.batch_size != "auto"
+        is_hurried = model.max_iter <= 300 or model.batch_size != "auto"
         causes.append(is_hurried and model.n_iter_ >= model.max_iter - 1)
     causes.append("Raise" in warning and model.tol < 1e-10)
     causes.append("penalty" in warning and (strength < 1e-6 or "free columns" in traits))

@@ -192,14 +192,15 @@ def test_the_units_of_x_and_y_change_no_prediction(claims, loss, fit_intercept, 
     assert_allclose(scaled.score(of_x * X, of_y * y), model.score(X, y), rtol=1e-6)
 
 
-def test_the_default_penalty_on_tiny_amounts_gets_advice(claims):
-    X, y = claims[0][:, :1], 1e-6 * target_for("poisson", claims[1])
-    with pytest.warns(UserWarning, match="too strong for y in these units. Try alpha="):
-        model_for("poisson").fit(X, y)
-    model_for("gamma").fit(X, y + 1e-7)
+@pytest.mark.parametrize("loss", DEVIANCES)
+@pytest.mark.parametrize("rate", [2, 0.3, 1e9])
+def test_a_constant_rate_that_is_fitted_exactly_scores_one(loss, rate):
+    exposure = np.array([1, 2, 5, 10, 20])
+    X, model = np.log(exposure)[:, None], WeightedBatchRegressor(loss=loss, offset_column=0)
+    assert model.fit(X, rate * exposure).score(X, rate * exposure) == 1
+    assert model.score(X, 2 * rate * exposure) == 0
 
 
-@each_loss
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,6 +1,7 @@
 """A path search against ``GridSearchCV``."""
 
 import _thread
+import dataclasses
 import io
 import pickle
 import threading
@@ -44,6 +45,8 @@ def weighted_scores():
 def assert_as_grid(model, X, y, values=VALUES, params=(), atol=1e-6, **options):
     ours = PathSearchCV(model, values, **options).fit(X, y, **dict(params))
     (name,) = ours.cv_results_["params"][0]
+    if options.get("scoring") is None and dataclasses.is_dataclass(ours.scorer_):
+        options["scoring"] = ours.scorer_  # test_default_scores.py checks those
     grid = selection.GridSearchCV(model, {name: values}, **options).fit(X, y, **dict(params))
     order = [list(values).index(value) for value in ours.cv_results_[f"param_{name}"]]
     assert ours.cv_results_.keys() == grid.cv_results_.keys()
@@ -198,7 +201,8 @@ def test_a_fold_that_lacks_a_class_has_a_column_for_it(noisy, loss, count):
     y[:4] = count - 1
     cv = [(np.arange(30, 90), np.arange(30))]
     if count > 2:
-        assert_as_grid(model_for(loss), X, y, [0.5, 2], cv=cv)
+        assert_as_grid(model_for(loss), X, y, [0.5, 2], cv=cv, scoring="accuracy")
+        assert np.isfinite(PathSearchCV(model_for(loss), [2], cv=cv).fit(X, y).best_score_)
     scoring = "neg_log_loss" if loss == "log_loss" else "accuracy"
     search = PathSearchCV(model_for(loss), [0.5, 2], cv=cv, scoring=scoring).fit(X, y)
     assert np.isfinite(search.best_score_)

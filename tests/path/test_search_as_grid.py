@@ -87,7 +87,7 @@ def test_and_their_brier_score(rare):
 def test_a_weight_for_a_class_that_a_fold_lacks(rare):
     X, y = rare[0][:201], rare[1][:201]
     search = PathSearchCV(model_for("softmax", class_weight={2: 9}), [1, 2]).fit(X, y)
-    assert search.best_score_ > 0.6
+    assert search.best_score_ > -np.log(3)
     assert search.best_estimator_.class_weight == {2: 9}
 
 
@@ -95,7 +95,7 @@ def test_a_class_that_a_fold_lacks_is_not_predicted(rng):
     X = rng.integers(1990, 2025, size=(400, 1))
     y = np.digitize(X[:, 0] + 3 * rng.normal(size=400), [2000, 2008, 2016])
     cv = [(np.flatnonzero(y < 3), np.arange(400))]
-    ours = assert_as_grid(model_for("softmax", l1_ratio=1), X, y, [1], cv=cv)
+    ours = assert_as_grid(model_for("softmax", l1_ratio=1), X, y, [1], cv=cv, scoring="accuracy")
     assert ours.best_score_ > 0.5
 
 
@@ -161,7 +161,7 @@ def test_joblibs_own_setting_runs_folds_at_once(table):
 def test_accuracy_that_no_value_improves_gets_a_warning(loss, l1_ratio, finer):
     options = {"weights": [0.95], "class_sep": 0.5, "flip_y": 0.05, "random_state": 0}
     X, y = make_classification(3000, 10, **options)
-    search = PathSearchCV(model_for(loss, l1_ratio=l1_ratio))
+    search = PathSearchCV(model_for(loss, l1_ratio=l1_ratio), scoring="accuracy")
     with pytest.warns(UserWarning, match=f"No value beat.*scoring='{finer}'"):
         search.fit(X, y)
     with warnings.catch_warnings(action="error"):

@@ -165,18 +165,25 @@ def test_threads_share_a_large_batch_without_changing_the_result(rng, monkeypatc
     assert_allclose(one, model.fit(X, y).coef_, atol=1e-12)
 
 
-@pytest.mark.parametrize("loss", ["hinge", "log_loss", "squared_error"])
-@pytest.mark.parametrize(
-    ("options", "words", "least", "most"),
-    [
-        ({"max_iter": 30}, "nearly finished.*'full' if the columns are correlated", 0, 0.03),
-        ({"max_iter": 30, "precondition": "none"}, "poor.*'diagonal' if .* unscaled", 0.2, np.inf),
-        ({"max_iter": 1, "step_size": "published"}, "poor.*'diagonal'", 0.2, np.inf),
-    ],
-)
-def test_the_warning_says_how_good_the_model_is(rng, loss, options, words, least, most):
-    X = rng.normal(size=(2000, 3))
-    X, y = X * [1, 30, 1e4], target_for(loss, X @ [2, 1, 1] + rng.normal(size=2000))
-    with pytest.warns(ConvergenceWarning, match=words):
-        model = model_for(loss, solver="sgd", tol=1e-9, **options).fit(X, y)
-    assert least < excess(model, X, y) < most
+@pytest.mark.parametrize("loss", ["hinge", "log_loss", "squared_error", "huber"])
+def test_without_a_tolerance_all_passes_are_made_in_silence(table, loss):
+    X, y = table[0], target_for(loss, table[1])
+    model = model_for(loss, solver="sgd", max_iter=7, tol=None).fit(X, y)
+    assert (model.n_iter_, model.converged_) == (7, False)
+    assert model.gap_ >= excess(model, X, y)
+    with pytest.warns(ConvergenceWarning, match=r"max_iter=7\. The[^%]*tol=None"):
+        warned = model_for(loss, solver="sgd", max_iter=7, tol=1e-12).fit(X, y)
+    assert_array_equal(model.coef_, warned.coef_)
+    assert np.isfinite(model.partial_fit(X, y).coef_).all()
+    with pytest.raises(ValueError, match="tol=None is for solver='sgd'"):
+        model_for(loss, tol=None).fit(X, y)
+
+
+@pytest.mark.parametrize("epsilon", [0.1, 10, 1e3, 1e5])
+def test_any_huber_threshold_gets_steps_as_good_as_the_absolute_errors(rng, epsilon):
+    X = rng.normal(size=(1500, 10))
+    y = 1e4 * (X @ rng.normal(size=10) + 0.1 * rng.normal(size=1500))
+    options = {"alpha": 0, "solver": "sgd", "max_iter": 20, "tol": None}
+    huber = model_for("huber", epsilon=epsilon, **options).fit(X, y)
+    absolute = model_for("absolute_error", **options).fit(X, y)
+    assert excess(huber, X, y) < excess(absolute, X, y) < 0.01

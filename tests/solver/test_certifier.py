@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -95,6 +96,17 @@ def test_nor_is_one_of_a_log_loss_or_a_kinked_penalty(tool, problem, seed):
 def test_nor_is_one_of_a_deviance(tool, problem, seed):
     model, X, y, weight = problem[0], *(each[:200] for each in problem[1:])
     bounds, scale = lower_bounds(model, X, y, weight, tool, np.random.default_rng(seed))
+    assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
+
+
+@pytest.mark.parametrize("tool", ["diagonal", "some columns", "full"])
+@settings(max_examples=8)
+@given(problems() | problems(PIECEWISE + LOGISTIC, selective=True), st.integers(0, 2**32 - 1))
+def test_nor_is_one_where_no_matrix_of_all_columns_has_room(tool, problem, seed):
+    """This small sample runs with the quick tests. The full block stands for ample room."""
+    model, X, y, weight = problem[0], *(each[:100] for each in problem[1:])
+    with config_context(working_memory=None if tool == "full" else 1e-4):
+        bounds, scale = lower_bounds(model, X, y, weight, tool, np.random.default_rng(seed))
     assert bounds.max() <= optima(model, X, y, weight)[0] * (1 + 1e-9) + 1e-14 * scale
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 
-from ..helpers import LOG_LOSSES, model_for
+from ..helpers import LOG_LOSSES, model_for, target_for
 from ..twins import PEERS, losses_of, twins
 
 
@@ -65,3 +65,15 @@ def test_a_fit_that_stands_still_after_a_failed_proof_ends(distance):
     with pytest.warns(ConvergenceWarning, match="float64 cannot resolve"):
         model = model_for("log_loss", C=np.inf).fit(X, y)
     assert np.max(model.n_iter_) < model.max_iter / 4
+
+
+@pytest.mark.parametrize("rule", [{"l1_ratio": 1}, {"bounds": {4: (0, None)}}, {"positive": True}])
+@pytest.mark.parametrize("loss", ["squared_error", "huber", "poisson", "squared_hinge"])
+def test_free_columns_that_add_up_to_one_get_the_smallest_coefficients(rng, loss, rule):
+    for _ in range(6):
+        levels, others = np.eye(3)[rng.integers(3, size=200)], rng.normal(size=(200, 6))
+        X = np.hstack([levels, others * [3, 1, 0.1, 10, 30, 1]])
+        y = target_for(loss, X[:, :5] @ [1, -1, 0, 1, 1] + rng.normal(size=200))
+        options = {"penalty_factor": dict.fromkeys(range(3), 0), "offset_column": 3} | rule
+        own = model_for(loss, **options).fit(X, y).coef_.ravel()[:3]
+        assert own.max() < 100 if "positive" in rule else abs(own.sum()) < 1e-6
