@@ -274,6 +274,27 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         )
         return ["No value beat a model that predicts a constant." + remedy * is_accuracy]
 
+    def score(self, X: Any, y: Any = None, **params: Any) -> Any:
+        """Return what ``scorer_`` gives for ``best_estimator_``.
+
+        Parameters
+        ----------
+        X, y : array-like
+            The rows, and their true targets or labels.
+        **params
+            What the scorer requests, if metadata routing is enabled.
+
+        Returns
+        -------
+        score : float
+        """
+        arguments = {"X": X, "y": y, **params}
+        if any(map(check.is_lazy, arguments.values())):
+            from ._dask.shuffles import require_none
+
+            require_none(**arguments)
+        return super().score(X, y, **params)
+
     def drop_summary(self) -> Self:
         """Remove the summary of the training data from ``best_estimator_``.
 

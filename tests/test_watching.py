@@ -86,7 +86,7 @@ def test_callbacks_see_each_fold_of_a_path_search(data, callback, capsys):
     search = PathSearchCV(WeightedBatchSVC(random_state=0), [1e-4, 1, 2], cv=3)
     search.set_callbacks(monitor, callback.ProgressBar()).fit(*data)
     assert "PathSearchCV" in capsys.readouterr().out
-    assert log()[0]["accuracy"] == search.score(*data)
+    assert log()[0]["accuracy"] == search.best_estimator_.score(*data)
 
 
 def test_a_fit_without_callbacks_calls_nothing_of_theirs(data, callback):

@@ -35,6 +35,17 @@ def require_one_order(X: Any, **others: Any) -> None:
             )
 
 
+def require_none(**arguments: Any) -> None:
+    """Refuse any shuffle in arguments that are going to be computed one by one."""
+    for name, value in arguments.items():
+        if _shuffles_of_rows(value):
+            raise ValueError(
+                f"{name} comes from a Dask shuffle, such as merge, set_index or sort_values, which "
+                "this score would run once for each argument, in different orders. Call frame = "
+                "frame.persist() after the shuffle, and take all arguments from that frame."
+            )
+
+
 def count_by_method(keys: Iterable[Any]) -> Counter[str]:
     """Return how many shuffles of each method are among the tasks of a graph."""
     return Counter(_shuffles(keys).values())

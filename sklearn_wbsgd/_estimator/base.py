@@ -348,10 +348,10 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
         if hasattr(self, "coef_") and not hasattr(self, "_streams"):
             raise ValueError(
-                "partial_fit needs a summary of the earlier rows, and this model has none. A "
-                "pickle of a model from fit has one only with keep_summary=True. There is none "
-                "after drop_summary, nor after a fit with l1_ratio, positive, penalty_factor, "
-                "bounds, offset_column or a log link. Call fit instead."
+                "partial_fit cannot continue without a summary of the earlier rows. A pickle of a "
+                "model from fit has one only with keep_summary=True. There is none after "
+                "drop_summary, nor after a fit with l1_ratio, positive, penalty_factor, bounds, "
+                "offset_column or a log link. Call fit instead."
             )
         if check.is_lazy(X):
             raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")

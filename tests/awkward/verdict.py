@@ -165,7 +165,7 @@ def _cost_of_rounding(case, model):
     if power := reference.power_of(model):
         is_exact = np.mean(residuals / np.where(y > 0, y, y.mean(axis=0)), axis=0) < 1e-9
         return is_exact * case.weight.sum() * 1e-20 * y.max(axis=0) ** (2 - power)
-    residuals -= model.epsilon * (model.loss == "epsilon_insensitive")
+    residuals -= model.epsilon if model.loss == "epsilon_insensitive" else 0.0
     is_exact = np.mean(residuals / (np.abs(y) + np.abs(y).mean(axis=0)), axis=0) < 1e-10
     linear = (
         clone(model).set_params(alpha=0, epsilon=0)

@@ -325,8 +325,9 @@ def test_flat_models_and_thresholds_are_handled_as_in_memory(rare_class):
     assert_optimal(model, X, y)
     assert roc_auc_score(y, model.decision_function(X)) > 0.7
     prices = 1e5 * (X[:, 0] + X[:, 1] ** 2 / 3)
-    with pytest.warns(UserWarning, match="penalty, not the data"):
-        WeightedBatchRegressor(loss="quantile").fit(lazy(X, 2500), prices)
+    median = WeightedBatchRegressor(loss="quantile")
+    assert_allclose(median.fit(lazy(X, 4500), prices).alpha_, median.fit(X, prices).alpha_, 1e-6)
+    assert median.score(X, prices) > 0.7
     huber = WeightedBatchRegressor(loss="huber", epsilon="auto")
     assert_allclose(huber.fit(lazy(X, 4500), prices).epsilon_, huber.fit(X, prices).epsilon_, 5e-3)
 

@@ -4,7 +4,12 @@ import dask.dataframe as dd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_wbsgd import WeightedBatchRegressor, coefficient_table, regularization_path
+from sklearn_wbsgd import (
+    PathSearchCV,
+    WeightedBatchRegressor,
+    coefficient_table,
+    regularization_path,
+)
 
 from ..helpers import model_for
 from .helpers import SHUFFLES, lazy, planted_frame
@@ -129,3 +134,13 @@ def test_a_shuffle_behind_a_count_or_a_lookup_moves_no_rows():
 def test_an_array_in_a_given_order_is_not_a_shuffle(rng):
     X, order = rng.normal(size=(400, 1)), rng.permutation(400)
     assert_finds_the_slope(lazy(X, 100)[order], 3 * X[order, 0])
+
+
+def test_a_search_scores_a_shuffle_only_once_it_is_persisted():
+    f = planted_frame().shuffle("k")
+    known = f.compute()
+    search = PathSearchCV(model_for("log_loss"), [1]).fit(known[["a"]], known.good)
+    with pytest.raises(ValueError, match="persist"):
+        search.score(f[["a"]], f.good)
+    f = f.persist()
+    assert search.score(f[["a"]], f.good) == pytest.approx(search.score(known[["a"]], known.good))

@@ -6,14 +6,12 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import QuantileRegressor
 from sklearn.svm import SVR
 
-from sklearn_wbsgd import WeightedBatchRegressor
-
-from ..helpers import ROBUST_LOSSES
+from ..helpers import ROBUST_LOSSES, model_for
 from ..reference import assert_optimal, objectives, optima
 
 
 def robust(loss, **parameters):
-    return WeightedBatchRegressor(loss=loss, **{"quantile": 0.9, "random_state": 0} | parameters)
+    return model_for(loss, **{"quantile": 0.9} | parameters)
 
 
 @pytest.mark.parametrize("loss", ROBUST_LOSSES)
