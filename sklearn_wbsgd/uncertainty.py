@@ -15,13 +15,13 @@ from ._runtime.threads import threads
 from ._types import Floats
 from ._uncertainty import doubts, layout
 from ._uncertainty.estimates import estimates
-from ._uncertainty.subject import check_room, check_supported, is_penalised, subject_of
+from ._uncertainty.subject import check_room, check_row_order, check_supported, subject_of
 
 __all__ = ["CoefficientTable", "coefficient_table"]
 
 _RULES = {
-    "weighting": check.one_of(None, "counts", "sampling"),
-    "covariance": check.one_of("robust", "classical"),
+    "weighting": check.one_of(None, "counts", "sampling", "precision"),
+    "covariance": check.one_of("robust", "hc1", "classical"),
     "level": check.FRACTION,
 }
 _COLUMNS = "coef", "standard_error", "lower", "upper", "p_value"
@@ -31,8 +31,8 @@ _COLUMNS = "coef", "standard_error", "lower", "upper", "p_value"
 class CoefficientTable:
     """What `coefficient_table` returns. It prints as a table, in a notebook too.
 
-    The arrays from ``coef`` to ``p_value`` have an entry for each name. With several ``outputs``,
-    they have one such row for each.
+    The arrays from ``coef`` to ``degrees_of_freedom`` have an entry for each name. With several
+    ``outputs``, they have one such row for each.
 
     Attributes
     ----------
@@ -44,14 +44,17 @@ class CoefficientTable:
     coef : ndarray
         The coefficients. Those of a class are less those of the first class.
     standard_error : ndarray
-        It is NaN where the data do not determine a coefficient, and 0 for a fixed one, such as
-        that of an offset.
+        It is NaN, with a warning, where the data give no error. It is 0 for a fixed coefficient,
+        such as that of an offset.
     lower : ndarray
         The lower end of the confidence interval.
     upper : ndarray
         Its upper end.
     p_value : ndarray
         The two-sided p-value for a true coefficient of zero. A fixed coefficient has NaN.
+    degrees_of_freedom : ndarray
+        Those of the Student's t behind each interval and p-value. They are infinite for the normal
+        law, and NaN in a table that a version before 0.4 stored.
     covariance : ndarray
         The covariance matrix of ``coef.ravel()``. Several targets or quantiles have one matrix
         each instead, along the first axis.
@@ -66,8 +69,12 @@ class CoefficientTable:
     lower: Floats
     upper: Floats
     p_value: Floats
+    degrees_of_freedom: Floats
     covariance: Floats
     level: float
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"degrees_of_freedom": np.full(state["coef"].shape, np.nan)} | state)
 
     def to_frame(self) -> Any:
         """Return a pandas data frame, indexed by name, or by output and name."""
@@ -111,9 +118,9 @@ def coefficient_table(
 ) -> CoefficientTable:
     """Say how sure the coefficients of a fitted model are.
 
-    Fit without a penalty, by ``alpha=0``. An L2 penalty gets a warning, as does anything else that
-    makes the table doubtful. The SVC, the epsilon-insensitive loss, an L1 penalty and a
-    coefficient at its bound are refused. The model is not changed.
+    Fit without a penalty, by ``alpha=0``. An L2 penalty is refused if it moves a coefficient by
+    more than a quarter of its standard error. So are the SVC, the epsilon-insensitive loss, an L1
+    penalty and a coefficient at its bound. The model is not changed.
 
     Parameters
     ----------
@@ -126,14 +133,17 @@ def coefficient_table(
         Their targets or labels.
     sample_weight : array-like of shape (n_samples,), default=None
         The weights that the model was fitted with. They need a ``weighting``.
-    weighting : {"counts", "sampling"}, default=None
+    weighting : {"counts", "sampling", "precision"}, default=None
         "counts" means that a row was observed as many times as its weight. "sampling" means that
-        it was observed once, and stands for that many, as in a survey.
-    covariance : {"robust", "classical"}, default="robust"
-        "robust" is the sandwich known as HC1, which needs only independent rows. "classical" also
+        it was observed once, and stands for that many, as in a survey. "precision" means that its
+        y is the mean of that many observations.
+    covariance : {"robust", "hc1", "classical"}, default="robust"
+        "robust" measures how far each coefficient moves when one row or cluster is left out, and
+        needs only that those are independent. "hc1" is the sandwich of most other software, whose
+        intervals are too narrow if a coefficient rests on few rows or clusters. "classical" also
         trusts the model about how much y varies.
     groups : array-like of shape (n_samples,), default=None
-        The cluster of each row, for robust errors where only the clusters are independent.
+        The cluster of each row, if only the clusters are independent.
     level : float, default=0.95
         The confidence level of the intervals.
 
@@ -149,18 +159,25 @@ def coefficient_table(
     >>> X = X[["age", "bmi"]]
     >>> coefficient_table(WeightedBatchRegressor(alpha=0).fit(X, y), X, y)
                  coef  standard error  lower 95%  upper 95%  p-value
-    age        0.4832          0.2293    0.03242     0.9339    0.036
-    bmi         9.968          0.6377      8.714      11.22  4.2e-44
-    intercept  -134.2           16.89     -167.4       -101  1.6e-14
+    age        0.4832          0.2308    0.02711     0.9392    0.038
+    bmi         9.968          0.6426      8.697      11.24  8.3e-32
+    intercept  -134.2           17.01     -167.8     -100.6  4.3e-13
     """
     check.check_parameters("coefficient_table", locals(), _RULES)
     if sample_weight is not None and weighting is None:
         raise ValueError(
             "sample_weight needs a weighting, since the errors depend on it. Give 'counts' if a "
-            "weight says how often its row was observed, and 'sampling' for any other weights."
+            "weight says how often its row was observed, 'precision' if y is the mean of that many "
+            "observations, and 'sampling' for any other weights."
         )
     if groups is not None and covariance == "classical":
-        raise ValueError("groups needs covariance='robust'. Classical errors know no clusters.")
+        raise ValueError(
+            "groups needs covariance='robust' or 'hc1'. Classical errors know no clusters."
+        )
+    check_row_order(X, y, sample_weight=sample_weight, groups=groups)
+    groups = check.unwrapped(groups)
+    if check.is_lazy(X) and not check.is_lazy(groups) and np.ndim(groups):
+        groups = check.check_groups(groups, len(groups))  # its pieces would hide a NaN among text
     subject = subject_of(model, X, y)
     model, count = subject.model, len(np.atleast_2d(subject.model.coef_))
     check_supported(model, subject.names)
@@ -174,30 +191,29 @@ def coefficient_table(
             estimates(
                 subject,
                 check.unwrapped(sample_weight),
-                check.unwrapped(groups),
-                has_counts=weighting == "counts",
-                is_classical=covariance == "classical",
+                groups,
+                weighting=weighting or "sampling",
+                covariance=covariance,
             )
         )
 
     if not model.converged_:
         warnings.warn(doubts.UNCONVERGED, ConvergenceWarning, stacklevel=2)
-    if is_penalised(model):
-        warnings.warn(doubts.SHRINKAGE, UserWarning, stacklevel=2)
     for note in dict.fromkeys(note for each in found for note in each.doubts):
         warnings.warn(note, UserWarning, stacklevel=2)
 
     coef = np.vstack([each.coef for each in found])
     matrices = np.array([each.covariance for each in found])
     error = np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), 0.0)).reshape(coef.shape)
-    law = stats.t([[each.degrees_of_freedom] for each in found])
-    reach = law.isf((1 - level) / 2) * error
-    p_value = 2 * law.sf(np.abs(coef) / np.where(error > 0, error, np.nan))
+    freedom = np.vstack([each.degrees_of_freedom for each in found])
+    reach = stats.t.isf((1 - level) / 2, freedom) * error
+    p_value = 2 * stats.t.sf(np.abs(coef) / np.where(error > 0, error, np.nan), freedom)
     arrays = coef, error, coef - reach, coef + reach, p_value
     return CoefficientTable(
         names=np.array(subject.names + ["intercept"] * bool(model.fit_intercept), object),
         outputs=_outputs(model, count),
         **{name: own[0] if count == 1 else own for name, own in zip(_COLUMNS, arrays, strict=True)},
+        degrees_of_freedom=freedom[0] if count == 1 else freedom,
         covariance=matrices[0] if len(found) == 1 else matrices,
         level=float(level),
     )

@@ -175,13 +175,16 @@ def check_groups(groups: Any, n_rows: int) -> Any:
     if groups is None:
         return None
     labels = np.asarray(groups)
+    is_made_text = labels.dtype.kind in "SU" and not isinstance(groups, np.ndarray)
+    if is_made_text or labels.dtype.kind == "T":  # text would hide a NaN
+        labels = np.asarray(groups, dtype=object)
     if labels.shape != (n_rows,):
         raise ValueError(f"groups.shape == {labels.shape}, expected {(n_rows,)}.")
     if labels.dtype == object:  # the NA of pandas is neither equal to itself nor unequal
         is_missing = any(each is None or str(each == each) != "True" for each in set(labels))
     else:
         is_missing = bool((labels != labels).any())
-    if is_missing:
+    if is_missing or np.ma.is_masked(groups):
         raise ValueError("groups has a missing value. Give every row the label of its cluster.")
     return labels.astype(str) if labels.dtype == object else labels
 

@@ -9,7 +9,8 @@ from .._input.validation import LARGEST
 from .._penalties.penalty import Penalty
 from .._rows.design import Design
 from .._types import EPS, Floats
-from .likelihoods import ON_THE_KINK, Huber, Likelihood, Logit, Quantile, Tweedie, kernel_bandwidth
+from .kernel import adapted_kernel, textbook_kernel, window_about
+from .likelihoods import Huber, Likelihood, Logit, Quantile, Tweedie
 from .stretches import Equation
 from .sums import Sums
 
@@ -17,6 +18,8 @@ from .sums import Sums
 _SAME_OBJECTIVE = 1e-6
 #: A score is taken to be wrong by this share of the size of its terms.
 _SCORE_ROUNDING = 64 * EPS
+#: A fit is exact if its loss is below this many times what rounding may add.
+_EXACT = 100
 
 
 class Described(NamedTuple):
@@ -25,14 +28,17 @@ class Described(NamedTuple):
     coef: Floats
     #: How far rounding may move a score.
     rounding: float
-    #: For a quantile, the share of the rows that lie on it, less one row for each coefficient.
-    tied_share: float = 0.0
 
     def rounding_of_loss(self, sums: Sums) -> float:
         return self.rounding * (sums.slope + self.rounding * sums.curvature)
 
+    def is_exact(self, sums: Sums) -> bool:
+        return sums.loss <= _EXACT * self.rounding_of_loss(sums)
 
-def equations(model: Any, training: Training, encoding: Any, has_counts: bool) -> list[Described]:
+
+def equations(
+    model: Any, training: Training, encoding: Any, *, weighting: str, covariance: str
+) -> list[Described]:
     """Return one equation for each target or quantile, or one for all classes."""
     design, coef = training.design, model._current_coef()
     sizes = np.abs(coef[:, np.append(design.kept, -1)]) @ design.magnitudes
@@ -43,7 +49,7 @@ def equations(model: Any, training: Training, encoding: Any, has_counts: bool) -
                 f"y has the classes {encoding.classes}, but the model has {model.classes_}."
             )
         coef = coef[1:] - coef[0] if len(coef) > 1 else coef
-        equation = Equation(Logit(), design.from_user(coef), has_counts, encoding.factors)
+        equation = Equation(Logit(), design.from_user(coef), weighting, encoding.factors)
         return [Described(equation, coef, roundings.max())]
     if len(encoding.offsets) != len(coef):
         raise ValueError(f"y has {len(encoding.offsets)} target(s), but the model has {len(coef)}.")
@@ -51,7 +57,6 @@ def equations(model: Any, training: Training, encoding: Any, has_counts: bool) -
     found = []
     for number, own in enumerate(coef[:, None]):
         likelihood: Likelihood
-        tied_share = 0.0
         if model._has_log_link:
             dispersion = 2.0 if model.loss == "poisson" else None
             likelihood = Tweedie(number, model._fitted_power, encoding.offsets[number], dispersion)
@@ -61,21 +66,33 @@ def equations(model: Any, training: Training, encoding: Any, has_counts: bool) -
             likelihood = Huber(number, epsilon=np.atleast_1d(model.epsilon_)[number])
         else:
             residual, weight = training.residuals(encoding, number, own[0]).gathered()
-            n_rows, level = design.mass if has_counts else design.n_rows, encoding.quantile[number]
-            width = max(
-                kernel_bandwidth(residual, weight, level, n_rows), roundings[number], 1 / LARGEST
-            )
-            is_on = np.abs(residual) <= max(ON_THE_KINK * width, roundings[number])
-            tied_share = np.average(is_on, weights=weight) - own.size / design.n_rows
+            level = encoding.quantile[number]
+            window = window_about(level, design.mass if weighting == "counts" else design.n_rows)
+            kernel = textbook_kernel(residual, weight, window, max(roundings[number], 1 / LARGEST))
+            if covariance == "robust":
+                kernel = adapted_kernel(residual, weight, window, kernel)
             likelihood = Quantile(
                 column=0 if model._has_quantiles else number,
                 quantile=level,
-                bandwidth=width,
+                kernel=kernel,
                 factor=2.0 if model.loss == "absolute_error" else 1.0,
             )
-        equation = Equation(likelihood, design.from_user(own), has_counts, class_factors=None)
-        found.append(Described(equation, own, roundings[number], tied_share))
+        meaning = _meaning_of_weights(likelihood, weighting, covariance)
+        equation = Equation(likelihood, design.from_user(own), meaning, class_factors=None)
+        found.append(Described(equation, own, roundings[number]))
     return found
+
+
+def _meaning_of_weights(likelihood: Likelihood, weighting: str, covariance: str) -> str:
+    """Less noise does not shrink a bounded slope in step, so its model has no use for precision."""
+    if weighting != "precision" or not likelihood.counts_rows:
+        return weighting
+    if covariance == "classical":
+        raise ValueError(
+            "Classical errors of Huber's loss and of quantiles need the same noise in every row, "
+            "which weighting='precision' denies. Use covariance='robust'."
+        )
+    return "sampling"
 
 
 def check_same_data(

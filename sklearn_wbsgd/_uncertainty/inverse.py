@@ -11,61 +11,68 @@ from .._types import EPS, Flags, Floats
 _SINGULAR = 1e-12
 
 
+class Coordinates(NamedTuple):
+    """How the columns behind a Hessian come from the user's: centred, and perhaps whitened."""
+
+    basis: Floats | None
+    shift: Floats
+
+    def to_user(self, coef: Floats) -> Floats:
+        """Return the user's coefficients for those along the last axis, which it may overwrite."""
+        lines = coef.reshape(-1, len(self.shift) + 1)
+        if self.basis is not None:
+            lines = lines @ self.basis.T
+        lines[:, -1] -= lines[:, :-1] @ self.shift
+        return lines.reshape(coef.shape)
+
+
 class Inverse(NamedTuple):
+    coordinates: Coordinates
+    #: A matrix R whose RRᵀ is the inverse. It has no column for a singular direction.
+    root: Floats
     #: The change of each of the user's coefficients, in columns, for a unit of each gradient.
     response: Floats
-    #: Newton's step, in the coordinates of the Hessian.
+    #: Newton's step for the loss alone, with one line for each score.
     step: Floats
-    #: The diagonal of the inverse, for the user's coefficients.
-    diagonal: Floats
+    #: The square root of the inverse's diagonal for the user's coefficients, or 1 in place of 0.
+    scale: Floats
     #: How large rounding errors and singular directions may be beside the variance of each.
     noise: Floats
-    #: Whether a coefficient's own column has no curvature at all.
-    is_empty: Flags
-    rank: int
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
 
 
-def invert(
-    hessian: Floats,
-    *,
-    penalty: Floats,
-    descent: Floats,
-    is_free: Flags,
-    to_user: Floats,
-    is_whitened: bool,
-) -> Inverse:
-    """Invert the sum of the Hessians of the loss and the penalty, on the free coefficients.
+def invert(hessian: Floats, descent: Floats, is_free: Flags, coordinates: Coordinates) -> Inverse:
+    """Invert a Hessian on the free coefficients.
 
-    The matrix ``to_user`` turns the coefficients of any one score into the user's. Whitened
-    columns are on one scale already, and rescaling would blow up those that are only noise.
+    Whitened columns are on one scale already, and rescaling would blow up those that are only
+    noise.
     """
-    total = hessian + penalty
-    is_empty = hessian.diagonal() <= 0
-    is_intercept = (np.arange(len(total)) + 1) % len(to_user) == 0
-    is_scaled = (total.diagonal() > 0) & (is_intercept | (not is_whitened))
-    scale = np.sqrt(np.where(is_scaled, total.diagonal(), 1.0))[is_free]
-    values, own_vectors = np.linalg.eigh(total[np.ix_(is_free, is_free)] / scale / scale[:, None])
-    vectors = np.zeros((len(is_free), len(values)))
-    vectors[is_free] = own_vectors / scale[:, None]
-    del total, own_vectors
-
+    is_intercept = (np.arange(len(hessian)) + 1) % descent.shape[1] == 0
+    is_scaled = (hessian.diagonal() > 0) & (is_intercept | (coordinates.basis is None))
+    scale = np.sqrt(np.where(is_scaled, hessian.diagonal(), 1.0))[is_free]
+    values, vectors = np.linalg.eigh(hessian[np.ix_(is_free, is_free)] / scale / scale[:, None])
     largest = values.max(initial=1.0)
     is_kept, values = values > _SINGULAR * largest, np.maximum(values, _SINGULAR * largest)
-    for_user = (vectors.T.reshape(-1, len(to_user)) @ to_user.T).reshape(vectors.T.shape)
-    moves = for_user / values[:, None]
-    left_out = np.einsum("ij,ij->j", for_user[~is_kept], moves[~is_kept])
-    moves[~is_kept] = 0.0
-    response = vectors @ moves
+    root = np.zeros((len(is_free), len(values)))
+    root[is_free] = vectors / scale[:, None] / np.sqrt(values)
+    del vectors
+
+    for_user = coordinates.to_user(root.T.copy())
+    left_out = np.sum(for_user[~is_kept] ** 2, axis=0)
+    root, for_user = root[:, is_kept], for_user[is_kept]
+    response, diagonal = root @ for_user, np.sum(for_user**2, axis=0)
     # Rounding errors in the matrices count most along the directions of the least curvature.
     noise = left_out + EPS * largest * (hessian.diagonal() @ response**2)
-    variance = np.einsum("ij,ij->j", response, hessian @ response)
     return Inverse(
+        coordinates=coordinates,
+        root=root,
         response=response,
-        step=vectors @ (descent @ vectors * is_kept / values),
-        diagonal=np.einsum("ij,ij->j", for_user, moves),
-        noise=np.where(variance > 0, noise / variance, np.inf),
-        is_empty=is_empty,
-        rank=int(is_kept.sum()),
+        step=(root @ (descent.ravel() @ root)).reshape(descent.shape),
+        scale=np.sqrt(np.where(diagonal > 0, diagonal, 1.0)),
+        noise=np.where(diagonal > 0, noise / diagonal, np.inf),
     )
 
 

@@ -8,16 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from .._input.amounts_score import deviances
-from .._types import Floats
-
-#: A residual within this share of the kernel's bandwidth lies on the fitted quantile.
-ON_THE_KINK = 1e-3
-#: The window of Hall and Sheather reaches at most this share of the way to the nearer extreme.
-_WIDEST_WINDOW = 0.9
+from .._types import Flags, Floats
+from .kernel import Kernel
 
 
 class RowTerms(NamedTuple):
@@ -29,10 +24,21 @@ class RowTerms(NamedTuple):
     curvature: Floats
     #: The variance of the slope if the model is true, in units of the dispersion.
     variance: Floats
-    #: Two different scores have minus the product of these as their curvature and covariance.
-    coupling: Floats | None = None
+    #: The chances of all classes, the first included. Two different scores have minus the
+    #: product of theirs as their curvature and covariance.
+    chances: Floats | None = None
     #: The variance of the slope, if that is known whatever the law of the noise.
     known_square: Floats | None = None
+    #: Which rows lie on a fitted quantile.
+    is_on_kink: Flags | None = None
+
+    @property
+    def squared_slope(self) -> Floats:
+        return self.slope**2 if self.known_square is None else self.known_square
+
+    def part(self, rows: slice) -> "RowTerms":
+        parts: list[Any] = [None if each is None else each[..., rows] for each in self]
+        return RowTerms(*parts)
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,11 @@ class Huber:
     #: Whether y is the score plus noise.
     is_additive = True
 
+    @property
+    def counts_rows(self) -> bool:
+        """Whether the curvature is a count of the rows near the fit, with a noise of its own."""
+        return self.epsilon < np.inf
+
     def terms(self, codes: Floats, scores: Floats) -> RowTerms:
         residual = codes[:, self.column] - scores
         pulled_in = np.clip(residual, -self.epsilon, self.epsilon)
@@ -60,15 +71,16 @@ class Huber:
 
 @dataclass(frozen=True)
 class Quantile:
-    """The pinball loss. Its curvature is the density of the residuals at 0, by a normal kernel."""
+    """The pinball loss. Its curvature is the density of the residuals at 0, by a kernel."""
 
     column: int
     quantile: float
-    bandwidth: float
+    kernel: Kernel
     #: The absolute error is twice the pinball loss of the median.
     factor: float
 
     is_additive = True
+    counts_rows = True
 
     @property
     def dispersion(self) -> float:
@@ -76,32 +88,22 @@ class Quantile:
 
     def terms(self, codes: Floats, scores: Floats) -> RowTerms:
         residual = codes[:, self.column] - scores
-        distance = residual / self.bandwidth
         return RowTerms(
             loss=self.factor * (residual * (self.quantile - (residual < 0)))[0],
-            slope=self.factor * (self.quantile - ndtr(-distance / ON_THE_KINK)),
-            curvature=self.factor * norm.pdf(distance) / self.bandwidth,
+            slope=self.factor * (self.quantile - ndtr(-residual / self.kernel.exact)),
+            curvature=self.factor * self.kernel.density(residual),
             variance=np.ones(scores.shape),
             known_square=np.full(scores.shape, self.dispersion),
+            is_on_kink=np.abs(residual[0]) <= self.kernel.exact,
         )
 
+    def coarseness(self, n_tied: float, n_rows: float) -> float:
+        """Return the step between two values of y, in standard errors of its quantile.
 
-def kernel_bandwidth(residual: Floats, weight: Floats, quantile: float, n_rows: float) -> float:
-    """Return the standard deviation of a kernel as wide as the window of Hall and Sheather.
-
-    Their window is a range of quantiles. As in Koenker's *Quantile Regression*, a normal law
-    with the spread of the residuals turns that into the units of y.
-    """
-    centre = ndtri(quantile)
-    shape = 1.5 * norm.pdf(centre) ** 2 / (2 * centre**2 + 1)
-    window = (ndtri(0.975) ** 2 * shape / n_rows) ** (1 / 3)
-    window = min(window, _WIDEST_WINDOW * min(quantile, 1 - quantile))
-    order = np.argsort(residual)
-    below = np.cumsum(weight[order]) / weight.sum()
-    lower, upper = residual[order[np.searchsorted(below, [0.25, 0.75])]]
-    deviation = np.cov(residual, aweights=weight, ddof=0) ** 0.5
-    spread = min(deviation, (upper - lower) / (2 * ndtri(0.75))) or deviation
-    return float(spread * (ndtri(quantile + window) - ndtri(quantile - window)) / 3**0.5)
+        ``n_tied`` rows lie on the quantile, beyond those that any fit puts there. One step passes
+        so many rows, and one standard error passes the deviation of a binomial count.
+        """
+        return max(n_tied, 0.0) / (n_rows * self.quantile * (1 - self.quantile)) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,7 @@ class Tweedie:
     dispersion: float | None
 
     is_additive = False
+    counts_rows = False
 
     def terms(self, codes: Floats, scores: Floats) -> RowTerms:
         own = codes[:, self.column]
@@ -136,6 +139,7 @@ class Logit:
 
     dispersion = 1.0
     is_additive = False
+    counts_rows = False
 
     def terms(self, codes: NDArray[Any], scores: Floats) -> RowTerms:
         # SciPy's log_softmax would round the loss of a nearly certain row to zero.
@@ -144,15 +148,29 @@ class Logit:
         others = np.exp(logs)
         others[logs.argmax(axis=0), rows] = 0.0
         logs -= np.log1p(others.sum(axis=0))
-        own, rest = np.exp(logs[1:]), -np.expm1(logs[1:])
+        chances = np.exp(logs)
+        own, rest = chances[1:], -np.expm1(logs[1:])
         is_label = codes == np.arange(1, len(logs))[:, None]
         return RowTerms(
             loss=-logs[codes, rows],
             slope=np.where(is_label, rest, -own),
             curvature=own * rest,
             variance=own * rest,
-            coupling=own,
+            chances=chances,
         )
 
 
-Likelihood = Huber | Quantile | Tweedie | Logit
+@dataclass(frozen=True)
+class Uniform:
+    """The same curvature in every row, whatever y is. Its Hessian is the Gram matrix of X."""
+
+    dispersion = None
+    is_additive = True
+    counts_rows = False
+
+    def terms(self, codes: NDArray[Any], scores: Floats) -> RowTerms:
+        zeros, ones = np.zeros(scores.shape), np.ones(scores.shape)
+        return RowTerms(loss=zeros[0], slope=zeros, curvature=ones, variance=ones)
+
+
+Likelihood = Huber | Quantile | Tweedie | Logit | Uniform

@@ -6,18 +6,23 @@ import numpy as np
 
 from .._penalties.penalty import Penalty
 from .._rows.design import Design
-from .._types import EPS, Flags, Floats
-from .influence import Clusters, influence_of
-from .inverse import Inverse, invert, whitening
-from .stretches import Equation
-from .sums import Sums, sums_of
+from .._types import Flags, Floats
+from .clusters import influence_of_clusters
+from .curvature import Curvature, require_finite
+from .influence import Influence
+from .likelihoods import Quantile
+from .membership import Clusters
+from .observations import influence_of_observations
 
-#: If rounding may be this share of a variance, the sums are taken again for whitened columns.
-_SLIGHT_NOISE = 1e-6
-#: If it may still be this share, the coefficient has no standard error.
-_MOST_NOISE = 0.01
 #: A coefficient has no finite optimum if rows that keep moving hold this share of its variance.
 _UNSETTLED = 0.01
+#: It rests on one unit if directions of leverage 1 hold this share, which is more than rounding.
+_SOLE = 1e-6
+#: The fit uses up so much of the effective units. With none, a category of two rows covers 90%.
+_UNITS_USED = 0.5
+#: Errors grow by this share of a rounded y's coarseness. A 95% interval for the difference of two
+#: halves of the rows then gains half a step, which is what rounding can add to that difference.
+_WIDENING = 1 / 8
 
 
 class Sandwich(NamedTuple):
@@ -25,104 +30,94 @@ class Sandwich(NamedTuple):
 
     covariance: Floats
     #: Those of Student's t, which are infinite for the normal law.
-    degrees_of_freedom: float
-    #: Which coefficients the data do not determine, and which have no finite optimum.
-    is_lost: Flags
+    degrees_of_freedom: Floats
+    #: Which coefficients have no finite optimum.
     is_unbounded: Flags
+    #: Which of them cannot be fitted without some one row or cluster, so that no move exists.
+    is_sole: Flags
     #: On how many rows or clusters each of them rests.
     effective_units: Floats
+    #: How far the penalty has moved each.
+    shrinkage: Floats
     #: How far each is from its optimum, in about its standard errors.
     distance: Floats
-    #: How many rows bear the curvature, for each coefficient.
-    curved_rows: float
+    #: For a quantile, the step between two values of y in standard errors. Otherwise it is 0.
+    coarseness: float
 
 
 def sandwich(
     design: Design,
-    equation: Equation,
-    sums: Sums,
+    curvature: Curvature,
     *,
     penalty: Penalty,
-    is_classical: bool,
+    covariance: str,
     clusters: Clusters | None,
 ) -> Sandwich:
-    likelihood, count = equation.likelihood, len(equation.coef)
-    is_estimated = np.tile(penalty.lower < penalty.upper, count)
-    inverse = _inverse(design, equation, sums, penalty, is_classical)
-    if (inverse.noise[is_estimated & ~inverse.is_empty] > _SLIGHT_NOISE).any():
-        del inverse  # to save memory
-        equation = _whitened(equation, _hessian(design, equation, sums, is_classical), penalty)
-        sums = sums_of(design.rows, equation, is_classical)
-        inverse = _inverse(design, equation, sums, penalty, is_classical)
-    is_lost = is_estimated & ~(inverse.noise < _MOST_NOISE)
-    n_rows, response = sums.n_rows, inverse.response
-    if n_rows <= inverse.rank:
+    """``covariance`` is "robust", "hc1" or "classical"."""
+    equation, sums, inverse, _ = curvature
+    if sums.n_rows <= inverse.rank:
         raise ValueError(
-            f"Standard errors need more observations than coefficients, but there are {n_rows:g} "
-            f"for {inverse.rank}. With weighting='counts', the weights are the observations."
+            "Standard errors need more observations than coefficients, but there are "
+            f"{sums.n_rows:g} for {inverse.rank}. With weighting='counts', the weights are the "
+            "observations."
         )
+    is_jackknife, is_additive = covariance == "robust", equation.likelihood.is_additive
+    if clusters is None:
+        influence = influence_of_observations(design.rows, equation, inverse, is_jackknife)
+    else:
+        influence = influence_of_clusters(design.rows, equation, inverse, is_jackknife, clusters)
 
-    step = inverse.step.reshape(count, -1)
-    scale = np.sqrt(np.where(inverse.diagonal > 0, inverse.diagonal, 1.0))
-    influence = influence_of(design.rows, equation, response / scale, step, clusters)
+    coarseness = 0.0
+    if isinstance(equation.likelihood, Quantile):
+        coarseness = equation.likelihood.coarseness(sums.n_on_kink - inverse.rank, sums.n_rows)
+    spare_rows = sums.n_rows - inverse.rank
+    freedom = np.full(equation.coef.size, spare_rows if is_additive else np.inf)
+    if is_jackknife:
+        matrix = influence.covariance * (1 + _WIDENING * coarseness) ** 2
+        freedom = _jackknife_freedom(influence, inverse.scale)
+    elif covariance == "classical":
+        estimated = sums.pearson / sums.expected_pearson * sums.n_rows / spare_rows
+        matrix = inverse.response.T @ sums.meat @ inverse.response
+        matrix *= equation.likelihood.dispersion or estimated
+    elif clusters is None:
+        matrix = influence.covariance * (sums.n_rows / spare_rows)
+    else:
+        count = freedom[:] = clusters.n_clusters - 1
+        matrix = influence.covariance * ((count + 1) / count * (sums.n_rows - 1) / spare_rows)
+    require_finite(matrix)
 
-    meat, correction = sums.meat, n_rows / (n_rows - inverse.rank)
-    freedom = n_rows - inverse.rank if likelihood.is_additive else np.inf
-    if clusters is not None:
-        meat, freedom = influence.meat, clusters.n_clusters - 1
-        correction *= clusters.n_clusters / freedom * (n_rows - 1) / n_rows
-    elif is_classical:
-        correction = likelihood.dispersion or correction * sums.pearson / design.mass
-    covariance = response.T @ meat @ response
-    # Slopes that cancel or vanish along some direction can leave only rounding errors there.
-    is_resolved = _MOST_NOISE * covariance.diagonal() > EPS * (meat.diagonal() @ response**2)
-    is_unbounded = (influence.unsettled_share > _UNSETTLED) & (not likelihood.is_additive)
-    rough_errors = scale * np.sqrt(np.divide(sums.squared_slope, sums.curvature))
+    rows, pull = influence.rows, _gradient_of_penalty(curvature, penalty)
+    rough_errors = inverse.scale * np.sqrt(np.divide(sums.squared_slope, sums.curvature))
     return Sandwich(
-        covariance=(covariance + covariance.T) * (correction / 2),
+        covariance=(matrix + matrix.T) / 2,
         degrees_of_freedom=freedom,
-        is_lost=is_lost,
-        is_unbounded=is_unbounded & ~is_lost,
-        effective_units=influence.effective_units * is_resolved,
-        distance=np.abs(step @ _to_user(design, equation).T).ravel() / rough_errors,
-        curved_rows=np.divide(sums.curvature**2, sums.squared_curvature * inverse.rank),
+        is_unbounded=(rows.unsettled_stakes > _UNSETTLED * rows.stakes) & (not is_additive),
+        is_sole=influence.units.sole_share > _SOLE,
+        effective_units=rows.stakes**2 / influence.units.squared_stakes,
+        shrinkage=np.abs(pull @ inverse.response),
+        distance=np.abs((sums.descent.ravel() - pull) @ inverse.response) / rough_errors,
+        coarseness=coarseness,
     )
 
 
-def _hessian(design: Design, equation: Equation, sums: Sums, is_classical: bool) -> Floats:
-    if is_classical and equation.likelihood.is_additive:  # every row has the same law of noise
-        return sums.hessian * (sums.curvature / design.mass)
-    return sums.hessian
+def _jackknife_freedom(influence: Influence, scale: Floats) -> Floats:
+    """Return the least of three counts of what each variance rests on.
 
-
-def _whitened(equation: Equation, hessian: Floats, penalty: Penalty) -> Equation:
-    """All scores share one basis, which comes from the sum of their own blocks of the Hessian."""
-    blocks = hessian.reshape(*equation.coef.shape, *equation.coef.shape)
-    total = np.einsum("kikj->ij", blocks) + np.diag(penalty.l2)
-    return equation._replace(basis=whitening(total, is_free=penalty.lower < penalty.upper))
-
-
-def _inverse(
-    design: Design, equation: Equation, sums: Sums, penalty: Penalty, is_classical: bool
-) -> Inverse:
-    count = len(equation.coef)
-    # The softmax penalises its coefficients about their mean over all classes, the first included.
-    coupling = np.eye(count) - (count > 1) / (count + 1)
-    curvature, gradient = np.diag(penalty.l2), coupling @ equation.coef * penalty.l2
-    if (basis := equation.basis) is not None:
-        curvature, gradient = basis.T @ curvature @ basis, gradient @ basis
-    return invert(
-        _hessian(design, equation, sums, is_classical),
-        penalty=np.asarray(np.kron(coupling, curvature), float),
-        descent=(sums.descent - gradient).ravel(),
-        is_free=np.tile(penalty.lower < penalty.upper, count),
-        to_user=_to_user(design, equation),
-        is_whitened=basis is not None,
+    They are the effective units by the model, the effective rows of a curvature that is a count,
+    and the units by the moves themselves, which are few if the noise has heavy tails.
+    """
+    rows, units = influence.rows, influence.units
+    # A count of nothing is 0 / 0, which fmin passes over.
+    expected = np.fmin(
+        rows.stakes**2 / units.squared_stakes, rows.curvatures**2 / rows.squared_curvatures
     )
+    observed = 2 * (influence.covariance.diagonal() / scale**2) ** 2 / units.fourth_moves
+    return np.fmax(np.fmin(expected - _UNITS_USED, observed), 1.0)
 
 
-def _to_user(design: Design, equation: Equation) -> Floats:
-    """Return the matrix that undoes any whitening of the coefficients, and the centring."""
-    out = np.eye(design.n_columns + 1) if equation.basis is None else equation.basis.copy()
-    out[-1] -= design.shift @ out[:-1]
-    return out
+def _gradient_of_penalty(curvature: Curvature, penalty: Penalty) -> Floats:
+    coef, basis = curvature.equation.coef, curvature.equation.basis
+    if len(coef) > 1:  # a softmax is penalised about the mean of all classes, the first included
+        coef = coef - coef.sum(axis=0) / (len(coef) + 1)
+    gradient = coef * penalty.l2
+    return (gradient if basis is None else gradient @ basis).ravel()

@@ -1,7 +1,7 @@
 """Reading a chunk in stretches of rows, each of which is read from X only once."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ _MOST_PIECES = 8
 #: The matrices of all pieces hold at most so many numbers, unless there is only one.
 _MOST_SUMMED = 2**20
 
+T = TypeVar("T")
+
 
 class Equation(NamedTuple):
     """One target or quantile, or all classes of a logistic regression."""
@@ -25,9 +27,9 @@ class Equation(NamedTuple):
     likelihood: Likelihood
     #: One line for each score of a row, in the coordinates of the design.
     coef: Floats
-    #: Whether a sample weight says how often its row occurs.
-    has_counts: bool
-    #: The weight of each class, if there are classes.
+    #: What the sample weights mean: "counts", "sampling" or "precision".
+    weighting: str
+    #: The weight of each class, if there are classes. It is always a sampling weight.
     class_factors: Floats | None
     #: The combinations of the columns for which sums are wanted, if not for those themselves.
     basis: Floats | None = None
@@ -36,54 +38,67 @@ class Equation(NamedTuple):
 class Stretch(NamedTuple):
     table: Table
     terms: RowTerms
-    #: A row's weight is how often it occurs, times the ``emphasis`` that each occurrence has.
+    #: A row's weight is the ``counts`` of its observations, times the ``emphasis`` of each.
     weight: Floats
+    counts: Floats
     emphasis: Floats
-    groups: Any
+    #: The model's variance of an observation is divided by this.
+    precision: Floats
 
     @classmethod
     def of(cls, chunk: Chunk, index: Indices, equation: Equation) -> "Stretch":
         table, weight, codes = chunk.table.take(index), chunk.weight[index], chunk.codes[index]
-        if not equation.has_counts:
-            emphasis = weight
-        elif equation.class_factors is None:
-            emphasis = np.ones(len(index))
-        else:
-            emphasis = equation.class_factors[codes]
         terms = equation.likelihood.terms(codes, table.times(equation.coef))
         if equation.basis is not None:
             table = Table.of(table.block_of() @ equation.basis[:, :-1])
-        return cls(
-            table=table,
-            terms=terms,
-            weight=weight,
-            emphasis=emphasis,
-            groups=None if chunk.groups is None else chunk.groups[index],
+        factors, ones = equation.class_factors, np.ones(len(index))
+        given = weight if factors is None else weight / factors[codes]
+        counts = given if equation.weighting == "counts" else ones
+        precision = given if equation.weighting == "precision" else ones
+        return cls(table, terms, weight, counts, emphasis=weight / counts, precision=precision)
+
+    def part(self, rows: slice) -> "Stretch":
+        return Stretch(
+            table=Table.of(self.table.matrix[rows], self.table.shift),
+            terms=self.terms.part(rows),
+            weight=self.weight[rows],
+            counts=self.counts[rows],
+            emphasis=self.emphasis[rows],
+            precision=self.precision[rows],
         )
 
 
-def over_stretches(
-    sums_of: Callable[[Stretch], Any],
-    chunk: Chunk,
-    order: Indices,
-    equation: Equation,
-    row_size: float,
-) -> Any:
-    """Add up ``sums_of`` each stretch of the rows in ``order``, as `Rows.total` would.
+def stretch_length(equation: Equation, row_size: float) -> int:
+    """Return how many rows to take together, if the work holds ``row_size`` values for each."""
+    return 1 + int(max(_STRETCH_VALUES, equation.coef.size**2 // 4) / row_size)
 
-    ``row_size`` is how many values that function holds for one row.
-    """
-    size = equation.coef.size**2
-    length = max(_STRETCH_VALUES, size // 4) / row_size
-    stretches = split(len(order), 1 + int(len(order) / length))
+
+def cut(count: int, length: int) -> list[slice]:
+    """Cut ``range(count)`` into slices of at most some ``length``, and of 1 at least."""
+    return split(count, -(-count // max(int(length), 1)))
+
+
+def total_of(sums_of: Callable[[T], Any], items: Sequence[T], equation: Equation) -> Any:
+    """Add up ``sums_of`` each item on the threads, in the manner of `Rows.total`."""
 
     def run(piece: slice) -> Any:
         total = None
-        for part in stretches[piece]:
+        for item in items[piece]:
             heed()
-            own = sums_of(Stretch.of(chunk, order[part], equation))
+            own = sums_of(item)
             total = own if total is None else added([total, own])
         return total
 
-    pieces = split(len(stretches), min(_MOST_PIECES, _MOST_SUMMED // size))
+    pieces = split(len(items), min(_MOST_PIECES, _MOST_SUMMED // equation.coef.size**2))
     return added(parallel_map(run, pieces))
+
+
+def over_stretches(sums_of: Callable[[Stretch], Any], chunk: Chunk, equation: Equation) -> Any:
+    """Add up ``sums_of`` each stretch of a chunk's rows."""
+    count, width = equation.coef.shape
+    row_size = count + (chunk.table.row_cost if equation.basis is None else width)
+    return total_of(
+        lambda part: sums_of(Stretch.of(chunk, chunk.index[part], equation)),
+        cut(len(chunk.index), stretch_length(equation, row_size)),
+        equation,
+    )

@@ -1,5 +1,6 @@
 """Finding the linear model inside an estimator, and refusing what has no standard errors."""
 
+import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -73,9 +74,23 @@ def _names_after(step: Any, names: Any) -> Any:
     return None
 
 
-def is_penalised(model: Any) -> bool:
-    """Whether the penalty acts on any coefficient."""
-    return bool(model._penalty()[0] and model._column_rules().is_penalised.any())
+def check_row_order(X: Any, y: Any, **others: Any) -> None:
+    """Refuse a pandas series that has the labels of the rows in another order."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None:
+        return
+    kinds = pandas.DataFrame, pandas.Series
+    owner, rows = ("X", X) if isinstance(X, kinds) else ("y", y)
+    for name, values in others.items():
+        if not (isinstance(rows, kinds) and isinstance(values, kinds)):
+            continue
+        own, index = values.index, rows.index
+        if len(own) == len(index) and not own.equals(index) and set(own) == set(index):
+            raise ValueError(
+                f"{name} has the index of {owner} in another order, but rows are matched by "
+                f"position. Give {name}.loc[{owner}.index] to match them by label, or "
+                f"{name}.to_numpy() if the positions are right."
+            )
 
 
 def check_supported(model: Any, names: list[str]) -> None:
@@ -91,7 +106,7 @@ def check_supported(model: Any, names: list[str]) -> None:
             "loss='huber' instead."
         )
     rules, coef = model._column_rules(), np.atleast_2d(model.coef_)
-    if rules.l1_ratio and is_penalised(model):
+    if rules.l1_ratio and model._penalty()[0] and rules.is_penalised.any():
         raise ValueError(
             "Under an L1 penalty the data have chosen the columns, which standard errors cannot "
             "allow for. Choose the columns on one part of the rows, and refit them on the other "

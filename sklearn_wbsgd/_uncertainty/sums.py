@@ -1,4 +1,4 @@
-"""The first pass: the Hessian, the meat of independent rows, and the loss."""
+"""The first pass: the Hessian, the gradient and the loss."""
 
 from functools import partial
 from itertools import combinations_with_replacement
@@ -18,18 +18,21 @@ class Sums(NamedTuple):
 
     #: For classical errors it holds the model's variances, in place of the curvatures.
     hessian: Floats
-    #: For classical errors it lacks the dispersion. For clusters it is 0, and is summed later.
+    #: The meat of classical errors, without the dispersion. For other errors it is 0.
     meat: Floats
     #: Minus the gradient of the loss.
     descent: Floats
     loss: float
-    #: How many observations the rows stand for.
+    #: How many observations the rows stand for, and how many of them lie on a fitted quantile.
     n_rows: float
+    n_on_kink: float
     #: The sums of the sizes of the slopes, and of the curvatures.
     slope: float
     curvature: float
     #: The sum of the squared slopes over their variances, which is Pearson's statistic.
     pearson: float
+    #: What the model expects of that for a dispersion of 1, if no coefficient were fitted.
+    expected_pearson: float
     #: The sums of the squares of the weighted slopes, and of the weighted curvatures.
     squared_slope: float
     squared_curvature: float
@@ -40,41 +43,38 @@ def sums_of(rows: Rows, equation: Equation, is_classical: bool) -> Sums:
 
 
 def _of_chunk(chunk: Chunk, *, equation: Equation, is_classical: bool) -> tuple[Any, ...]:
-    count, width = equation.coef.shape
-    row_size = count + (chunk.table.row_cost if equation.basis is None else width)
-    task = partial(_of_stretch, is_classical=is_classical)
-    return tuple(over_stretches(task, chunk, chunk.index, equation, row_size))
+    return tuple(over_stretches(partial(_of_stretch, is_classical=is_classical), chunk, equation))
 
 
 def _of_stretch(rows: Stretch, *, is_classical: bool) -> Sums:
     table, terms, weight = rows.table, rows.terms, rows.weight
-    squared_weight = weight * rows.emphasis
-    squares = terms.slope**2 if terms.known_square is None else terms.known_square
+    squared_weight, squares = weight * rows.emphasis, terms.squared_slope
     diagonal = terms.variance if is_classical else terms.curvature
-    hessian = _products(table, weight, diagonal, terms.coupling, sign=-1.0)
-    if is_classical and (rows.emphasis == 1).all():  # the same sum again
-        meat = hessian
-    elif is_classical:
-        meat = _products(table, squared_weight, terms.variance, terms.coupling, sign=-1.0)
-    elif rows.groups is None:
-        meat = _products(table, squared_weight, squares, terms.slope, sign=1.0)
-    else:
+    coupling = None if terms.chances is None else terms.chances[1:]
+    hessian = products(table, weight, diagonal, coupling, sign=-1.0)
+    if not is_classical:
         meat = np.zeros(())
+    elif (rows.emphasis == rows.precision).all():  # the same sum again
+        meat = hessian
+    else:
+        meat = products(table, squared_weight / rows.precision, diagonal, coupling, sign=-1.0)
     return Sums(
         hessian=hessian,
         meat=meat,
         descent=table.transposed_times(weight * terms.slope),
         loss=float(weight @ terms.loss),
-        n_rows=float(np.sum(weight / rows.emphasis)),
+        n_rows=float(rows.counts.sum()),
+        n_on_kink=0.0 if terms.is_on_kink is None else float(rows.counts @ terms.is_on_kink),
         slope=float(np.sum(np.sqrt(squares) @ weight)),
         curvature=float(np.sum(terms.curvature @ weight)),
         pearson=float(np.sum(np.where(squares > 0, squares / terms.variance, 0.0) @ weight)),
+        expected_pearson=float(np.sum(weight / rows.precision)),
         squared_slope=float(np.sum(squares @ squared_weight)),
         squared_curvature=float(np.sum(terms.curvature**2 @ squared_weight)),
     )
 
 
-def _products(table: Table, weight: Floats, diagonal: Floats, factors: Any, sign: float) -> Floats:
+def products(table: Table, weight: Floats, diagonal: Floats, factors: Any, sign: float) -> Floats:
     """Return the weighted sum over the rows x of W ⊗ xxᵀ, for a matrix W of each row's scores.
 
     W has the given ``diagonal``. Its other entries are ``sign`` times two of the ``factors``.

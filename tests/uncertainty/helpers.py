@@ -11,7 +11,11 @@ def model_of(kind, **parameters):
     parameters = {"alpha": 0, "tol": 1e-10, "random_state": 0} | parameters
     if kind in ("logistic", "softmax"):
         return WeightedBatchLogisticRegression(**parameters)
-    own = {"huber": {"epsilon": 1.0}, "quantile": {"quantile": 0.7}}.get(kind, {})
+    own = {
+        "huber": {"epsilon": 1.0},
+        "epsilon_insensitive": {"epsilon": 0.1},
+        "quantile": {"quantile": 0.7},
+    }.get(kind, {})
     return WeightedBatchRegressor(loss=kind, **own | parameters)
 
 

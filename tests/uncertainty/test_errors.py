@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.special import softmax
 
 from sklearn_wbsgd import coefficient_table
 
@@ -74,9 +73,10 @@ def test_statsmodels_finds_the_same_errors(rng, kind):
     assert_allclose(table.standard_error, fit.bse.T, rtol=1e-4)
     assert_allclose(table.p_value, fit.pvalues.T, rtol=1e-2)
     robust = theirs.fit(cov_type="HC0").bse.T * np.sqrt(400 / (400 - table.coef.size))
-    assert_allclose(coefficient_table(model, X, y).standard_error, robust, rtol=1e-4)
+    table = coefficient_table(model, X, y, covariance="hc1")
+    assert_allclose(table.standard_error, robust, rtol=1e-4)
     clustered = theirs.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse.T
-    table = coefficient_table(model, X, y, groups=groups, level=0.9)
+    table = coefficient_table(model, X, y, groups=groups, level=0.9, covariance="hc1")
     assert_allclose(table.upper - table.coef, stats.t(29).ppf(0.95) * clustered, rtol=1e-4)
 
 
@@ -129,17 +129,46 @@ def test_classical_errors_cover_under_sampling_weights(rng):
     assert np.mean(table.p_value < 0.05) == pytest.approx(0.05, abs=0.025)
 
 
+@pytest.mark.parametrize("kind", ["squared_error", "poisson", "gamma", "tweedie"])
+def test_precision_weights_are_the_var_weights_of_statsmodels(rng, kind):
+    api = pytest.importorskip("statsmodels.api")
+    (X, y), weight, log = sample(rng, kind), rng.uniform(1, 9, 400), api.families.links.Log()
+    family = {
+        "squared_error": api.families.Gaussian(),
+        "poisson": api.families.Poisson(),
+        "gamma": api.families.Gamma(log),
+        "tweedie": api.families.Tweedie(log, 1.5),
+    }[kind]
+    theirs = api.GLM(y, np.column_stack([X, np.ones(400)]), family, var_weights=weight)
+    options = {"sample_weight": weight, "weighting": "precision"}
+    table = table_of(model := model_of(kind), X, y, covariance="classical", **options)
+    assert_allclose(table.standard_error, theirs.fit().bse, rtol=1e-4)
+    table = coefficient_table(model, X, y, covariance="hc1", **options)
+    expected = theirs.fit(cov_type="HC0").bse * np.sqrt(400 / 396)
+    assert_allclose(table.standard_error, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("covariance", ["robust", "classical"])
+def test_precision_weights_cover_the_mean_severity_of_claims(rng, covariance):
+    X, claims = rng.normal(size=(300, 1)), 1 + rng.poisson(3 * rng.exponential(size=(300, 1)))
+    Y = rng.gamma(2 * claims, np.exp(X) / (2 * claims), size=(300, 500))
+    options = {"sample_weight": claims[:, 0], "weighting": "precision", "covariance": covariance}
+    table = table_of(model_of("gamma", tol=1e-6), X, Y, **options)
+    assert np.mean((table.lower < [1, 0]) & (table.upper > [1, 0])) == pytest.approx(0.95, abs=0.02)
+
+
 @pytest.mark.parametrize(("weighting", "error"), [("counts", 1), ("sampling", 4 / 3)])
-def test_the_robust_error_of_a_weighted_mean(weighting, error):
+def test_the_hc1_error_of_a_weighted_mean(weighting, error):
     model = model_of("squared_error", fit_intercept=False)
+    options = {"sample_weight": [2, 1], "weighting": weighting, "covariance": "hc1"}
     with pytest.warns(UserWarning, match="cannot be trusted"):
-        table = table_of(model, [[1], [1]], [0, 3], sample_weight=[2, 1], weighting=weighting)
+        table = table_of(model, [[1], [1]], [0, 3], **options)
     assert table.names.tolist() == ["x0"]
     assert_allclose(table.standard_error, [error])
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("errors", ["robust", "classical", "clustered"])
+@pytest.mark.parametrize("errors", ["robust", "hc1", "classical", "clustered"])
 def test_counts_are_repeated_rows(rng, kind, errors):
     (X, y), counts, groups = sample(rng, kind), rng.integers(4, size=400), np.arange(400) % 50
     model = model_of(kind, **{"class_weight": {1: 3}} if kind in ("logistic", "softmax") else {})
@@ -170,7 +199,7 @@ def test_errors_follow_the_units_of_x_but_not_those_of_sampling_weights(kind, de
 
 def test_the_sandwich_of_hubers_loss(rng):
     X, y = sample(rng, "huber")
-    table = table_of(model := model_of("huber"), X, y)
+    table = table_of(model := model_of("huber"), X, y, covariance="hc1")
     A, residual = np.column_stack([X, np.ones(400)]), y - model.predict(X)
     inside = A[abs(residual) <= 1]
     influence = np.linalg.solve(inside.T @ inside, A.T * np.clip(residual, -1, 1))
@@ -183,21 +212,6 @@ def test_the_absolute_error_and_lists_of_quantiles_have_the_errors_of_single_qua
     assert (both.outputs.tolist(), both.covariance.shape) == ([0.7, 0.5], (2, 4, 4))
     singles = [table_of(model_of(kind), X, y) for kind in ("quantile", "absolute_error")]
     assert_allclose(both.standard_error, [each.standard_error for each in singles], rtol=1e-4)
-
-
-def test_a_penalised_softmax_has_the_sandwich_of_all_its_classes(rng):
-    X, y = sample(rng, "softmax")
-    with pytest.warns(UserWarning, match="ignore its shrinkage"):
-        table = table_of(model := model_of("softmax", alpha=50), X, y)
-    A = np.column_stack([X, np.ones(400)])
-    chances = softmax(model.decision_function(X), axis=1)
-    hessian = np.diag(np.tile([50.0, 50, 50, 0], 3))
-    for row, own in zip(A, chances, strict=True):
-        hessian += np.kron(np.diag(own) - np.outer(own, own), np.outer(row, row))
-    gradients = np.einsum("ik,ij->kji", np.eye(3)[y] - chances, A).reshape(12, -1)
-    against_first = np.kron([[-1, 1, 0], [-1, 0, 1]], np.eye(4))
-    influence = against_first @ np.linalg.pinv(hessian, 1e-12) @ gradients
-    assert_allclose(table.covariance, influence @ influence.T * 400 / 392, rtol=1e-5)
 
 
 def test_an_offset_is_not_estimated(rng):

@@ -1,5 +1,6 @@
 """The kinds of estimator and of rows that a table takes, and how it is shown."""
 
+import dataclasses
 import pickle
 
 import dask.array as da
@@ -25,10 +26,13 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.mark.parametrize("kind", ["quantile", "poisson", "softmax"])
 @pytest.mark.parametrize("is_clustered", [False, True])
-def test_every_storage_gives_the_same_table(rng, tmp_path, monkeypatch, kind, is_clustered):
+@pytest.mark.parametrize("covariance", ["robust", "hc1"])
+def test_every_storage_gives_the_same_table(
+    rng, tmp_path, monkeypatch, kind, is_clustered, covariance
+):
     (X, y), weight = sample(rng, kind), rng.integers(3, size=400) * (np.arange(400) >= 50)
     labels = np.append(rng.integers(20, size=200), np.arange(200) // 7 + 20).astype(str)
-    options = {"sample_weight": weight, "weighting": "counts"}
+    options = {"sample_weight": weight, "weighting": "counts", "covariance": covariance}
     options["groups"] = labels if is_clustered else None
     expected = table_of(model := model_of(kind), X, y, **options)
 
@@ -50,11 +54,16 @@ def test_the_clusters_of_a_dask_frame(table):
     found = coefficient_table(model, lazy[list("abc")], lazy["y"], groups=lazy["firm"])
     assert_same(found, expected)
     assert found.names.tolist() == ["a", "b", "c", "intercept"]
-    with (
-        sklearn.config_context(working_memory=0.002),
-        pytest.raises(ValueError, match="Sort the rows"),
-    ):
-        coefficient_table(model, lazy[list("abc")], lazy["y"], groups=lazy["firm"])
+    with sklearn.config_context(working_memory=0.002):  # the clusters come one at a time
+        found = coefficient_table(model, lazy[list("abc")], lazy["y"], groups=lazy["firm"])
+    assert_same(found, expected)
+
+
+def test_scattered_clusters_with_nothing_to_estimate(table):
+    X, y = table[0][:, :1], table[1]
+    model = model_of("squared_error", fit_intercept=False, offset_column=0).fit(X, y)
+    found = coefficient_table(model, da.from_array(X, (50, 1)), y, groups=np.arange(200) % 5)
+    assert (found.lower[0], found.upper[0]) == (1, 1)
 
 
 def test_a_softmax_that_is_cut_into_chunks_to_save_memory(rng):
@@ -65,11 +74,35 @@ def test_a_softmax_that_is_cut_into_chunks_to_save_memory(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("groups", [None, np.arange(100_000) % 50_000])
-def test_a_tall_table_is_not_copied(rng, groups):
+@pytest.mark.parametrize("n_clusters", [None, 50_000, 1000, 3])
+def test_a_tall_table_is_not_copied(rng, n_clusters):
+    groups = n_clusters and np.arange(100_000) % n_clusters
     X, y = rng.normal(size=(100_000, 100)), rng.normal(size=100_000)
     table_of(model := model_of("squared_error", n_jobs=2), X, y, groups=groups)
     assert peak_bytes(lambda: coefficient_table(model, X, y, groups=groups)) < X.nbytes / 4
+
+
+@pytest.mark.parametrize("n_clusters", [None, 200, 4])
+def test_the_threads_do_not_change_a_bit(rng, monkeypatch, n_clusters):
+    (X, y), groups = sample(rng, "softmax"), n_clusters and rng.integers(n_clusters, size=400)
+    model = model_of("softmax").fit(X, y)
+    monkeypatch.setattr(stretches, "_STRETCH_VALUES", 500)
+    one, three = (
+        coefficient_table(model.set_params(n_jobs=n_jobs), X, y, groups=groups) for n_jobs in (1, 3)
+    )
+    assert_array_equal(one.covariance, three.covariance)
+    assert_array_equal(one.degrees_of_freedom, three.degrees_of_freedom)
+
+
+def test_a_stored_table_opens_whole(table):
+    found = table_of(model_of("squared_error"), *table)
+    assert_array_equal(
+        pickle.loads(pickle.dumps(found)).degrees_of_freedom, found.degrees_of_freedom
+    )
+    del vars(found)["degrees_of_freedom"]  # as version 0.3 stored it
+    older = pickle.loads(pickle.dumps(found))
+    assert_array_equal(older.degrees_of_freedom, np.full(4, np.nan))
+    assert repr(dataclasses.replace(older)) == repr(found)
 
 
 def test_a_search_of_a_pipeline_for_the_log_of_a_price(table):
