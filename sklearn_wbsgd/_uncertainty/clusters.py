@@ -123,7 +123,7 @@ def _of_parts(parts: list[tuple[NDArray[Any], _Batch]], request: _Request) -> An
     )
     if not any(part.roots.size for _, part in parts):
         return _totals(_Batch(gradients, stakes, np.empty((len(stakes), 0, 0))), request)
-    lines = np.concatenate([np.concatenate(part.roots) for _, part in parts])
+    lines = np.concatenate([part.roots.reshape(-1, gradients.shape[1]) for _, part in parts])
     labels = np.concatenate([np.repeat(own, part.roots.shape[1]) for own, part in parts])
     of_lines = Members.of(labels, np.arange(len(labels)))
 
