@@ -47,19 +47,22 @@ def measure(model, peer, X, y):
     ours()  # compiles
     own, other = map(partial(seconds, repeats=3), (ours, theirs))
     peak = peak_bytes(ours)
-    ratios = found["ours"] / found["theirs"] * np.sqrt(1 - A.shape[1] / len(A))
+    same_formula = coefficient_table(model, X, y, covariance="hc1").standard_error
+    ratios = same_formula / found["theirs"] * np.sqrt(1 - A.shape[1] / len(A))
     difference = np.nanmax(np.abs(ratios - 1))
     return [
         f"{own:.3g} s",
         f"{other:.3g} s",
         f"**{other / own:.2g}x**",
+        f"{np.nanmedian(np.abs(found['ours'] / found['theirs'] - 1)):.0e}",
         f"{difference:.0e}",
         f"{peak / X.nbytes:.2f}",
     ]
 
 
 if __name__ == "__main__":
-    header = ["fit", "ours", "statsmodels", "speed-up", "errors differ by", "extra memory / X"]
+    header = ["fit", "ours", "statsmodels", "speed-up"]
+    header += ["median difference of the errors", 'largest, for `"hc1"`', "extra memory / X"]
     with warnings.catch_warnings(action="ignore"):
         rows = [[name, *measure(*case)] for name, *case in cases()]
     publish.write("uncertainty", {"machine": publish.machine(), "header": header, "rows": rows})
