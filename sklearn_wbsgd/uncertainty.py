@@ -52,9 +52,9 @@ class CoefficientTable:
         Its upper end.
     p_value : ndarray
         The two-sided p-value for a true coefficient of zero. A fixed coefficient has NaN.
-    degrees_of_freedom : ndarray
+    degrees_of_freedom : ndarray or None
         Those of the Student's t behind each interval and p-value. They are infinite for the normal
-        law, and NaN in a table that a version before 0.4 stored.
+        law. A table that was stored before version 0.4 has None.
     covariance : ndarray
         The covariance matrix of ``coef.ravel()``. Several targets or quantiles have one matrix
         each instead, along the first axis.
@@ -69,12 +69,9 @@ class CoefficientTable:
     lower: Floats
     upper: Floats
     p_value: Floats
-    degrees_of_freedom: Floats
     covariance: Floats
     level: float
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"degrees_of_freedom": np.full(state["coef"].shape, np.nan)} | state)
+    degrees_of_freedom: Floats | None = None
 
     def to_frame(self) -> Any:
         """Return a pandas data frame, indexed by name, or by output and name."""

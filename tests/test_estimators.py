@@ -171,4 +171,5 @@ def test_models_stored_by_earlier_releases_predict_and_stream_on(path):
     assert amounts.score(X, np.exp(y)) == pytest.approx(1)
     assert_allclose(logistic.coef_, clone(logistic).fit(X[:100], y[:100] > 3).coef_, rtol=1e-2)
     rows = X[:100, :2], y[:100]
-    assert repr(table) == repr(coefficient_table(WeightedBatchRegressor(0).fit(*rows), *rows))
+    same = coefficient_table(WeightedBatchRegressor(0).fit(*rows), *rows, covariance="hc1")
+    assert repr(table) == repr(same)

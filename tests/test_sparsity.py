@@ -138,8 +138,9 @@ def test_tiny_units_and_an_empty_column_keep_the_support(few_matter, form):
 
 @pytest.mark.parametrize("loss", ["squared_error", "log_loss"])
 def test_a_default_penalty_that_empties_the_model_gets_a_warning(few_matter, loss):
+    model = type(model_for(loss))(l1_ratio=1)
     with pytest.warns(UserWarning, match="Every coefficient is zero"):
-        model_for(loss, l1_ratio=1).fit(1e-6 * few_matter[0], target_for(loss, few_matter[1]))
+        model.fit(1e-6 * few_matter[0], target_for(loss, few_matter[1]))
 
 
 def test_select_from_model_keeps_the_columns_that_are_not_zero(few_matter):

@@ -96,13 +96,19 @@ def _meaning_of_weights(likelihood: Likelihood, weighting: str, covariance: str)
 
 
 def check_same_data(
-    model: Any, design: Design, penalty: Penalty, described: list[Described], sums: list[Sums]
+    model: Any,
+    design: Design,
+    penalties: list[Penalty],
+    described: list[Described],
+    sums: list[Sums],
 ) -> None:
     """Refuse rows on which the model's objective is not the one that its fit reported."""
     if model._is_streamed:  # its objective is only a running value
         return
     coef, factor = design.from_user(model._current_coef()), model._penalty()[1]
-    objective = factor * (sum(each.loss for each in sums) + penalty.value(coef).sum())
+    pairs = zip(penalties, np.split(coef, len(penalties)), strict=True)
+    paid = sum(penalty.value(own).sum() for penalty, own in pairs)
+    objective = factor * (sum(each.loss for each in sums) + paid)
     rounding = factor * sum(map(Described.rounding_of_loss, described, sums))
     allowed = _SAME_OBJECTIVE * model.objective_ + rounding
     if not abs(objective - model.objective_) <= allowed < np.inf:

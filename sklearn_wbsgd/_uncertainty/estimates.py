@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._estimator.training import Objective
 from .._path.walk import twin
 from .._rows.design import Design
 from .._types import Flags, Floats
@@ -41,20 +42,21 @@ def estimates(
     design, encoding, _ = reader._load(subject.X, subject.y, sample_weight, groups)
     reader.random_state = 0  # nothing is drawn, so the user's generator stays as it is
     training, is_classical = reader._training(design), covariance == "classical"
-    penalty = training.columns.penalty(model._penalty()[0], design.fit_intercept)
     described = equations(model, training, encoding, weighting=weighting, covariance=covariance)
+    objective = Objective(encoding, model._penalty()[0])
+    penalties = [training.penalty(objective, number) for number in range(len(described))]
     shape = described[0].equation.coef.shape
     clusters = None if groups is None else Clusters.of(design.rows, shape)
     all_sums = [sums_of(design.rows, each.equation, is_classical) for each in described]
-    check_same_data(model, design, penalty, described, all_sums)
+    check_same_data(model, design, penalties, described, all_sums)
 
     names, rules = [*subject.names, "intercept"], model._column_rules()
     kept_names = [names[column] for column in (*design.kept, -1)]
-    is_free, unit = penalty.lower < penalty.upper, "row" if clusters is None else "cluster"
+    is_free, unit = ~penalties[0].is_held, "row" if clusters is None else "cluster"
     is_empty = np.append(rules.lower < rules.upper, False)  # free columns that the design left out
     is_empty[design.kept] = False
     collinearity = cache(partial(collinearity_of, design, is_free))
-    for own, sums in zip(described, all_sums, strict=True):
+    for own, sums, penalty in zip(described, all_sums, penalties, strict=True):
         likelihood = own.equation.likelihood
         curvature = curvature_of(design, own.equation, sums, is_free, is_classical)
         found = sandwich(

@@ -106,7 +106,7 @@ def check_supported(model: Any, names: list[str]) -> None:
             "loss='huber' instead."
         )
     rules, coef = model._column_rules(), np.atleast_2d(model.coef_)
-    if rules.l1_ratio and model._penalty()[0] and rules.is_penalised.any():
+    if rules.l1_ratio and np.any(model._penalty()[0]) and rules.is_penalised.any():
         raise ValueError(
             "Under an L1 penalty the data have chosen the columns, which standard errors cannot "
             "allow for. Choose the columns on one part of the rows, and refit them on the other "

@@ -58,6 +58,7 @@ class Case:
         strength = 1 / model.C if is_classifier(model) else model.alpha
         return (
             not HARD_TRAITS & self.traits.keys()
+            and "working_memory" not in self.traits
             and self.traits["weights"] in ("equal", "counts", "spread")
             and self.traits["noise"] >= 1e-3
             and 1e-3 <= self.traits.get("unit", 1) <= 1e4

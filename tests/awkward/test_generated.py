@@ -2,11 +2,13 @@
 
 import pytest
 
+from sklearn_wbsgd import WeightedBatchRegressor
 from sklearn_wbsgd._estimator.base import WeightedBatchModel
 from sklearn_wbsgd._phases.catalogue import FAMILIES
 from sklearn_wbsgd._solver.loop import Fit
+from sklearn_wbsgd._streams.summary import Summary
 
-from .generator import FIRST_DEVIANCE, generate
+from .generator import FIRST_DEVIANCE, FIRST_STREAM, FIRST_WIDE, generate
 from .verdict import judge
 
 #: Between them, these problems reach every phase.
@@ -52,6 +54,21 @@ def test_more_fits_keep_every_promise(first):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("first", [FIRST_WIDE + 20, FIRST_WIDE + 100, FIRST_STREAM + 5])
+def test_more_fits_without_room_and_streams_keep_every_promise(first):
+    cases = map(generate, range(first, first + 30))
+    assert not {str(case): faults for case in cases if (faults := judge(case).faults)}
+
+
+def test_ordinary_problems_are_proved():
+    """An infinite gap breaks no promise, so this is what notices a proof that has gone missing."""
+    cases = (generate(seed) for seed in range(400, 520))
+    small = [case for case in cases if case.is_ordinary and case.X.size <= 1000]
+    assert len(small) >= 10
+    assert all(case.model.fit(*case.arguments()).converged_ for case in small)
+
+
+@pytest.mark.slow
 def test_the_problems_reach_every_family_of_phases(monkeypatch):
     reached, advance = set(), Fit.advance
 
@@ -81,3 +98,12 @@ def test_a_broken_promise_is_noticed(monkeypatch, fault, change):
 
     monkeypatch.setattr(WeightedBatchModel, "fit", spoiled)
     assert fault in judge(generate(TIDY, column_options=False)).faults
+
+
+def test_a_stream_that_goes_astray_is_noticed(monkeypatch):
+    case = generate(TIDY, column_options=False)
+    case.model, case.y = WeightedBatchRegressor(), case.X.sum(axis=1) + case.y
+    case.traits |= {"chunk": 7, "targets": 1}
+    assert not judge(case).faults
+    monkeypatch.setattr(Summary, "merged", lambda _, latest: latest)
+    assert "a constant" in judge(case).faults["astray"]

@@ -162,3 +162,12 @@ def test_names_stay_text_in_a_notebook(table):
         text in html for text in ("&lt;script&gt;", "a&amp;b", "mathjax_ignore", "lower 80%")
     )
     assert found.to_frame().loc["a&b", "p_value"] == found.p_value[1]
+
+
+@pytest.mark.parametrize("loss", ["quantile", "huber", "poisson"])
+def test_targets_whose_default_penalties_differ(rng, loss):
+    X = rng.normal(size=(2000, 2))
+    Y = np.exp(0.1 * X + 0.3 * rng.normal(size=X.shape)) * [1, 1e4]
+    both = coefficient_table(WeightedBatchRegressor(loss=loss).fit(X, Y), X, Y)
+    alone = coefficient_table(WeightedBatchRegressor(loss=loss).fit(X, Y[:, 1]), X, Y[:, 1])
+    assert_allclose(both.standard_error[1], alone.standard_error, rtol=1e-2)
