@@ -15,10 +15,9 @@ from ._estimator import automatic
 from ._estimator.advice import log_link
 from ._estimator.advice.outliers import unswollen
 from ._estimator.advice.suspects import large_amount, large_target
-from ._estimator.base import WeightedBatchModel
 from ._estimator.docstrings import with_shared_docs
 from ._estimator.prediction import check_order, predict
-from ._estimator.streamable import only_if_streamable
+from ._estimator.streaming import StreamingModel, only_if_streamable
 from ._estimator.training import Objective, Training
 from ._input import amounts
 from ._input import validation as check
@@ -43,7 +42,7 @@ _STORED_EPSILON = 0.1
 
 
 @with_shared_docs
-class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchModel):
+class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, StreamingModel):
     """Linear regression with no learning rate and no need to scale the columns.
 
     With residuals r, row weights s and an unpenalised intercept, it minimises
@@ -102,7 +101,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
     (True, 0.518)
     """
 
-    _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
+    _rules: ClassVar[dict[str, check.Rule]] = StreamingModel._rules | {
         "alpha": check.one_of("auto") | check.NON_NEGATIVE,
         "loss": check.one_of(*REGRESSION_LOSSES, *POWERS),
         "quantile": check.FRACTION | check.list_of(check.FRACTION),
@@ -329,15 +328,12 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
             The estimator. After an error it is left as it was.
         """
 
-        def encoding_of(y: Any, weight: Floats) -> Targets:
-            encoding = self._encoding(y, weight)
-            found = len(encoding.offsets)
-            if hasattr(self, "coef_") and found != (known := len(np.atleast_2d(self.coef_))):
-                raise ValueError(f"y has {found} target(s), but earlier rows had {known}.")
-            if hasattr(self, "coef_"):
-                if self.alpha != "auto" or self.loss == "squared_error":
-                    self.alpha_ = 1.0 if self.alpha == "auto" else float(self.alpha)
-                return replace(encoding, epsilon=np.atleast_1d(self.epsilon_))
+        self._warn([], self._partial_fit(X, y, sample_weight, self._chunk_encoding))
+        return self
+
+    def _chunk_encoding(self, y: Any, weight: Floats) -> Targets:
+        encoding = self._encoding(y, weight)
+        if not hasattr(self, "coef_"):
             few = np.count_nonzero(weight) < _ROWS_PER_COEFFICIENT * (self.n_features_in_ + 1)
             if self.loss == "huber" and self._finds_threshold and few and weight.any():
                 raise ValueError(
@@ -345,9 +341,11 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, WeightedBatchMode
                     f"{_ROWS_PER_COEFFICIENT} rows for each coefficient. Give epsilon a value."
                 )
             return encoding
-
-        self._warn([], self._partial_fit(X, y, sample_weight, encoding_of))
-        return self
+        if (found := len(encoding.offsets)) != (known := len(np.atleast_2d(self.coef_))):
+            raise ValueError(f"y has {found} target(s), but earlier rows had {known}.")
+        if self.loss == "squared_error":  # no other loss lets the penalty change
+            self.alpha_ = 1.0 if self.alpha == "auto" else float(self.alpha)
+        return replace(encoding, epsilon=np.atleast_1d(self.epsilon_))
 
     def predict(self, X: Any) -> Floats:
         """Predict the targets, or with the Poisson, Gamma and Tweedie losses their means.

@@ -4,7 +4,7 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import cache, partial
 from typing import Any, ClassVar, Self
 
@@ -27,7 +27,6 @@ from .._settings import Settings
 from .._solver.groups import with_room_for
 from .._solver.report import Round, Status
 from .._streams import storage
-from .._streams.update import Request
 from .._types import Floats, Indices, Matrix, Strength
 from .advice.suspects import lacking_memory, suspects
 from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
@@ -340,83 +339,6 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         rules = self._column_rules().take(design.kept if kept is None else kept)
         return Training(design, self._settings(), check.draw_seed(self.random_state), rules)
 
-    def _partial_fit(
-        self, X: Any, y: Any, sample_weight: Any, encoding_of: Callable[[Any, Floats], Encoding]
-    ) -> str | None:
-        """Take in a chunk, and return why its own fit did not converge, if it did not."""
-        self._check_parameters()
-        X, y, sample_weight = map(check.unwrapped, (X, y, sample_weight))
-        if hasattr(self, "coef_") and not hasattr(self, "_streams"):
-            raise ValueError(
-                "partial_fit cannot continue without a summary of the earlier rows. A pickle of a "
-                "model from fit has one only with keep_summary=True. There is none after "
-                "drop_summary, nor after a fit with l1_ratio, positive, penalty_factor, bounds, "
-                "offset_column or a log link. Call fit instead."
-            )
-        if check.is_lazy(X):
-            raise TypeError("partial_fit takes one chunk in memory. Give a Dask collection to fit.")
-        if not (first := not hasattr(self, "coef_")):
-            self._check_same_objective()
-        with (
-            check.unchanged_on_error(self) as undo,
-            self._display() as display,
-            threads(self.n_jobs),
-        ):
-            X, y, weight = self._check_data(X, y, sample_weight, reset=first)
-            encoding, intercept = encoding_of(y, weight), bool(self.fit_intercept)
-            limits.STREAM.check(X.shape[1], len(encoding.offsets))
-            codes, weight = encoding.encode(y, weight)
-            if not weight.any():
-                undo()
-                return None
-            if first:
-                design = partial(prepare, X, weight, codes, intercept)
-                encoding = self._tuned(lambda: self._training(design()), encoding)
-                coef = np.zeros((len(encoding.offsets), X.shape[1] + 1))
-                coef[:, -1] = encoding.offsets
-                stored = storage.blank(len(coef), X.shape[1], self._penalty()[0])
-            else:
-                coef, stored = self._starting_coef(), self._streams
-            full, seed = storage.keeps_matrix(stored, X), check.draw_seed(self.random_state)
-            (penalty, factor), settings = self._penalty(), self._stream_settings()
-            penalties = np.broadcast_to(penalty, len(coef)).tolist()
-            requests = [Request(each, intercept, full, settings, seed) for each in penalties]
-            rounds, self._streams = storage.absorb_chunk(
-                (X, codes, weight), encoding, coef, stored, requests
-            )
-            self._streamed_loss = self._loss_parameters()
-            stage = Stage.of(rounds, factor)
-            display.show(stage)
-            # Rows that are gone cannot be checked, so a stream claims no gap.
-            attributes = self._attributes(rounds, [stage])
-            self.__dict__.update(attributes, converged_=False, _is_streamed=True)
-        return self._failure(rounds, None)
-
-    def _check_same_objective(self) -> None:
-        """Refuse to add rows under other parameters than those that the summary is of.
-
-        Only a summary of the squared error holds far from the model, and so for any penalty.
-        """
-        before, now = self._streamed_loss, self._loss_parameters()
-        changed = [
-            name
-            for name, value in now.items()
-            if value != before.get(name)
-            and not np.array_equal(value, getattr(self, f"{name}_", np.nan))
-        ]
-        is_quadratic = now.get("loss") == "squared_error"
-        if not (
-            changed
-            or is_quadratic
-            or np.allclose(self._penalty()[0], self._streams["penalty"], atol=0)
-        ):
-            changed = [self._strength]
-        if changed:
-            raise ValueError(
-                f"partial_fit cannot continue, because {changed[0]} has changed since the earlier "
-                "rows, and those are gone. Set it back, or start afresh with fit or a clone."
-            )
-
     def _starting_coef(self) -> Floats:
         """Return the model from which a warm start or the next chunk of a stream goes on."""
         return self._current_coef()
@@ -437,10 +359,6 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         values = {field.name: getattr(self, field.name) for field in fields(Settings)}
         values.update(tol=float(self.tol or 0), max_iter=int(self.max_iter))
         return Settings(**values)
-
-    def _stream_settings(self) -> Settings:
-        """Every chunk goes to the default solver, which needs a tolerance."""
-        return replace(self._settings(), tol=Settings.tol) if self.tol is None else self._settings()
 
     def _display(self) -> Display:
         return Display(self.verbose, type(self).__name__, self.tol or 0, self.max_iter)

@@ -15,10 +15,9 @@ from .._input import limits
 from .._input import validation as check
 from .._input.targets import Digest, Labels, digest_of_labels
 from .._types import Floats
-from .base import WeightedBatchModel
 from .outcome import ABSENT_SCORE
 from .prediction import check_order
-from .streamable import only_if_streamable
+from .streaming import StreamingModel, only_if_streamable
 
 #: How far below the mean score a class without rows starts, when a model is fitted further.
 _ABSENT_MARGIN = 50
@@ -30,10 +29,10 @@ _CLASS_WEIGHTS = check.Rule(
 )
 
 
-class WeightedBatchClassifier(ClassifierMixin, WeightedBatchModel):
+class WeightedBatchClassifier(ClassifierMixin, StreamingModel):
     """A linear classifier whose loss is weighted by ``C``."""
 
-    _rules: ClassVar[dict[str, check.Rule]] = WeightedBatchModel._rules | {
+    _rules: ClassVar[dict[str, check.Rule]] = StreamingModel._rules | {
         "class_weight": check.one_of(None, "balanced") | _CLASS_WEIGHTS,
     }
 

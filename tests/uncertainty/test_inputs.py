@@ -15,7 +15,7 @@ from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
-from sklearn_wbsgd import PathSearchCV, coefficient_table
+from sklearn_wbsgd import PathSearchCV, WeightedBatchRegressor, coefficient_table
 from sklearn_wbsgd._uncertainty import stretches
 
 from ..helpers import peak_bytes
@@ -101,7 +101,7 @@ def test_a_stored_table_opens_whole(table):
     )
     del vars(found)["degrees_of_freedom"]  # as version 0.3 stored it
     older = pickle.loads(pickle.dumps(found))
-    assert_array_equal(older.degrees_of_freedom, np.full(4, np.nan))
+    assert older.degrees_of_freedom is None
     assert repr(dataclasses.replace(older)) == repr(found)
 
 
