@@ -80,6 +80,20 @@ class Basis:
             return coef
         return coef - coef @ self.shares @ self.null
 
+    def shorter(self, coef: Floats, lower: Floats, upper: Floats) -> Floats:
+        """Shorten one row of coefficients along each open direction, as far as bounds allow.
+
+        A coefficient that is at a bound stays there.
+        """
+        coef = coef.copy()
+        for direction in () if self.null is None else self.null:
+            moves, columns = np.flatnonzero(direction), direction[:-1]
+            ends = (np.array([lower[moves], upper[moves]]) - coef[moves]) / direction[moves]
+            if ends.all():
+                best = -(coef[:-1] @ columns) / (columns @ columns)
+                coef += np.clip(best, ends.min(axis=0).max(), ends.max(axis=0).min()) * direction
+        return np.clip(coef, lower, upper)
+
     def matrix(self, gram: Floats, wide: Floats | None, small: Floats | None) -> Floats:
         """Return a Gram matrix in this basis, given its products with ``extra``."""
         own = gram if self.is_identity else gram[np.ix_(self.clear, self.clear)]

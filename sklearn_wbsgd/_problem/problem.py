@@ -184,13 +184,17 @@ class Problem:
     def _shortest(self, coef: Floats) -> Floats:
         """Return the smallest coefficients that predict alike, if free columns repeat others."""
         penalty = self.penalty
-        chosen = np.flatnonzero((penalty.is_free & ~penalty.is_kinked)[:-1])
-        if not 0 < len(chosen) <= widest_block():
+        chosen = np.flatnonzero(penalty.is_free[:-1])
+        if not 0 < len(chosen) <= min(widest_block(), self.design.n_rows):
             return coef
         find = partial(basis_of, self.design, chosen, penalty.l2, penalty.is_held)
         basis = self.design.memo.get(("free basis", chosen.tobytes()), find)
         used, coef = np.append(chosen, -1), coef.copy()
-        coef[:, used] = basis.shortest(coef[:, used])
+        if penalty.is_kinked[chosen].any():
+            bounds = penalty.lower[used], penalty.upper[used]
+            coef[:, used] = [basis.shorter(own, *bounds) for own in coef[:, used]]
+        else:
+            coef[:, used] = basis.shortest(coef[:, used])
         return coef
 
     def shared(self, numbers: Floats) -> Floats:

@@ -192,7 +192,7 @@ def test_the_units_of_x_and_y_change_no_prediction(claims, loss, fit_intercept, 
     assert_allclose(scaled.score(of_x * X, of_y * y), model.score(X, y), rtol=1e-6)
 
 
-@pytest.mark.parametrize("loss", DEVIANCES)
+@each_loss
 @pytest.mark.parametrize("rate", [2, 0.3, 1e9])
 def test_a_constant_rate_that_is_fitted_exactly_scores_one(loss, rate):
     exposure = np.array([1, 2, 5, 10, 20])
@@ -201,6 +201,7 @@ def test_a_constant_rate_that_is_fitted_exactly_scores_one(loss, rate):
     assert model.score(X, 2 * rate * exposure) == 0
 
 
+@each_loss
 @pytest.mark.parametrize(
     "options",
     [

@@ -173,7 +173,7 @@ def test_without_a_tolerance_all_passes_are_made_in_silence(table, loss):
     assert model.gap_ >= excess(model, X, y)
     with pytest.warns(ConvergenceWarning, match=r"max_iter=7\. The[^%]*tol=None"):
         warned = model_for(loss, solver="sgd", max_iter=7, tol=1e-12).fit(X, y)
-    assert_array_equal(model.coef_, warned.coef_)
+    assert_allclose(model.coef_, warned.coef_, rtol=1e-12)
     assert np.isfinite(model.partial_fit(X, y).coef_).all()
     with pytest.raises(ValueError, match="tol=None is for solver='sgd'"):
         model_for(loss, tol=None).fit(X, y)

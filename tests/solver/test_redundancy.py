@@ -76,4 +76,4 @@ def test_free_columns_that_add_up_to_one_get_the_smallest_coefficients(rng, loss
         y = target_for(loss, X[:, :5] @ [1, -1, 0, 1, 1] + rng.normal(size=200))
         options = {"penalty_factor": dict.fromkeys(range(3), 0), "offset_column": 3} | rule
         own = model_for(loss, **options).fit(X, y).coef_.ravel()[:3]
-        assert own.max() < 100 if "positive" in rule else abs(own.sum()) < 1e-6
+        assert abs(own.min() if "positive" in rule else own.sum()) < 1e-6
