@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.utils import assert_all_finite, check_consistent_length
 
 from .._input.amounts import POWERS
 from .._input.amounts_score import deviances
@@ -69,6 +70,8 @@ class LossScorer:
 
     def __call__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         predicted, y = np.asarray(model.predict(X)), np.asarray(y, np.float64)
+        check_consistent_length(predicted, y)
+        assert_all_finite(y, input_name="y")
         predicted, y = predicted.reshape(len(y), -1), y.reshape(len(y), -1)
         weight, residual = _weights(sample_weight, len(y)), y - predicted
         if self.name == "quantile":
@@ -91,10 +94,11 @@ class ClassScorer:
     def __call__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         is_own = np.asarray(y).reshape(-1, 1) == model.classes_
         weight = _weights(sample_weight, len(is_own))
+        respond = model.predict_log_proba if self.name == "log_loss" else model.decision_function
+        check_consistent_length(scores := np.asarray(respond(X)), is_own)
+        scores = scores.reshape(len(is_own), -1)
         if self.name == "log_loss":
-            logarithms = np.asarray(model.predict_log_proba(X))
-            return float(weight @ logarithms.max(axis=1, where=is_own, initial=-_GREATEST_LOSS))
-        scores = np.asarray(model.decision_function(X)).reshape(len(is_own), -1)
+            return float(weight @ scores.max(axis=1, where=is_own, initial=-_GREATEST_LOSS))
         is_own = is_own[:, -scores.shape[1] :]  # two classes have one score
         if self.name == "roc_auc":
             return _mean_area(scores, is_own, weight)

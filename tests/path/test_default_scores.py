@@ -132,3 +132,10 @@ def test_no_score_at_all_is_an_error(table):
         with pytest.raises(ValueError, match=f"No value of alpha has a score.*{cause}"):
             search.fit(*table)
         assert not hasattr(search, "cv_results_")
+
+
+@pytest.mark.parametrize("loss", ["quantile", "hinge", "log_loss"])
+def test_a_y_of_another_length_gets_no_score(labelled, loss):
+    X, y = labelled
+    with pytest.raises(ValueError, match="inconsistent numbers of samples"):
+        PathSearchCV(model_for(loss), [1], cv=2).fit(X, y).score(X, y[:100])
