@@ -49,7 +49,7 @@ def root_cost(design: Design, size: float, count: int) -> float:
 
 
 def root(
-    design: Design, curvature: Curvature, chosen: Flags, penalty: Penalty, damping: float
+    design: Design, curvature: Curvature, chosen: Flags, penalty: Penalty, damping: float = 0.0
 ) -> Floats:
     """Return R for the chosen coefficients of one class, or of all under a joint loss.
 

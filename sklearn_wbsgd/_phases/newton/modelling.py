@@ -68,8 +68,9 @@ class Modelling:
     #: What multiplies the rows of a sample, and the sweeps that columns are expected to need.
     thoroughness: float = 1.0
     sweeps: float = _USUAL_SWEEPS
-    #: What the last step promised.
+    #: What the last step promised, and what all have cost that were slow with an exact matrix.
     gain: float = np.inf
+    wasted: float = 0.0
 
     def after(
         self, problem: Problem, descent: Descent, *, gain: float, is_short: bool, is_smoothed: bool
@@ -83,15 +84,19 @@ class Modelling:
         if not isinstance(model, GramModel) or is_smoothed:
             return record
         is_quadratic, is_slow = problem.loss.constant_curvature, gain > _SLOW_GAIN * self.gain
+        wasted = self.wasted + descent.cost * (is_slow and not model.is_estimate)
         if is_quadratic and not model.is_estimate:
-            return replace(record, is_stale=False)
+            is_stale = model.root is None and wasted > root_cost(
+                problem.design, len(model.matrix), 1
+            )
+            return replace(record, wasted=wasted, is_stale=is_stale)
         is_fast, is_poor = gain < _FAST_GAIN * self.gain, is_short or is_slow
         is_due = debt > self.outlay
         is_stale = is_short or (is_due and not (is_quadratic and is_fast))
         thoroughness = self.thoroughness
         if is_stale and (is_poor or is_quadratic):
             thoroughness *= _RESAMPLING
-        return replace(record, is_stale=is_stale, thoroughness=thoroughness)
+        return replace(record, is_stale=is_stale, thoroughness=thoroughness, wasted=wasted)
 
     def rebuilt(self, state: State, point: Point, pressure: Floats, damping: Floats) -> "Modelling":
         """Return the record with a model of the cheapest kind, on a new working set."""
@@ -105,12 +110,14 @@ class Modelling:
         point = point._replace(n_curved=np.maximum(point.n_curved, 1.0))
         curvature, size = curvature_at(problem, point, damping), int(np.count_nonzero(chosen))
         record = replace(self, debt=0.0, budget=np.inf, is_stale=False)
-        if needs_root(design, chosen) and size <= widest_block():
+        rooting = root_cost(design, size, len(chosen))
+        if (self.wasted > rooting or needs_root(design, chosen)) and size <= widest_block():
             # Only outliers call for this root, so the other columns are damped as usual.
-            usual = selected.damping_of(problem.penalty)
+            usual = selected.damping_of(problem.penalty) if self.wasted <= rooting else 0.0
             upper = root(design, curvature, chosen, problem.penalty, damping=usual)
-            exact = GramModel(chosen, upper.T @ upper, False, upper)
-            return replace(record, model=exact, outlay=root_cost(design, size, len(chosen)))
+            return replace(
+                record, model=GramModel(chosen, upper.T @ upper, False, upper), outlay=rooting
+            )
 
         active = max(float(curvature.counts.max()), 1.0)
         rate, is_single, building = 1.0, False, 0.0
