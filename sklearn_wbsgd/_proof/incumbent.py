@@ -141,6 +141,12 @@ class Incumbent:
         return 4 * EPS * self.objective + residuals
 
     @property
+    def is_out_of_reach(self) -> bool:
+        """Whether rounding the targets, which no model can avoid, costs more than is allowed."""
+        cost = cost_of(self.problem, EPS * self.problem.size)
+        return not self.problem.loss.is_margin and bool((self.allowed < cost).all())
+
+    @property
     def blur(self) -> Floats:
         """The most by which rounding may have changed the objective."""
         cost = cost_of(self.problem, NOISE_MARGIN * self._rounding, self.objective)

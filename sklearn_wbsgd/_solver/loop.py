@@ -191,7 +191,11 @@ class Fit:
             bool(each.rounds) for each in exact
         )
         self.histories = [each.restarted() for each in exact]
-        if not (exact and others_ran) or self.settings.asks_for_batches:
+        if (
+            not (exact and others_ran)
+            or self.incumbent.is_out_of_reach
+            or self.settings.asks_for_batches
+        ):
             self.give_up(Status.PRECISION)
         else:
             self.point, self.estimate = self.problem.origin(), self.problem.origin_objective

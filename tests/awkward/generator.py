@@ -63,7 +63,7 @@ class Case:
             and self.traits["noise"] >= 1e-3
             and 1e-3 <= self.traits.get("unit", 1) <= 1e4
             and (strength == "auto" or strength >= 1e-2)
-            and (model.solver, model.max_iter) == ("primal_dual", 2000)
+            and (model.solver, model.batch_size, model.max_iter) == ("primal_dual", "auto", 2000)
             and model.tol >= 1e-8
         )
 

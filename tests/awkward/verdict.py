@@ -262,6 +262,9 @@ def _wrong_cause(case, model, warning):
         return warning
 
     strength = 1 / model.C if is_classifier(model) else np.min(model.alpha_)
+    if not is_classifier(model):  # an exact fit's penalty may be too slight to tell from rounding
+        rounding = _cost_of_rounding(case, model)
+        causes.append("penalty" in warning and model.gap_ * model.objective_ <= rounding.sum())
     causes.append("working_memory" in warning and case.seed >= FIRST_WIDE)
     causes.append("collinear" in warning and "start and end" in traits)
     if "max_iter=" in warning:

@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, sparse
 from scipy.sparse.linalg import lsqr
 from sklearn import config_context
+from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_wbsgd import WeightedBatchRegressor
 
@@ -103,3 +104,11 @@ def test_an_exact_fit_whose_objective_is_all_penalty(rng, alpha):
     best = -2 * alpha * optimize.linprog(-y, *limits, *equations, bounds=(-reach, reach)).fun
     assert model.converged_ or alpha < 1e-2
     assert exact.of_fit(model, X, y)[0] <= best * (1 + model.gap_ + 1e-9)
+
+
+def test_a_penalty_that_rounding_hides_ends_soon_with_a_warning(rng):
+    X, y = np.round(rng.lognormal(7, 1.5, (100, 3000))), rng.normal(size=100)
+    with pytest.warns(ConvergenceWarning, match="float64 cannot resolve"):
+        model = WeightedBatchRegressor(loss="quantile", random_state=0).fit(X, y)
+    assert model.n_iter_ < 500
+    assert model.gap_ < 1e-2
