@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LassoCV, LogisticRegressionCV, RidgeCV
+from sklearn.metrics import make_scorer, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV
 
 from sklearn_wbsgd import (
@@ -39,12 +40,14 @@ class Search(NamedTuple):
     def theirs(self, n_rows):
         if self.peer is not None:
             return self.peer(self.values, n_rows * (1 - 1 / FOLDS))
-        name = "C" if is_classifier(self.model) else "alpha"
-        return GridSearchCV(self.model, {name: self.values}, cv=FOLDS)
+        if is_classifier(self.model):
+            return GridSearchCV(self.model, {"C": self.values}, cv=FOLDS, scoring="roc_auc")
+        pinball = make_scorer(mean_pinball_loss, greater_is_better=False)
+        return GridSearchCV(self.model, {"alpha": self.values}, cv=FOLDS, scoring=pinball)
 
 
 def _logistic_cv(values, _, **options):
-    return LogisticRegressionCV(Cs=values, cv=FOLDS, **options)
+    return LogisticRegressionCV(Cs=values, cv=FOLDS, scoring="neg_log_loss", **options)
 
 
 SEARCHES = [

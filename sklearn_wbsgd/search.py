@@ -3,6 +3,7 @@
 import time
 import warnings
 from copy import copy
+from dataclasses import asdict
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -22,6 +23,7 @@ from ._input import validation as check
 from ._path import grid, results
 from ._path.chain import Chain, check_model, fitted_model
 from ._path.cross_validation import CrossValidation, Request
+from ._path.default_scores import DefaultScorer
 from ._path.scoring import Scoring
 from ._path.walk import unproved
 
@@ -307,6 +309,19 @@ class PathSearchCV(WithTooltips, GridSearchCV):
         if hasattr(self, "best_estimator_"):
             fitted_model(self.best_estimator_).drop_summary()
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The default scorer is stored as plain values, so that skops need not trust its class."""
+        state = dict(super().__getstate__())
+        if isinstance(state.get("scorer_"), DefaultScorer):
+            state["_default_scorer"] = asdict(state.pop("scorer_"))
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_default_scorer" in state:
+            state["scorer_"] = DefaultScorer(**state.pop("_default_scorer"))
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags, inner = super().__sklearn_tags__(), get_tags(self.estimator)

@@ -262,12 +262,13 @@ def test_shap_values_add_up_to_the_scores(table, loss):
 @pytest.mark.parametrize("loss", LOSSES)
 def test_skops_needs_to_trust_only_our_estimators(table, loss, wrapper):
     io, (X, y) = pytest.importorskip("skops.io"), (table[0], target_for(loss, table[1]))
-    model = WRAPPERS[wrapper](model_for(loss)).fit(X, y)
+    model = WRAPPERS[wrapper](model_for(loss, keep_summary=True)).fit(X, y)
     untrusted = io.get_untrusted_types(data=(stored := io.dumps(model)))
     ours = {name.rpartition(".")[2] for name in untrusted if name.startswith("sklearn_wbsgd")}
     assert ours <= {type(model).__name__, type(model_for(loss)).__name__}
     loaded = io.loads(stored, trusted=untrusted)
     assert_array_equal(loaded.predict(X), model.predict(X))
+    assert loaded.score(X, y) == model.score(X, y)
     if wrapper == "alone":
         assert_array_equal(loaded.partial_fit(X, y).coef_, model.partial_fit(X, y).coef_)
 

@@ -1,7 +1,4 @@
-"""What ``scoring=None`` means to a search: the loss that was fitted.
-
-A fitted search holds one of the scorers here, so pickles need them to stay importable.
-"""
+"""What ``scoring=None`` means to a search: the loss that was fitted."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,19 +31,19 @@ def default_scoring(chain: Chain, needs_loss: bool) -> Any:
         return None
     if is_classifier(model):
         is_ranked = model._loss_name != "log_loss" and not needs_loss
-        return ClassScorer("roc_auc" if is_ranked else model._loss_name)
+        return DefaultScorer("roc_auc" if is_ranked else model._loss_name)
     is_transformed = any(isinstance(each, TransformedTargetRegressor) for each in chain.links)
     if model.loss == "squared_error" or (model._has_log_link and is_transformed):
         return "neg_mean_squared_error" if needs_loss else None
     if model._has_log_link:
-        return LossScorer("deviance", POWERS[model.loss] or model.power) if needs_loss else None
+        return DefaultScorer("deviance", POWERS[model.loss] or model.power) if needs_loss else None
     if model.loss == "quantile":
         is_own = model._has_quantiles and not (needs_loss or is_transformed)
-        return None if is_own else LossScorer("quantile", np.array(model.quantile).tolist())
+        return None if is_own else DefaultScorer("quantile", np.array(model.quantile).tolist())
     # A threshold that differs from fit to fit, or is for another y, gives no common measure.
     if model.loss == "absolute_error" or model.epsilon == "auto" or is_transformed:
-        return LossScorer("absolute_error")
-    return LossScorer(model.loss, float(model.epsilon))
+        return DefaultScorer("absolute_error")
+    return DefaultScorer(model.loss, float(model.epsilon))
 
 
 def _has_own_score(estimator: Any) -> bool:
@@ -61,14 +58,18 @@ def _weights(sample_weight: Any, n_rows: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class LossScorer:
-    """Minus a regressor's mean loss."""
+class DefaultScorer:
+    """Minus a model's mean loss, or for "roc_auc" the mean area under each class's ROC curve."""
 
     name: str
     #: The quantiles, the threshold or the power.
     number: Any = 0.0
 
     def __call__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        score = self._of_classes if is_classifier(model) else self._of_numbers
+        return score(model, X, y, sample_weight)
+
+    def _of_numbers(self, model: Any, X: Any, y: Any, sample_weight: Any) -> float:
         predicted, y = np.asarray(model.predict(X)), np.asarray(y, np.float64)
         check_consistent_length(predicted, y)
         assert_all_finite(y, input_name="y")
@@ -84,14 +85,7 @@ class LossScorer:
                 losses = deviances(np.log(y), np.log(predicted), self.number)
         return -float((weight[weight > 0] @ losses[weight > 0]).mean())
 
-
-@dataclass(frozen=True)
-class ClassScorer:
-    """Minus a classifier's mean loss, or the mean area under each class's ROC curve."""
-
-    name: str
-
-    def __call__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def _of_classes(self, model: Any, X: Any, y: Any, sample_weight: Any) -> float:
         is_own = np.asarray(y).reshape(-1, 1) == model.classes_
         weight = _weights(sample_weight, len(is_own))
         respond = model.predict_log_proba if self.name == "log_loss" else model.decision_function

@@ -16,7 +16,7 @@ from .._rows.design import working_memory
 from .._runtime.threads import split
 from .._types import Floats
 from .chain import Head
-from .default_scores import ClassScorer, LossScorer
+from .default_scores import DefaultScorer
 from .walk import twin
 
 #: The results of one model. Their key is None unless the scoring gives several.
@@ -51,7 +51,7 @@ class Scoring:
         plain = (
             own[name].keys() <= {"sample_weight"}
             if each is None
-            else isinstance(scorers[name], (type(get_scorer("r2")), ClassScorer, LossScorer))
+            else isinstance(scorers[name], (type(get_scorer("r2")), DefaultScorer))
             for name, each in given.items()
         )
         return cls(scorers, own, only_predicts=all(plain), given=given)
