@@ -61,7 +61,9 @@ def test_no_penalty_or_a_slight_one_does_not_hide_that_duration(rng, alpha, free
     assert exact.of_fit(model, X, y)[0] <= (1 + model.gap_) * by_duration(model, X, easy, y)
 
 
-@pytest.mark.parametrize("apart", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize(
+    "apart", [*(pytest.param(x, marks=pytest.mark.slow) for x in (1e-3, 1e-6)), 1e-9]
+)
 def test_y_in_the_difference_of_two_rare_columns(rng, apart):
     column, difference = np.zeros((2, 3000))
     column[:5], difference[:5] = rng.normal(size=(2, 5))
@@ -92,7 +94,9 @@ def test_repeated_rows_without_a_penalty_are_proved(rng, loss):
     assert model.objective_ == pytest.approx(best, rel=1e-6)
 
 
-@pytest.mark.parametrize("alpha", [1, pytest.param(1e-2, marks=pytest.mark.slow), 1e-4])
+@pytest.mark.parametrize(
+    "alpha", [1, *(pytest.param(x, marks=pytest.mark.slow) for x in (1e-2, 1e-4))]
+)
 def test_an_exact_fit_whose_objective_is_all_penalty(rng, alpha):
     X, y = np.round(rng.lognormal(5, 1, (60, 5000))), rng.normal(size=60)
     model = WeightedBatchRegressor(alpha, loss="quantile", l1_ratio=1, penalty_factor={0: 0})

@@ -175,7 +175,9 @@ def test_a_classifier_that_gets_one_row_at_a_time(seed):
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
 @pytest.mark.parametrize("fitted", [0, 500])
-@pytest.mark.parametrize(("loss", "most"), [("squared_error", 1e-9), ("huber", 0.01)])
+@pytest.mark.parametrize(
+    ("loss", "most"), [("squared_error", 1e-9), pytest.param("huber", 0.01, marks=pytest.mark.slow)]
+)
 def test_columns_that_are_constant_at_first(rng, container, fitted, loss, most):
     shares = np.arange(1, 81) ** -1.5
     levels = np.eye(80)[rng.choice(80, 4000, p=shares / shares.sum())]
