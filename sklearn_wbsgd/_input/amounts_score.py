@@ -44,9 +44,8 @@ def deviance_score(parts: Sequence[Scored], power: float) -> float:
         rates = logs - offsets
         best = logsumexp(shares + rates, axis=0) - logsumexp(shares)
         own, null = (weight @ deviances(logs, each, power) for each in (scores, best + offsets))
-        rounding = NOISE_MARGIN * EPS * (1 + np.abs(offsets).max() + np.abs(rates[0]))
-        is_constant = np.isclose(rates, rates[0], rtol=0, atol=np.nan_to_num(rounding, posinf=0))
-        is_constant = is_constant.all(axis=0)
+        rounding = NOISE_MARGIN * EPS * (1 + np.abs(offsets).max() + np.abs(rates).min(axis=0))
+        is_constant = (np.ptp(rates, axis=0) <= rounding) | ~y.any(axis=0)
         is_exact = own <= EPS * weight @ y ** (2 - power)
         # As for R², a y that the constant fits exactly gives 1 or 0.
         return float(np.mean(np.where(is_constant, is_exact, 1 - own / null)))
