@@ -103,6 +103,14 @@ def _stream(model, X, y, weight, size):
         model.partial_fit(X[rows], y[rows], sample_weight=weight[rows], **extra)
 
 
+def _rarer_side(case):
+    """Return the rows of the rarest class, or beyond the quantile. They alone tell the slopes."""
+    y = case.y[case.weight > 0]
+    if is_classifier(case.model):
+        return np.unique(y, return_counts=True)[1].min()
+    return len(y) * min(case.model.quantile, 1 - case.model.quantile)
+
+
 def _astray(case, model, values):
     """Judge a stream against the fit of all rows, and against the best model without columns.
 
@@ -112,7 +120,7 @@ def _astray(case, model, values):
     if model.converged_ or model.gap_ < np.inf or not np.isfinite(model.coef_).all():
         return "it claims a gap, or is not finite"
     gains_most = case.is_ordinary and np.count_nonzero(case.weight) >= 30 * model.coef_.size
-    gains_most &= case.traits["weights"] != "spread"
+    gains_most &= case.traits["weights"] != "spread" and _rarer_side(case) >= 5 * model.coef_.size
     is_exact = reference.loss_of(model) == "squared_error"
     is_exact &= not {"fill", "shared fill"} & case.traits.keys()
     if not (gains_most or (is_exact and case.traits["weights"] in ("equal", "counts", "spread"))):
