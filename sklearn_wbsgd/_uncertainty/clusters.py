@@ -54,7 +54,7 @@ class _Batch(NamedTuple):
         if height <= width:
             return self
         shares = self.roots.swapaxes(1, 2) @ self.roots + _LEAST_LEVERAGE * np.eye(width)
-        return self._replace(roots=np.linalg.cholesky(shares).swapaxes(1, 2))
+        return self._replace(roots=np.asarray(np.linalg.cholesky(shares), float).swapaxes(1, 2))
 
     def joined(self, other: "_Batch") -> "_Batch":
         """Add more rows of the same clusters."""

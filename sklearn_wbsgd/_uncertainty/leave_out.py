@@ -30,7 +30,7 @@ def solve_without(shares: Floats, right: Floats) -> LeftOut:
     heavy = np.flatnonzero(np.einsum("ijj->i", shares) > 1 - _FULL_LEVERAGE)
     values, vectors = np.linalg.eigh(rest[heavy])
     rest[heavy] = identity
-    solution = np.linalg.solve(rest, right[:, :, None])[:, :, 0]
+    solution = np.asarray(np.linalg.solve(rest, right[:, :, None]), float)[:, :, 0]
 
     is_blind = values < _FULL_LEVERAGE
     along = np.einsum("ij,ijk->ik", right[heavy], vectors) / np.where(is_blind, np.inf, values)
