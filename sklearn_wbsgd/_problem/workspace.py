@@ -1,6 +1,7 @@
 """The set-up that the classes or targets of a fit share. Each part is built when first needed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from .._batching.metric import Metric
 from .._batching.planning import REPLAN_DRIFT
 from .._costs import ROUND_COST
+from .._penalties.penalty import Penalty
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.block import WORTH_ESTIMATING, Block
 from .._preconditioners.columns import (
@@ -176,6 +178,18 @@ class Workspace:
             min(self.widest, design.n_columns - 1) - self._n_free,
         )
         return RowSpan(design.rows.chunk, self._block("beside the span", n_heavy))
+
+    def span_under(self, penalty: Penalty) -> RowSpan:
+        """Return the `row_span` for L2 weights that serve once, and may differ by any factor.
+
+        The rows can determine only as many coefficients as they are. So that many columns of the
+        least penalty are heavy, and no product of the others is drowned.
+        """
+        assert self.row_span is not None
+        design = replace(self.design)  # with a memo of its own, which is dropped with it
+        n_heavy = min(design.n_rows + np.count_nonzero(penalty.is_free), design.n_columns - 1)
+        block = Block("beside the span", design, n_heavy, penalty, self.step, self.seed, Memo())
+        return RowSpan(self.row_span.chunk, block)
 
     @cached_property
     def low_ranks(self) -> list[Block]:

@@ -40,6 +40,14 @@ def test_two_very_heavy_rows(seed):
     assert not judge(generate(seed)).faults
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [200078, 200399], ids=["hinge", "squared error"])
+def test_thousands_of_bounded_coefficients_on_few_rows_are_proved(seed):
+    verdict = judge(generate(seed))
+    assert verdict.is_proved
+    assert not verdict.faults
+
+
 def test_a_fenchel_gap_that_rounds_below_zero():
     case = generate(668, column_options=False)
     case.model.set_params(partition="spread", max_iter=50)

@@ -21,7 +21,6 @@ from .generator import FIRST_WIDE
 PATIENCE = 180
 #: Clarabel gets problems of up to so many values, counted once for each class or target.
 LARGEST_INDEPENDENT = 12_000
-CORNERED = "hinge", "quantile", "absolute_error", "epsilon_insensitive"
 FAULTS = "no end", "exception", "wrong objective", "beaten", "wrong cause", "astray"
 #: A stream of the squared error may miss this share of what the best constant's objective is.
 EXACT_STREAM = 1e-6
@@ -276,10 +275,7 @@ def _wrong_cause(case, model, warning):
     causes.append("working_memory" in warning and case.seed >= FIRST_WIDE)
     causes.append("collinear" in warning and "start and end" in traits)
     if "max_iter=" in warning:
-        # The manual says that thousands of coefficients can be slow if both terms have kinks.
-        is_slow = case.X.shape[1] > 2000 and reference.loss_of(model) in CORNERED
-        is_slow &= bool(model.l1_ratio or model.positive or model.bounds)
-        is_hurried = model.max_iter <= 300 or model.batch_size != "auto" or is_slow
+        is_hurried = model.max_iter <= 300 or model.batch_size != "auto"
         causes.append(is_hurried and model.n_iter_ >= model.max_iter - 1)
     causes.append("Raise" in warning and model.tol < 1e-10)
     causes.append("penalty" in warning and (strength < 1e-6 or "free columns" in traits))

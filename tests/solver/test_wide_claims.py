@@ -94,19 +94,16 @@ def test_repeated_rows_without_a_penalty_are_proved(rng, loss):
     assert model.objective_ == pytest.approx(best, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "alpha", [1, *(pytest.param(x, marks=pytest.mark.slow) for x in (1e-2, 1e-4))]
-)
+@pytest.mark.parametrize("alpha", [1, 1e-2, 1e-4])
 def test_an_exact_fit_whose_objective_is_all_penalty(rng, alpha):
     X, y = np.round(rng.lognormal(5, 1, (60, 5000))), rng.normal(size=60)
     model = WeightedBatchRegressor(alpha, loss="quantile", l1_ratio=1, penalty_factor={0: 0})
-    with warnings.catch_warnings(action="ignore"):
-        model.set_params(max_iter=150 if alpha < 1e-2 else 2000, random_state=0).fit(X, y)
+    model.set_params(random_state=0).fit(X, y)
     # The dual problem, with its values in units of the L1 weight.
     limits = np.vstack([X.T[1:], -X.T[1:]]), np.ones(2 * 4999)
     equations, reach = (np.array([X[:, 0], np.ones(60)]), [0, 0]), 0.5 / (2 * alpha)
     best = -2 * alpha * optimize.linprog(-y, *limits, *equations, bounds=(-reach, reach)).fun
-    assert model.converged_ or alpha < 1e-2
+    assert model.converged_
     assert exact.of_fit(model, X, y)[0] <= best * (1 + model.gap_ + 1e-9)
 
 

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from ..._costs import TRIANGULAR_SOLVE
+from ..._costs import ROUND_COST, TRIANGULAR_SOLVE
 from ..._linalg.cholesky import factorise
+from ..._linalg.inverse import Inverse
 from ..._losses.piecewise import PiecewiseQuadratic
 from ..._penalties.penalty import Penalty
 from ..._preconditioners import selected
@@ -147,30 +148,47 @@ class _Joined:
 class _Factoring(NamedTuple):
     """As much of a preconditioner as the method needs, for the chosen coefficients alone."""
 
-    problem: Problem
-    chosen: Flags
+    #: The problem's own rows, and the smooth penalty, which holds the other coefficients.
+    workspace: Workspace
+    penalty: Penalty
     kinks: list[_Kinks]
 
     @property
+    def chosen(self) -> Flags:
+        return ~self.penalty.is_held[None]
+
+    @property
     def solve_cost(self) -> float:
-        return TRIANGULAR_SOLVE * int(self.chosen.sum()) ** 2 + self.problem.design.pass_cost()
+        size = min(int(self.chosen.sum()), self.workspace.design.n_rows)
+        return TRIANGULAR_SOLVE * size**2 + self.workspace.design.pass_cost()
 
     def build_cost(self, n_active: float) -> float:
-        return _factoring(self.problem, self.chosen)
+        return min(_costs(self.workspace, self.chosen))
 
-    def build(self, curvature: Curvature) -> selected.Restricted:
-        (theirs, *own), columns = curvature.rows, np.flatnonzero(self.chosen)
-        design, penalty = self.problem.design, self.problem.penalty
-        matrix = selected.hessian(design, curvature._replace(rows=theirs), self.chosen, penalty)
+    def build(self, curvature: Curvature) -> Inverse:
+        """The rows of the kinks add to the diagonal alone, as an L2 penalty does."""
+        (theirs, *own), diagonal = curvature.rows, self.penalty.l2.copy()
         for kinks, rows in zip(self.kinks, own, strict=True):
-            places = np.searchsorted(columns, kinks.picking.columns)
-            matrix[places, places] += kinks.picking.entries**2 * rows[0]
+            diagonal[kinks.picking.columns] += kinks.picking.entries**2 * rows[0]
+        penalty, curvature = replace(self.penalty, l2=diagonal), curvature._replace(rows=theirs)
+        by_matrix, by_span = _costs(self.workspace, self.chosen)
+        if by_span < by_matrix:
+            return self.workspace.span_under(penalty).build(curvature)
+        matrix = selected.hessian(
+            self.workspace.design, curvature, self.chosen, self.workspace.penalty
+        )
+        matrix.flat[:: len(matrix) + 1] += (diagonal - self.penalty.l2)[self.chosen[0]]
         return selected.Restricted(self.chosen, [factorise(matrix)])
 
 
-def _factoring(problem: Problem, chosen: Flags) -> float:
-    building = selected.build_cost(problem.design, chosen, problem.design.n_rows)
-    return building + selected.factor_cost(int(np.count_nonzero(chosen)))
+def _costs(workspace: Workspace, chosen: Flags) -> tuple[float, float]:
+    """Return the cost of inverting the Hessian as a matrix, and by the span of the rows."""
+    design, span, size = workspace.design, workspace.row_span, int(np.count_nonzero(chosen))
+    by_matrix = selected.build_cost(design, chosen, design.n_rows) + selected.factor_cost(size)
+    return (
+        by_matrix if size <= widest_block() + 1 else np.inf,
+        span.setup_cost + ROUND_COST if span and size > design.n_rows else np.inf,
+    )
 
 
 class _Attempt(NamedTuple):
@@ -208,9 +226,9 @@ class PenaltyRows(Phase):
 
     def price(self, state: State) -> float:
         chosen = self._chosen(state)
-        if not 0 < np.count_nonzero(chosen[0, :-1]) <= widest_block():
+        if not chosen[0, :-1].any():
             return np.inf
-        return barrier_price(state, _factoring(state.problem, chosen))
+        return barrier_price(state, min(_costs(state.workspace, chosen)))
 
     def run(self, state: State) -> Result:
         problem, attempt = state.problem, self.last or _begin(state, self._chosen(state))
@@ -294,7 +312,9 @@ def _begin(state: State, chosen: Flags) -> _Attempt:
         targets=[problem.targets, *((each.picking.entries * each.places)[None] for each in kinks)],
         penalty=smooth,
     )
-    return _Attempt(chosen, joined, InteriorPoint(cast("Any", _Factoring(problem, chosen, kinks))))
+    return _Attempt(
+        chosen, joined, InteriorPoint(cast("Any", _Factoring(state.workspace, smooth, kinks)))
+    )
 
 
 def _kinks(problem: Problem, chosen: Flags, coef: Floats) -> list[_Kinks]:
