@@ -187,7 +187,7 @@ class Workspace:
         """
         assert self.row_span is not None
         design = replace(self.design)  # with a memo of its own, which is dropped with it
-        n_heavy = min(design.n_rows + np.count_nonzero(penalty.is_free), design.n_columns - 1)
+        n_heavy = min(design.n_rows + int(np.count_nonzero(penalty.is_free)), design.n_columns - 1)
         block = Block("beside the span", design, n_heavy, penalty, self.step, self.seed, Memo())
         return RowSpan(self.row_span.chunk, block)
 
