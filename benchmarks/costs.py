@@ -72,8 +72,8 @@ def _one_pass(state):
     chunk, plan = problem.design.rows.chunk, WeightedBatches(block)._first_plan(state)
     losses, zeros = Losses(problem.loss, problem.targets[0], chunk.weight), state.point.coef[0]
     stepping = Stepping(plan.metric, problem.penalty.l2, plan.step, plan.step, "weighted", 1)
-    start = zeros, np.zeros(chunk.table.n_rows), zeros
-    return chunk.table, losses, plan.batches, stepping, start, np.random.default_rng(0)
+    start = zeros, np.zeros(chunk.matrix.n_rows), zeros
+    return chunk.matrix, losses, plan.batches, stepping, start, np.random.default_rng(0)
 
 
 def passes():

@@ -15,7 +15,7 @@ from sklearn.svm import LinearSVC
 
 from sklearn_wbsgd._batching import lipschitz, products
 from sklearn_wbsgd._phases.batches import primal_dual_steps as steps
-from sklearn_wbsgd._rows import kernels
+from sklearn_wbsgd._rows.dense import Dense
 
 from . import publish
 from .cases import Case
@@ -28,17 +28,18 @@ MODELS = {
     "Ridge": Ridge,
     "LinearSVC": LinearSVC,
 }
-#: Each kernel that reads X, and how many rows a call reads, from its arguments.
+
+
+def _first_read(arguments):
+    block = arguments[0]
+    return block.n_rows * (block.is_slight and block._kept is None and block.shift.any())
+
+
+#: Each function that reads X, and how many rows a call reads, from its arguments.
 READERS = {
-    (kernels, "sweep"): lambda a: a[4][:, a[1] : a[2]].any(0).sum() or a[2] - a[1],
-    (kernels, "moments"): lambda a: np.count_nonzero(a[3][a[1] : a[2]]),
-    (kernels, "scatter"): lambda a: np.count_nonzero(a[3][a[1] : a[2]]),
-    (kernels, "squared_norms"): lambda a: len(a[1]),
-    (kernels, "project"): lambda a: len(a[1]),
-    (kernels, "fill"): lambda a: len(a[1]),
-    (kernels, "gather"): lambda a: len(a[1]),
-    (kernels, "sizes"): lambda a: a[3][:, a[1] : a[2]].any(0).sum(),
-    (kernels, "outer_products"): lambda a: np.count_nonzero(a[3][:, a[1] : a[2]]),
+    (Dense, "centred"): lambda a: len(a[0].values[(*a, slice(None))[1], :0]),
+    (Dense, "_times"): _first_read,
+    (Dense, "_transposed_times"): _first_read,
     (lipschitz, "top_by_iteration"): lambda a: len(a[2].order),  # repeats are from the cache
     (products, "_products"): lambda a: len(a[1].order) * bool(len(a[2])),
     (steps, "take_steps"): lambda a: a[3].partition.sizes[a[4]].sum(),

@@ -111,7 +111,7 @@ default="sorted"
     with threads(n_jobs):
         weight, index = np.ones(n_rows), np.arange(n_rows)
         metric = Metric.euclidean(X.shape[1], fit_intercept=False)
-        rows = WeightedRows.of(as_chunk(X, weight, weight).table, weight, index, metric)
+        rows = WeightedRows.of(as_chunk(X, weight, weight).matrix, weight, index, metric)
         norms = rows.squares
         if not norms.max() < np.inf:
             require_finite(X)

@@ -11,7 +11,7 @@ from sklearn.utils import get_tags
 
 from ._estimator.progress import Tally
 from ._rows.design import CONVERTED_VALUES
-from ._types import Matrix
+from ._types import Array
 from .logistic import WeightedBatchLogisticRegression
 from .regressor import WeightedBatchRegressor
 from .svc import WeightedBatchSVC
@@ -22,8 +22,6 @@ _DENSE_SHAPES = (100, 4), (20_000, 10), (3000, 100), (150, 3000)
 _SINGLE_SHAPES = (CONVERTED_VALUES // 10 + 1, 10), (300, CONVERTED_VALUES // 300 + 1)
 #: Those of sparse tables, each of whose rows has so many entries.
 _SPARSE_SHAPES, _ENTRIES = ((100, 8), (20_000, 100), (1500, 6000)), 5
-#: So many classes make a pass over dense rows a matrix product.
-_CLASSES = 7
 
 
 def _models() -> list[tuple[Any, int]]:
@@ -39,12 +37,11 @@ def _models() -> list[tuple[Any, int]]:
         (logistic(), 2),
         (logistic(C=0.1, l1_ratio=1), 2),
         (logistic(), 3),
-        (logistic(), _CLASSES),
     ]
 
 
-def _tables(rng: np.random.Generator) -> list[Matrix]:
-    tables: list[Matrix] = [rng.standard_normal(shape) for shape in _DENSE_SHAPES]
+def _tables(rng: np.random.Generator) -> list[Array]:
+    tables: list[Array] = [rng.standard_normal(shape) for shape in _DENSE_SHAPES]
     tables += [rng.standard_normal(shape, np.float32) for shape in _SINGLE_SHAPES]
     for n_rows, n_columns in _SPARSE_SHAPES:  # some columns are far fuller than others
         columns = (n_columns ** rng.random(_ENTRIES * n_rows)).astype(np.int32)

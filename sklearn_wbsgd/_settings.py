@@ -1,6 +1,7 @@
 """The estimator's parameters that steer a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 
 @dataclass(frozen=True)
@@ -16,12 +17,21 @@ class Settings:
     tol: float = 1e-6
     max_iter: int = 2000
 
+    @cached_property
+    def for_batches(self) -> list[str]:
+        """The given parameters that only the weighted batches can honour."""
+        names = "batch_size", "partition", "lipschitz", "sampling"
+        given = [name for name in names if getattr(self, name) != getattr(Settings, name)]
+        return given + ["precondition"] * (self.precondition == "none")
+
     @property
     def asks_for_batches(self) -> bool:
-        """Whether a parameter was given that only the weighted batches can honour."""
-        chosen = self.solver, self.batch_size, self.partition, self.lipschitz, self.sampling
-        usual = "primal_dual", "auto", "sorted", "auto", "weighted"
-        return chosen != usual or self.precondition == "none"
+        return self.solver == "sgd" or bool(self.for_batches)
+
+    def without_batches(self) -> "Settings":
+        """Return the settings for a problem on which the default solver draws no batches."""
+        ignored = [] if self.solver == "sgd" else self.for_batches
+        return replace(self, **{name: getattr(Settings, name) for name in ignored})
 
     @property
     def allows_exact_steps(self) -> bool:

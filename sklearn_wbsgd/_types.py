@@ -9,8 +9,8 @@ Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
 #: y as an encoding stores it, with one entry or row for each row of X.
 Codes: TypeAlias = NDArray[Any]
-#: A validated two-dimensional NumPy array or SciPy CSR matrix of floats.
-Matrix: TypeAlias = Any
+#: An array of any library, or a SciPy CSR matrix.
+Array: TypeAlias = Any
 
 EPS = float(np.finfo(np.float64).eps)
 Flags = NDArray[np.bool_]

@@ -143,6 +143,11 @@ class WeightedBatchLogisticRegression(WeightedBatchClassifier):
                 f"alpha={self.alpha!r}."
             )
 
+    def _ignored(self) -> dict[str, str]:
+        is_softmax = len(self.classes_) > 2 and self.solver != "sgd"
+        names = self._settings().for_batches if is_softmax else []
+        return dict.fromkeys(names, "solver='sgd' or there are two classes") | super()._ignored()
+
     def _reviewed(
         self, training: Training, encoding: Labels, rounds: list[Round]
     ) -> tuple[list[Round], list[str]]:

@@ -26,7 +26,7 @@ from ._input.amounts_score import Scored, deviance_score
 from ._input.columns import offset_position
 from ._input.pinball import in_order, pinball_score, pinball_summary
 from ._input.targets import Digest, Encoding, Targets, as_columns, centres, digest_of_targets
-from ._losses.piecewise import REGRESSION_LOSSES
+from ._losses.catalogue import RESIDUAL_LOSSES
 from ._rows.design import Design
 from ._solver.report import Round
 from ._types import Floats, Strength
@@ -103,7 +103,7 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, StreamingModel):
 
     _rules: ClassVar[dict[str, check.Rule]] = StreamingModel._rules | {
         "alpha": check.one_of("auto") | check.NON_NEGATIVE,
-        "loss": check.one_of(*REGRESSION_LOSSES, *POWERS),
+        "loss": check.one_of(*RESIDUAL_LOSSES, *POWERS),
         "quantile": check.FRACTION | check.list_of(check.FRACTION),
         "epsilon": check.one_of("auto") | check.NON_NEGATIVE,
         "power": check.real(lambda value: 1 <= value <= 2, "a number from 1 to 2"),
@@ -396,17 +396,11 @@ class WeightedBatchRegressor(MultiOutputMixin, RegressorMixin, StreamingModel):
         is_lazy = check.is_lazy(check.unwrapped(X))
         if (levels := self._fitted_levels) is not None:
             summarise = partial(pinball_summary, quantiles=levels)
-            if not is_lazy:  # a subclass may predict in its own way
-                return pinball_score([summarise(self.predict, X, y, sample_weight)], levels)
             parts = self._summaries(summarise, self._predictor(self._finish), X, y, sample_weight)
             return pinball_score(parts, levels)
         if is_lazy:
             return self._score_on_dask(X, y, sample_weight)
         return super().score(X, y, sample_weight)
-
-    @property
-    def _scores_by_predictions(self) -> bool:
-        return self._fitted_power is None or self.offset_column is None
 
     def _with_offset(self) -> Callable[[Any], Floats]:
         """Return what gives the scores of some rows, and their offsets as a last column."""

@@ -129,13 +129,11 @@ class WeightedBatchSVC(WeightedBatchClassifier):
     ) -> tuple[list[Round], list[str]]:
         if self.loss != "hinge":
             return rounds, []
-        rounds, penalised = rank_flat_hinges(training, encoding, self._penalty()[0], rounds)
+        rounds, flat = rank_flat_hinges(training, encoding, self._penalty()[0], rounds)
         # A search that tries a small C expects a flat model from it.
-        flat = [k for k in penalised if not penalised[k] or self._has_default_strength()]
-        if not flat:
+        if not flat or self.C < 1:
             return rounds, []
         which = f" for classes {self.classes_[flat].tolist()}" if len(rounds) > 1 else ""
-        also = ", or a larger C" if any(penalised[k] for k in flat) else ""
         cause, remedy = "the columns say little about the classes", ""
         if min(encoding.smaller_share(k) for k in flat) < _RARE_SHARE:
             cause, remedy = "a rare class overlaps the others", "class_weight='balanced' or "
@@ -143,5 +141,5 @@ class WeightedBatchSVC(WeightedBatchClassifier):
             f"The optimum of the hinge loss{which} is hardly better than a constant, as happens "
             f"when {cause}. "
             f"{'The scores are nearly constant' if self.l1_ratio else _RANKED}. "
-            f"Try {remedy}loss='squared_hinge'{also}."
+            f"Try {remedy}loss='squared_hinge', or a larger C."
         ]

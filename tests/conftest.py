@@ -26,6 +26,12 @@ def default_ctrl_c():
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
+@pytest.fixture(autouse=True)
+def seeded_default():
+    """A model without a random_state draws from NumPy's global generator."""
+    np.random.seed(0)  # noqa: NPY002
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -8,6 +8,10 @@ from scipy import sparse
 from sklearn import datasets
 
 from sklearn_wbsgd import WeightedBatchLogisticRegression, WeightedBatchRegressor, WeightedBatchSVC
+from sklearn_wbsgd._losses.catalogue import named
+from sklearn_wbsgd._penalties.columns import ColumnRules
+from sklearn_wbsgd._problem.problem import Problem
+from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._solver import policy
 
 MARGIN_LOSSES = ["hinge", "squared_hinge"]
@@ -99,6 +103,13 @@ def monitor_of(scoring):
     if routes_to_callbacks():
         return (monitor := kind(scoring_train=scoring)), lambda: monitor.get_logs().train_scores
     return (monitor := kind(scoring=scoring)), lambda: monitor.get_logs().data
+
+
+def problem_of(X, y, loss, penalty=0.0, weight=None, fit_intercept=False):
+    """Return the solver's problem for the name of a loss, and a ridge of some strength."""
+    design = prepare(X, np.ones(len(y)) if weight is None else weight, y[:, None], fit_intercept)
+    ridge = ColumnRules.plain(design.n_columns).penalty(penalty, fit_intercept)
+    return Problem.of(design, np.transpose, named(loss), ridge, offsets=np.zeros(1))
 
 
 def allow_only(monkeypatch, *words):

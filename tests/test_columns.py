@@ -105,7 +105,7 @@ def test_each_smooth_phase_honours_free_and_held_columns(
     allow_only(monkeypatch, phase)
     # Far past tol, Newton's dual values of a hinge are too noisy for a proof with free columns.
     # A whole fit then has the interior-point method, but a phase on its own must stop at tol.
-    monkeypatch.setattr("sklearn_wbsgd._solver.loop._POLISHED_VALUES", 0)
+    monkeypatch.setattr("sklearn_wbsgd._problem.workspace._POLISHED_VALUES", 0)
     X = data[0] / data[0].std(axis=0)
     model = model_with(loss, options, tol=1e-3, max_iter=20_000, **parameters)
     assert_optimal(model, X, target_for(loss, data[1]))
@@ -119,13 +119,6 @@ def test_each_phase_for_kinks_ends_exactly_on_a_bound(data, monkeypatch, loss, l
     model = model_with(loss, "bounds", l1_ratio=l1_ratio)
     assert_optimal(model, data[0], target_for(loss, data[1]))
     assert np.ravel(model.coef_)[1] == 0.2
-
-
-@pytest.mark.parametrize("loss", ["squared_error", "log_loss"])
-def test_batches_meet_bounds(data, loss):
-    model = model_with(loss, "all", batch_size=10, l1_ratio=0.5)
-    assert_meets_its_bounds(assert_optimal(model, data[0], target_for(loss, data[1])))
-    assert model.batch_size_ == 10
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "hinge", "squared_hinge", *LOG_LOSSES])

@@ -33,6 +33,25 @@ for shape in (300, 8), (8000, 30):
 """
 
 
+def test_dense_smooth_fits_do_not_even_import_numba():
+    code = """
+import sys
+import numpy as np
+from sklearn_wbsgd import *
+rng = np.random.default_rng(1)
+for shape in (100, 4), (50_000, 20), (1000, 400), (80, 900):
+    X = rng.normal(5, 2, shape).astype(np.float32)
+    y = (X[:, 0] - 5) / 2 + rng.normal(size=len(X))
+    WeightedBatchRegressor().fit(X, y).score(X, y)
+    for loss in "poisson", "gamma", "tweedie":
+        WeightedBatchRegressor(loss=loss).fit(X, np.exp(y)).score(X, np.exp(y))
+    for edges in [0], [-1, 1]:
+        WeightedBatchLogisticRegression(verbose=1).fit(X, np.digitize(y, edges)).predict(X)
+print("numba" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("False\n")
+
+
 def test_a_display_says_once_that_loops_are_compiled(capsys):
     namespace = {}
     exec("def double(x): return 2 * x", namespace)  # without a file, it is never in the cache

@@ -110,16 +110,16 @@ def test_a_separable_row_does_not_make_the_repairs_of_a_proof_diverge(
     y = X[:, 0] + rng.logistic(size=len(X)) > 0
     if n_classes > 2:
         y = (X[:, :n_classes] + rng.gumbel(size=(len(X), n_classes))).argmax(axis=1)
-    steps, solve = [], feasibility._cancelling_step
+    steps, solve = [], feasibility.conjugate_gradients
 
     def watched(*arguments, **options):
         steps.append(solve(*arguments, **options))
         return steps[-1]
 
-    monkeypatch.setattr(feasibility, "_cancelling_step", watched)
+    monkeypatch.setattr(feasibility, "conjugate_gradients", watched)
     with pytest.warns(UserWarning, match="separable"):
         assert model_for("log_loss", C=np.inf, random_state=seed).fit(X, y).converged_
-    assert max(abs(step).max() for step, _ in steps) < 100
+    assert max(abs(each.step).max() for each in steps) < 100
 
 
 @pytest.mark.parametrize("scale", [1e6, 1e12])
@@ -163,13 +163,15 @@ def test_a_warm_start_has_the_same_optimum(raw_table, loss):
     assert_optimal(model.set_params(C=10.0), X, y)
 
 
-@pytest.mark.parametrize("loss", LOG_LOSSES)
 @pytest.mark.parametrize(
     "option", [{"batch_size": 7}, {"sampling": "uniform"}, {"precondition": "none"}], ids=str
 )
-def test_batch_parameters_draw_batches(table, loss, option):
-    model = assert_optimal(model_for(loss, **option), table[0], target_for(loss, table[1]))
+def test_batch_parameters_draw_batches_for_two_classes_only(table, option):
+    X, y = table
+    model = assert_optimal(model_for("log_loss", **option), X, target_for("log_loss", y))
     assert model.batch_size_ == option.get("batch_size", model.batch_size_) < 200
+    with pytest.warns(UserWarning, match=f"ignores {next(iter(option))}=.* unless solver='sgd'"):
+        assert model.fit(X, target_for("softmax", y)).batch_size_ == 200
 
 
 @pytest.mark.parametrize("loss", LOG_LOSSES)

@@ -34,6 +34,11 @@ from sklearn_wbsgd import WeightedBatchRegressor
 X = np.random.default_rng(0).normal(size=(50, 2))
 print(WeightedBatchRegressor(0).fit(X, X @ [1, 2]).coef_.round(6))
 """
+#: This runs a kernel, which calls the primitives of rows.
+NORM = """
+from sklearn_wbsgd import plan_batches
+print(plan_batches([[3.0], [4.0]], 2).lipschitz.round())
+"""
 
 
 def start(code, **variables):
@@ -144,20 +149,20 @@ def test_a_kernel_compiles_where_the_main_thread_may_not_set_signals(monkeypatch
 def test_no_writable_cache(tmp_path):
     (tmp_path / "file").touch()
     places = {"NUMBA_CACHE_DIR": tmp_path / "file" / "cache"}
-    process = start(FIT, NUMBA_CACHE_LOCATOR_CLASSES="UserProvidedCacheLocator", **places)
-    assert output(process) == "[1. 2.]"
+    process = start(NORM, NUMBA_CACHE_LOCATOR_CLASSES="UserProvidedCacheLocator", **places)
+    assert output(process) == "[25.]"
 
 
 @pytest.mark.slow
 def test_four_processes_on_an_empty_cache_and_then_truncated_files(tmp_path):
-    processes = [start(FIT, NUMBA_CACHE_DIR=tmp_path) for _ in range(4)]
-    assert [output(process) for process in processes] == ["[1. 2.]"] * 4
-    indexes = sorted(tmp_path.rglob("*.nbi"))
-    damaged = [indexes[0], *indexes[1].parent.glob(indexes[1].stem + "*.nbc")]
-    assert len(damaged) > 1
-    for path in damaged:
-        path.write_bytes(path.read_bytes()[:100])
-    assert output(start(FIT, NUMBA_CACHE_DIR=tmp_path)) == "[1. 2.]"
+    processes = [start(NORM, NUMBA_CACHE_DIR=tmp_path) for _ in range(4)]
+    assert [output(process) for process in processes] == ["[25.]"] * 4
+    for pattern in "*.nbc", "*.nbi":
+        damaged = list(tmp_path.rglob(pattern))
+        assert damaged
+        for path in damaged:
+            path.write_bytes(path.read_bytes()[:100])
+        assert output(start(NORM, NUMBA_CACHE_DIR=tmp_path)) == "[25.]"
 
 
 def test_blas_gets_its_threads_back_when_the_first_fit_to_start_ends_first():
@@ -230,15 +235,11 @@ def test_a_daemon_process_gets_its_threads():
 @pytest.mark.slow
 def test_a_changed_primitive_is_not_served_from_the_cache(tmp_path):
     package = shutil.copytree(Path(sklearn_wbsgd.__file__).parent, tmp_path / "sklearn_wbsgd")
-    code = f"""
-import sys; sys.path.insert(0, {str(tmp_path)!r})
-from sklearn_wbsgd import plan_batches
-print(plan_batches([[3.0]], 1).lipschitz)
-"""
-    assert output(start(code)) == "[9.]"
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}){NORM}"
+    assert output(start(code)) == "[25.]"
     primitives = package / "_rows" / "primitives.py"
-    primitives.write_text(primitives.read_text().replace("value * value * vector[j]", "value"))
-    assert output(start(code)) == "[3.]"
+    primitives.write_text(primitives.read_text().replace("- rows.shift[j]", "* 0.0"))
+    assert output(start(code)) == "[16.]"  # as if the rows were orthogonal
 
 
 @pytest.mark.slow

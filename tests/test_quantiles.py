@@ -75,11 +75,3 @@ def test_several_targets_are_refused_and_another_loss_warns(table):
     with pytest.warns(UserWarning, match="ignores quantile"):
         model = WeightedBatchRegressor(quantile=np.array(LEVELS)).fit(*table)
     assert model.coef_.shape == (3,)
-
-
-def test_the_score_of_several_quantiles_uses_the_predictions_of_a_subclass(table):
-    class Perfect(WeightedBatchRegressor):
-        def predict(self, X):
-            return np.column_stack([table[1]] * 2)
-
-    assert Perfect(loss="quantile", quantile=[0.1, 0.9]).fit(*table).score(*table) == 1

@@ -158,9 +158,11 @@ def test_a_warm_start_from_a_model_of_both_signs(few_matter, loss):
 
 @pytest.mark.parametrize("loss", ["squared_error", "hinge", *LOG_LOSSES])
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_a_batch_size_draws_batches(few_matter, loss, shape):
-    model = model_for(loss, batch_size=9, **shape)
-    assert assert_optimal(model, few_matter[0], target_for(loss, few_matter[1])).batch_size_ == 9
+def test_a_batch_size_is_ignored_with_a_warning(few_matter, loss, shape):
+    X, y = few_matter[0], target_for(loss, few_matter[1])
+    with pytest.warns(UserWarning, match="ignores batch_size=9 unless there is no L1"):
+        model = model_for(loss, batch_size=9, **shape).fit(X, y)
+    assert np.array_equal(model.coef_, model_for(loss, **shape).fit(X, y).coef_)
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "hinge", "log_loss"])

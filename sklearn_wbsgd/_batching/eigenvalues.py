@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at
-from .._runtime.compile import borrowed, device, kernel
+from .._runtime.compile import device, kernel
+from .._runtime.hints import borrowed
 from .._types import Floats, Indices
 from .metric import Metric, solve
 from .partition import Partition
@@ -37,36 +38,6 @@ def _tridiagonal_top(entries: Floats, size: int, ceiling: float) -> float:
         if share < _ROOT_SETTLED:
             break
     return x
-
-
-@kernel
-def top_by_rotation(matrices: Floats, bounds: Indices, entries: Floats, out: Floats) -> None:
-    """Make each matrix tridiagonal by Givens rotations, in place. They stand one below the other.
-
-    Each is positive semidefinite, and is first divided by its trace, so that squares are safe.
-    """
-    matrices, entries = borrowed((matrices, entries))
-    for batch in range(len(out)):
-        K = matrices[bounds[batch] : bounds[batch + 1]]
-        size, trace = len(K), 1e-300
-        for k in range(size):
-            trace += abs(K[k, k])
-        for k in range(size):
-            for m in range(size):
-                K[k, m] *= 1 / trace
-        for j in range(size):
-            for i in range(j + 2, size):
-                length = np.sqrt(K[j + 1, j] ** 2 + K[i, j] ** 2)
-                if length > 1e-100:
-                    c, s = K[j + 1, j] / length, K[i, j] / length
-                    for m in range(j, size):
-                        a, b = K[j + 1, m], K[i, m]
-                        K[j + 1, m], K[i, m] = c * a + s * b, c * b - s * a
-                    for m in range(j + 1, size):
-                        a, b = K[m, j + 1], K[m, i]
-                        K[m, j + 1], K[m, i] = c * a + s * b, c * b - s * a
-            entries[0, j], entries[1, j] = K[j, j], K[min(j + 1, size - 1), j] ** 2
-        out[batch] = trace * _tridiagonal_top(entries, size, 1.0) if trace > 1e-300 else 0.0
 
 
 @kernel

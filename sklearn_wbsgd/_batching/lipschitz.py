@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._rows.table import Table
+from .._rows.matrix import Matrix
+from .._rows.sparse import matrix_of
 from .._runtime.threads import claim_joblib, parallel_map, pieces, serial_map, split, thread_count
 from .._types import Floats
-from .eigenvalues import top_by_iteration, top_by_rotation
+from .eigenvalues import top_by_iteration
 from .metric import Metric
 from .partition import Partition
 from .products import WeightedRows, inner_products
@@ -82,7 +83,7 @@ def measure(
     n_rows, size = len(partition.order), int(partition.sizes.max())
     whole = _Chunk(rows, partition, start=rng.standard_normal(n_rows))
     iteration = _Iteration.named(method, size)
-    cost = n_rows * rows.table.row_cost * iteration.usual_steps(size)
+    cost = n_rows * rows.matrix.row_cost * iteration.usual_steps(size)
     chunks = list(map(whole.part, pieces(len(partition.sizes), cost)))
     if claim_joblib(cost):
         tasks = (delayed(_measure_chunk)(chunk, metric, iteration) for chunk in chunks)
@@ -115,9 +116,9 @@ def _measure_chunk(chunk: _Chunk, metric: Metric, iteration: _Iteration) -> Floa
     """Form each K if that costs less than applying the metric in every step would."""
     rows, batches = chunk.rows, chunk.batches
     count, size = len(batches.sizes), int(batches.sizes.max())
-    if size**2 * (rows.table.row_cost + 2 * size) > iteration.usual_steps(size) * metric.cost:
+    if size**2 * (rows.matrix.row_cost + 2 * size) > iteration.usual_steps(size) * metric.cost:
         scale = np.sqrt(rows.weight[batches.order])
-        return _iterate(rows.table, metric, batches, scale, chunk.start, iteration)
+        return _iterate(rows.matrix, metric, batches, scale, chunk.start, iteration)
     parts = split(count, 1 + count * size * (size + len(metric.heavy)) // _MOST_PRODUCTS)
     norms = serial_map(lambda part: _by_products(chunk.part(part), metric, iteration), parts)
     return np.concatenate(norms)
@@ -126,20 +127,21 @@ def _measure_chunk(chunk: _Chunk, metric: Metric, iteration: _Iteration) -> Floa
 def _by_products(chunk: _Chunk, metric: Metric, iteration: _Iteration) -> Floats:
     products = inner_products(chunk.rows, metric, chunk.batches)
     bounds, (n_rows, size) = chunk.batches.bounds, products.shape
-    if iteration.lanczos:  # rotations reach its tridiagonal matrix at once
-        top_by_rotation(products, bounds, np.empty((2, size)), out := np.empty(len(bounds) - 1))
-        return out
+    if iteration.lanczos:  # zeros pad the matrices of short batches
+        matrices = np.zeros((len(bounds) - 1, size, size))
+        matrices[np.arange(size) < np.diff(bounds)[:, None]] = products
+        return np.maximum(np.linalg.eigvalsh(matrices)[:, -1], 0.0)
     # Take the rows of each K for a batch. Its squared norm is the square of K's eigenvalue.
     units = np.maximum.reduceat(products.ravel(), size * bounds[:-1])  # so that squares are safe
     units[units < np.finfo(float).tiny] = 1.0
     batches, scale = Partition(np.arange(n_rows), bounds), np.repeat(1 / units, np.diff(bounds))
     plain = Metric.euclidean(size, fit_intercept=False)
-    squares = _iterate(Table.of(products), plain, batches, scale, chunk.start, iteration)
+    squares = _iterate(matrix_of(products), plain, batches, scale, chunk.start, iteration)
     return units * np.sqrt(squares)
 
 
 def _iterate(
-    table: Table,
+    matrix: Matrix,
     metric: Metric,
     batches: Partition,
     scale: Floats,
@@ -150,5 +152,5 @@ def _iterate(
     out, vectors = np.empty(len(batches.sizes)), np.empty((4, max(4, int(batches.sizes.max()))))
     columns = np.zeros((2, metric.heavy[-1] + 1))
     work = vectors, columns, np.empty((2, len(metric.heavy))), np.empty((2, iteration.most_steps))
-    top_by_iteration(table.rows, metric, batches, scale, start, iteration, work, out)
+    top_by_iteration(matrix.rows, metric, batches, scale, start, iteration, work, out)
     return out

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._costs import ROUND_COST
 from .._rows.design import run_length
-from .._rows.table import Table
+from .._rows.matrix import Matrix
 from .._settings import Settings
 from .._types import Floats, Indices
 from .lipschitz import estimate
@@ -49,15 +49,17 @@ def auto_batch_size(n_rows: int, row_cost: float, metric: Metric) -> int:
     return int(max(1, min(size, n_rows // FEWEST_BATCHES)))
 
 
-def _heavy_norms(heavy: Table, metric: Metric, index: Indices, rng: np.random.Generator) -> Floats:
+def _heavy_norms(heavy: Matrix, metric: Metric, index: Indices, rng: np.random.Generator) -> Floats:
     """Return the heavy part of some rows' squared norms in M⁻¹.
 
     On large tables it is estimated from a few random projections.
     """
     probes, count = metric.directions, _PROBES
+    if len(metric.heavy) == 1:  # the intercept alone
+        return np.full(len(index), (probes**2).sum())
     if len(probes) > count and len(probes) * len(index) * heavy.row_cost > ROUND_COST:
         probes = rng.standard_normal((count, len(probes))) @ probes / np.sqrt(count)
-    return heavy.squared_projections(index, probes)
+    return heavy.squared_projections(probes, index)
 
 
 def deal(
@@ -77,21 +79,21 @@ def deal(
 
 def plan(
     settings: Settings,
-    table: Table,
-    heavy: Table,
+    matrix: Matrix,
+    heavy: Matrix,
     weight: Floats,
     index: Indices,
     metric: Metric,
     rng: np.random.Generator,
 ) -> Batches:
     """Return the batches of the rows ``index``. ``heavy`` has the metric's heavy columns."""
-    run = run_length(table)
+    run = run_length(matrix)
     if isinstance(settings.batch_size, str):
-        size = auto_batch_size(len(index), table.row_cost, metric)
+        size = auto_batch_size(len(index), matrix.row_cost, metric)
         size = max(size, min(run, len(index) // FEWEST_BATCHES))
     else:
         size = min(int(settings.batch_size), len(index))
-    rows = WeightedRows.of(table, weight, index, metric)
+    rows = WeightedRows.of(matrix, weight, index, metric)
     norms = rows.squares - 2 * rows.centring
     norms[index] += _heavy_norms(heavy, metric, index, rng)
     norms = weight * np.maximum(norms, 0.0)

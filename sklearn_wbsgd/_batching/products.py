@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._rows.matrix import Matrix
 from .._rows.primitives import AHEAD, Storage, dots, prefetch, put, quad_at
-from .._rows.table import Table
-from .._runtime.compile import borrowed, kernel
+from .._runtime.compile import kernel
+from .._runtime.hints import borrowed
 from .._types import Floats, Indices
 from .metric import Metric
 from .partition import Partition
@@ -20,24 +21,24 @@ from .partition import Partition
 class WeightedRows(NamedTuple):
     """A table, and for each row its weight, its xᵀDx and its centring."""
 
-    table: Table
+    matrix: Matrix
     weight: Floats
     squares: Floats
     centring: Floats
 
     @classmethod
-    def of(cls, table: Table, weight: Floats, index: Indices, metric: Metric) -> "WeightedRows":
+    def of(cls, matrix: Matrix, weight: Floats, index: Indices, metric: Metric) -> "WeightedRows":
         """Only the rows ``index`` may be used afterwards."""
-        squares, centring = np.zeros((2, table.n_rows))
+        squares, centring = np.zeros((2, matrix.n_rows))
         if len(metric.light):
-            squares[index] = table.squared_norms(index, np.append(metric.light, 0.0))
+            squares[index] = matrix.squared_norms(np.append(metric.light, 0.0), index)
         if (scaled := metric.light * metric.center).any():
-            centring = table.times(np.append(scaled, -0.5 * scaled @ metric.center)[None])[0]
-        return cls(table, weight, squares, centring)
+            centring = matrix.times(np.append(scaled, -0.5 * scaled @ metric.center)[None])[0]
+        return cls(matrix, weight, squares, centring)
 
     def take(self, index: Indices) -> "WeightedRows":
-        table, weight, squares, centring = self
-        return WeightedRows(table.take(index), weight[index], squares[index], centring[index])
+        matrix, weight, squares, centring = self
+        return WeightedRows(matrix.take(index), weight[index], squares[index], centring[index])
 
 
 def inner_products(rows: WeightedRows, metric: Metric, groups: Partition) -> Floats:
@@ -45,13 +46,13 @@ def inner_products(rows: WeightedRows, metric: Metric, groups: Partition) -> Flo
 
     B holds the rows of the group, each times the root of its weight.
     """
-    table, order, size = rows.table, groups.order, int(groups.sizes.max())
+    matrix, order, size = rows.matrix, groups.order, int(groups.sizes.max())
     heavy = np.ones((len(order), 1))
     if len(metric.heavy) > 1:
-        heavy = table.block(order, np.ones(len(order)), chosen=metric.heavy[:-1])
+        heavy = matrix.to_dense(order, chosen=metric.heavy[:-1])
     known = np.sqrt(rows.weight[order]), rows.squares[order], rows.centring[order]
-    work, out = (np.zeros(table.n_columns + 1), np.zeros(size + 3)), np.zeros((len(order), size))
-    _products(table.rows, groups, metric.light, heavy @ metric.directions.T, known, work, out)
+    work, out = (np.zeros(matrix.n_columns + 1), np.zeros(size + 3)), np.zeros((len(order), size))
+    _products(matrix.rows, groups, metric.light, heavy @ metric.directions.T, known, work, out)
     return out
 
 

@@ -11,7 +11,7 @@ from sklearn.utils import check_array
 
 from .._input import validation as check
 from .._runtime.blas import single_threaded
-from .._types import Matrix
+from .._types import Array
 
 T = TypeVar("T")
 Delayed: TypeAlias = Any
@@ -93,7 +93,7 @@ def as_frame(chunks: list[Delayed], lengths: Sequence[float], columns: Any) -> A
     return frame
 
 
-def as_matrix(chunk: Any) -> Matrix:
+def as_matrix(chunk: Any) -> Array:
     """Return a chunk of X as an array or CSR matrix of floats."""
     if hasattr(chunk, "to_scipy_sparse"):  # from the `sparse` package
         chunk = chunk.to_scipy_sparse()
@@ -102,13 +102,13 @@ def as_matrix(chunk: Any) -> Matrix:
     )
 
 
-def map_rows(function: Callable[[Matrix], Any], X: Any) -> da.Array:
+def map_rows(function: Callable[[Array], Any], X: Any) -> da.Array:
     """Return ``function`` of each chunk of X as one lazy array, whose graph holds it once."""
     example = function(np.empty((0, len(X.columns) if hasattr(X, "columns") else X.shape[1])))
     chunks, lengths = row_chunks(X)
     return as_array(each(on_matrix, chunks, action=function), lengths, example)
 
 
-def on_matrix(chunk: Any, *, action: Callable[[Matrix], T]) -> T:
+def on_matrix(chunk: Any, *, action: Callable[[Array], T]) -> T:
     """Return ``action`` of a chunk of X, once it is checked and converted."""
     return action(as_matrix(chunk))

@@ -14,16 +14,16 @@ from sklearn.utils import check_X_y
 from .._input import validation as check
 from .._input.targets import Digest, Encoding
 from .._preconditioners.columns import widest_block
-from .._rows.base import Chunk
+from .._rows.chunk import Chunk
 from .._rows.design import Design, as_chunk, compact_design
-from .._rows.table import stacked
-from .._types import Flags, Floats, Matrix
+from .._rows.sparse import stacked
+from .._types import Array, Flags, Floats
 from . import chunks, placement
 from .alignment import keep_aligned
 from .rows import OnDask
 
 #: X, y, the weights and any groups of one chunk.
-_Rows = tuple[Matrix, Any, Floats, Any]
+_Rows = tuple[Array, Any, Floats, Any]
 #: For each loss with a kink, the nearest that has none.
 _SMOOTH_KIN = {"hinge": "squared_hinge"} | dict.fromkeys(
     ["absolute_error", "quantile", "epsilon_insensitive"], "huber"

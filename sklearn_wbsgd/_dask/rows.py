@@ -10,7 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import dask
 
-from .._rows.base import Chunk, PerChunk
+from .._rows import blocks
+from .._rows.blocks import Deferred, PerChunk
+from .._rows.chunk import Chunk
 from . import chunks, sums
 from .chunks import Delayed
 
@@ -29,50 +31,40 @@ class _Pair(NamedTuple):
     sent: Any
 
 
-@dataclass(frozen=True)
-class _Deferred:
-    """A state that is computed within each task that takes it."""
-
-    task: Callable[..., Any]
-    states: tuple[PerChunk, ...]
-    shared: dict[str, Any]
-
-
-def _flattened(state: PerChunk, columns: list[PerChunk]) -> Any:
-    """Return a state with a place in ``columns`` for each kept state that it needs."""
-    if isinstance(state, _Deferred):
-        return replace(state, states=tuple(_flattened(each, columns) for each in state.states))
-    if state is None:
-        return None
-    columns.append(state)
-    return len(columns) - 1
+def _replaced(state: PerChunk, leaf: Callable[[Any], Any], known: dict[Deferred, Any]) -> Any:
+    """Return a state with a function of each kept state that it needs in its place."""
+    if not isinstance(state, Deferred):
+        return None if state is None else leaf(state)
+    if state not in known:
+        known[state] = replace(
+            state, states=[_replaced(each, leaf, known) for each in state.states]
+        )
+    return known[state]
 
 
-def _run(call: Any, own: Sequence[Any]) -> Any:
-    if isinstance(call, _Deferred):
-        return call.task(own[0], *(_run(each, own) for each in call.states), **call.shared)
-    return None if call is None else own[call]
-
-
-def _results(kept: Sequence[Any], call: _Deferred) -> Iterator[tuple[Any, int]]:
+def _results(
+    run: Callable[..., Any], kept: Sequence[Any], call: Deferred
+) -> Iterator[tuple[Any, int]]:
     """Run a task on each chunk of a group. Yield its result, and the chunk's number."""
     columns = (each.states if isinstance(each, _Pair) else each for each in kept)
-    return ((_run(call, own), own[0].number) for own in zip(*columns, strict=True))
+    for own in zip(*columns, strict=True):
+        states = _replaced(call, own.__getitem__, {}).states
+        yield run(own[0], call.task, states, call.shared), own[0].number
 
 
-def _keep(*kept: Any, call: _Deferred) -> list[Any]:
-    return [result for result, _ in _results(kept, call)]
+def _keep(*kept: Any, call: Deferred) -> list[Any]:
+    return [result for result, _ in _results(blocks.keep, kept, call)]
 
 
-def _total(*kept: Any, call: _Deferred) -> Any:
-    return sums.added(starmap(sums.term, _results(kept, call)))
+def _total(*kept: Any, call: Deferred) -> Any:
+    return sums.added(starmap(sums.term, _results(blocks.total, kept, call)))
 
 
-def _update(*kept: Any, call: _Deferred) -> _Pair:
+def _update(*kept: Any, call: Deferred) -> _Pair:
     states = []
 
     def terms() -> Iterator[Any]:
-        for (state, sent), number in _results(kept, call):
+        for (state, sent), number in _results(blocks.update, kept, call):
             states.append(state)
             yield sums.term(sent, number)
 
@@ -119,30 +111,36 @@ class OnDask:
     #: Each gives a list of chunks, and each state is such a list for every group.
     groups: list[Delayed]
     n_chunks: int
-    recomputes = False
 
     @property
     def latency(self) -> float:
         return _EXCHANGE_COST + _GROUP_COST * len(self.groups)
 
-    def _tasks(self, run: Callable[..., Any], task: _Deferred) -> list[Delayed]:
+    def _tasks(self, run: Callable[..., Any], task: Deferred) -> list[Delayed]:
         columns = [self.groups]
-        call = _flattened(task, columns)
+
+        def place_of(state: PerChunk) -> int:
+            columns.append(state)
+            return len(columns) - 1
+
+        call = _replaced(task, place_of, {})
         return chunks.each(run, *columns, call=call)
 
-    def defer(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
-        return _Deferred(task, states, shared)
+    def defer(
+        self, task: Callable[..., Any], *states: PerChunk, height: int = 1, **shared: Any
+    ) -> PerChunk:
+        return Deferred(task, states, shared, max(height, blocks.height_of(states)))
 
     def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
-        return _kept(self._tasks(_keep, _Deferred(task, states, shared)))
+        return _kept(self._tasks(_keep, Deferred(task, states, shared)))
 
     def total(self, task: Callable[..., T], *states: PerChunk, **shared: Any) -> T:
-        return _fetch_sum(self._tasks(_total, _Deferred(task, states, shared)))
+        return _fetch_sum(self._tasks(_total, Deferred(task, states, shared)))
 
     def update(
         self, task: Callable[..., tuple[Any, T]], *states: PerChunk, **shared: Any
     ) -> tuple[PerChunk, T]:
-        pairs = _kept(self._tasks(_update, _Deferred(task, states, shared)))
+        pairs = _kept(self._tasks(_update, Deferred(task, states, shared)))
         return pairs, _fetch_sum(chunks.each(itemgetter(1), pairs))
 
     def replaced(self, task: Callable[..., Chunk], **shared: Any) -> "OnDask":

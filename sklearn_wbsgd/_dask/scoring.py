@@ -10,7 +10,7 @@ from sklearn.utils import check_array
 
 from .._input import validation as check
 from .._input.targets import weighted_means
-from .._types import Floats, Matrix
+from .._types import Array, Floats
 from . import chunks
 from .alignment import keep_aligned
 
@@ -34,20 +34,20 @@ def r_squared(parts: list[Any]) -> float:
 
 
 def summaries(
-    summarise: Callable[..., Any], predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any
+    summarise: Callable[..., Any], predict: Callable[[Array], Any], X: Any, y: Any, weight: Any
 ) -> list[Any]:
     """Return ``summarise(predict, X, y, weight)`` of each chunk, as found where it lies."""
     of_chunk = partial(summarise, partial(chunks.on_matrix, action=predict))
     return chunks.fetch(keep_aligned(of_chunk, X, y=y, sample_weight=weight))
 
 
-def hits(predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:
+def hits(predict: Callable[[Array], Any], X: Any, y: Any, weight: Any) -> tuple[float, float]:
     weight, predicted = check.check_weights(weight, len(y)), predict(X)
     return weight.sum(), accuracy_score(y, predicted, sample_weight=weight) if weight.any() else 0.0
 
 
 def squares(
-    predict: Callable[[Matrix], Any], X: Any, y: Any, weight: Any
+    predict: Callable[[Array], Any], X: Any, y: Any, weight: Any
 ) -> tuple[float, Floats, Floats, Floats]:
     y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y").reshape(len(y), -1)
     weight, predicted = check.check_weights(weight, len(y)), predict(X)

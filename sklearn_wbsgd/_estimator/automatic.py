@@ -8,6 +8,7 @@ import numpy as np
 from .._input.amounts import Amounts
 from .._input.targets import Targets
 from .._input.validation import LARGEST
+from .._rows.base import stored
 from .._types import Floats, Strength
 from .advice.outliers import unswollen
 from .spreads import Spread
@@ -30,7 +31,9 @@ _LEAST_SHARE = 1e-6
 def _spread_of_y(training: Training, targets: Targets, number: int, is_centred: bool) -> Spread:
     """Return the spread of one target, less any offset column."""
     (problem,) = training.problems(Objective(targets, 0.0), [number])
-    return Spread(training.design, problem.origin_residuals, is_centred)
+    return Spread(
+        training.design, stored(training.design.rows, problem.origin_residuals), is_centred
+    )
 
 
 def first_epsilons(training: Training, targets: Targets) -> Floats:
@@ -60,10 +63,11 @@ def alphas(training: Training, targets: Targets) -> Floats:
     found = np.empty(len(targets.offsets))
     for number in range(len(found)):
         of_y = _spread_of_y(training, targets, number, training.design.fit_intercept)
-        is_squared = targets.name == "squared_error"
-        spread = of_y.standard_deviation() if is_squared else of_y.mean_deviation()
+        loss = targets.loss(number)
+        spread = of_y.standard_deviation() if loss.constant_curvature else of_y.mean_deviation()
         spread = max(spread or abs(targets.offsets[number]) or 1.0, 1 / LARGEST)
-        ridge = 1.0 if is_squared else _half_curvature(targets, number, spread)
+        is_robust = loss.is_piecewise and not loss.constant_curvature
+        ridge = _half_curvature(targets, number, spread) if is_robust else 0.5 / loss.smoothing
         found[number] = ridge * spread**training.columns.l1_ratio
     return found
 

@@ -24,10 +24,9 @@ from .._penalties.columns import ColumnRules
 from .._rows.design import Design, prepare
 from .._runtime.threads import threads
 from .._settings import Settings
-from .._solver.groups import with_room_for
 from .._solver.report import Round, Status
 from .._streams import storage
-from .._types import Floats, Indices, Matrix, Strength
+from .._types import Array, Floats, Indices, Strength
 from .advice.suspects import lacking_memory, suspects
 from .callbacks import Callbacks, CallbackSupportMixin, check_metadata, with_callbacks
 from .docstrings import WithTooltips
@@ -110,9 +109,12 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
 
     def _ignored(self) -> dict[str, str]:
         """Return the parameters that have no effect now, each with what would give it one."""
-        return (
-            {} if self.solver == "sgd" else dict.fromkeys(("step_size", "average"), "solver='sgd'")
-        )
+        if self.solver == "sgd":
+            return {}
+        ignored = dict.fromkeys(("step_size", "average"), "solver='sgd'")
+        if (names := self._settings().for_batches) and self._column_rules().has_kinks:
+            ignored |= dict.fromkeys(names, "there is no L1 penalty and no bound")
+        return ignored
 
     def _has_default_strength(self) -> bool:
         """Whether ``alpha`` or ``C`` is a value that nobody is likely to have chosen."""
@@ -170,7 +172,7 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
 
     def _check_data(
         self, X: Any, y: Any, sample_weight: Any, reset: bool
-    ) -> tuple[Matrix, Any, Floats]:
+    ) -> tuple[Array, Any, Floats]:
         check_order(X, y=y, sample_weight=sample_weight)
         known, X = getattr(self, "n_features_in_", None), check.safe_sparse(X)
         plain = check.are_plain(X, y, is_regression="y_numeric" in self._target_checks)
@@ -305,10 +307,6 @@ class WeightedBatchModel(WithTooltips, CallbackSupportMixin, Predictor):
         codes, weight = encoding.encode(values, weight)
         groups = check.check_groups(groups, len(weight))
         design = prepare(rows, weight, codes, bool(self.fit_intercept), rules.excludes_zero, groups)
-        if encoding.loss(0).is_joint and not (  # coordinate descent and batches need all rows
-            rules.has_kinks or self._settings().asks_for_batches
-        ):
-            design = with_room_for(design, len(encoding.offsets))
         return design, encoding, lambda: (X, y, sample_weight)
 
     def _load_on_dask(

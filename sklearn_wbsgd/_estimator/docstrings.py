@@ -26,7 +26,8 @@ offset_column : str or int, default=None
 batch_size : "auto" or int, default="auto"
     Rows in a batch. More than ``n_samples`` means one batch. An integer always runs
     weighted batches, as does any other ``partition``, ``lipschitz`` or ``sampling`` than
-    the default. "auto" may take all rows as one batch, where that is quicker.
+    the default. "auto" may take all rows as one batch, where that is quicker. The default
+    solver draws no batches for an L1 penalty, bounds or the softmax, and warns if asked to.
 partition : {"sorted", "sequential", "random", "contiguous", "spread"}, default="sorted"
     How rows are dealt into batches: by decreasing norm with ties broken at random
     ("sequential" is the paper's name for this), shuffled, as stored, or with similar rows

@@ -13,13 +13,13 @@ from .._costs import CACHED_BLOCK
 from .._input import validation as check
 from .._rows.finite import require_finite
 from .._runtime.threads import split
-from .._types import Floats, Matrix
+from .._types import Array, Floats
 
 T = TypeVar("T")
 
 
 def predict(
-    X: Matrix, coef: Floats, intercept: Floats | float, finish: Callable[[Floats], Any]
+    X: Array, coef: Floats, intercept: Floats | float, finish: Callable[[Floats], Any]
 ) -> Any:
     """Return ``finish(X @ coef.T + intercept)``, copying little of X."""
     blocks = (
@@ -32,7 +32,7 @@ def predict(
     return np.concatenate(results)
 
 
-def _product(X: Matrix, coef: Floats) -> Floats:
+def _product(X: Array, coef: Floats) -> Floats:
     # SciPy copies all of coef.T. If X stores less than a row of coef, it is cheaper to reread X.
     if sparse.issparse(X) and coef.ndim == 2 and X.size < coef.shape[1]:
         return np.column_stack([X @ row for row in coef])
@@ -54,7 +54,7 @@ class Predictor(BaseEstimator):
         coef = np.atleast_2d(self.coef_)
         return np.column_stack([coef, np.broadcast_to(self.intercept_, len(coef))])
 
-    def _predictor(self, finish: Callable[[Floats], Any]) -> Callable[[Matrix], Any]:
+    def _predictor(self, finish: Callable[[Floats], Any]) -> Callable[[Array], Any]:
         check_is_fitted(self, "coef_")
         return partial(predict, coef=self.coef_, intercept=self.intercept_, finish=finish)
 
@@ -62,7 +62,7 @@ class Predictor(BaseEstimator):
         """Return ``finish`` of the scores of X, lazily if X is a Dask collection."""
         return self._apply(self._predictor(finish), X)
 
-    def _apply(self, function: Callable[[Matrix], Any], X: Any) -> Any:
+    def _apply(self, function: Callable[[Array], Any], X: Any) -> Any:
         if check.is_lazy(X := check.unwrapped(X)):
             from .._dask.chunks import map_rows
 
@@ -81,7 +81,7 @@ class Predictor(BaseEstimator):
         return total(self._summaries(summarise, self._predictor(finish), X, y, sample_weight))
 
     def _summaries(
-        self, summarise: Callable[..., T], function: Callable[[Matrix], Any], *rows: Any
+        self, summarise: Callable[..., T], function: Callable[[Array], Any], *rows: Any
     ) -> list[T]:
         """Return ``summarise(function, X, y, weight)`` for each chunk of the rows."""
         X, y, weight = map(check.unwrapped, rows)
@@ -96,8 +96,3 @@ class Predictor(BaseEstimator):
         from .._dask.chunks import empty_like
 
         validate_data(self, empty_like(X), reset=False, skip_check_array=True)
-
-    @property
-    def _scores_by_predictions(self) -> bool:
-        """Whether ``score`` needs nothing of X but the predictions."""
-        return True

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._rows.base import Chunk, PerChunk
+from .._input.pinball import weighted_quantiles
+from .._rows.blocks import PerChunk
 from .._rows.bulk import QUANTILE_SAMPLE
+from .._rows.chunk import Chunk
 from .._rows.design import Design
 from .._types import Floats
 
@@ -66,13 +68,7 @@ def _quantile(values: Floats, weight: Floats, level: float) -> float:
     if weight.min() == weight.max():  # then nothing need be sorted
         places = (levels * len(values)).astype(np.intp)
         return float(np.partition(values, places)[places].mean())
-    return float(_at_levels(values, weight, levels).mean())
-
-
-def _at_levels(values: Floats, weight: Floats, levels: Floats) -> Floats:
-    order = np.argsort(values)
-    below = np.cumsum(weight[order])
-    return values[order[np.searchsorted(below, levels * below[-1])]]
+    return float(weighted_quantiles(values, weight, levels).mean())
 
 
 def _sample(chunk: Chunk, values: Floats, *, most: int) -> tuple[list[Floats], list[Floats]]:
@@ -80,7 +76,7 @@ def _sample(chunk: Chunk, values: Floats, *, most: int) -> tuple[list[Floats], l
     if len(weight) <= most:
         return [own], [weight]
     levels = (np.arange(most) + 0.5) / most
-    return [_at_levels(own, weight, levels)], [np.full(most, weight.sum() / most)]
+    return [weighted_quantiles(own, weight, levels)], [np.full(most, weight.sum() / most)]
 
 
 def _sum(chunk: Chunk, values: Floats) -> float:

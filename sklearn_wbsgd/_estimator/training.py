@@ -11,12 +11,14 @@ from .._input.targets import Encoding
 from .._losses.base import Loss
 from .._penalties.columns import ColumnRules
 from .._penalties.penalty import Penalty
-from .._problem.problem import Point, Problem, residuals_of
+from .._problem.point import Point, residuals_of
+from .._problem.problem import Problem
 from .._proof.audit import audit
+from .._rows.base import stored
 from .._rows.design import Design
 from .._settings import Settings
 from .._solver.driver import Driver
-from .._solver.groups import convenient
+from .._solver.groups import grouped
 from .._solver.loop import Fit
 from .._solver.report import Round, Status
 from .._types import EPS, Floats, Indices, Strength
@@ -60,7 +62,7 @@ class Training:
         encoding = objective.encoding
         return Problem.of(
             self.design,
-            targets_of=partial(encoding.targets, numbers),
+            given=partial(encoding.targets, numbers),
             loss=encoding.loss(numbers[0]),
             penalty=penalty or self.penalty(objective, numbers[0]),
             offsets=encoding.offsets[numbers],
@@ -76,15 +78,21 @@ class Training:
     ) -> Driver:
         """Return the fits of some classes or targets. ``starts`` has a row for every one."""
         groups = _groups(objective, numbers)
-        if not objective.encoding.loss(groups[0][0]).is_joint:
-            groups = [own[part] for own in groups for part in convenient(self.design, len(own))]
-        shared = self.penalty(objective, groups[0][0])
+        loss, shared = objective.encoding.loss(groups[0][0]), self.penalty(objective, groups[0][0])
+        settings = self.settings
+        if loss.is_joint or shared.has_kinks:
+            settings = settings.without_batches()
+        groups = [
+            own[part]
+            for own in groups
+            for part in grouped(self.design, loss, shared, settings, len(own))
+        ]
 
         def problem_of(own: Indices) -> Problem:
             is_alike = objective.strength(own[0]) == objective.strength(groups[0][0])
             return self._problem(objective, own, shared if is_alike else None)
 
-        return Driver(problem_of, groups, starts, self.settings, self.seed, on_end, ended)
+        return Driver(problem_of, groups, starts, settings, self.seed, on_end, ended)
 
     def completed(self, objective: Objective, rounds: dict[int, Round]) -> list[Round]:
         """Return a round for every class. One that was not fitted gets a very low score."""
@@ -100,7 +108,12 @@ class Training:
 
     def problems(self, objective: Objective, numbers: Iterable[int]) -> list[Problem]:
         """Return a problem for each of the losses of some classes or targets."""
-        return [self._problem(objective, group) for group in _groups(objective, numbers)]
+        problems = []
+        for group in _groups(objective, numbers):
+            loss = objective.encoding.loss(group[0])
+            parts = [group] if loss.is_joint or loss.constant_curvature else group[:, None]
+            problems += [self._problem(objective, part) for part in parts]
+        return problems
 
     def solve(
         self, objective: Objective, numbers: Iterable[int], starts: Floats | None, tol: float
@@ -130,15 +143,12 @@ class Training:
 
     def residuals(self, encoding: Encoding, number: int, coef: Floats) -> Spread:
         """Return a model's residuals."""
-        values = self.point(Objective(encoding, 0.0), number, coef).values
-        return Spread(self.design, self.design.rows.defer(residuals_of, values))
-
-    def flattened(self, coef: Floats) -> Floats:
-        """Return the constant model that predicts what ``coef`` does for the mean row."""
-        design, flat = self.design, np.zeros(len(coef))
-        if design.fit_intercept:
-            flat[-1] = design.from_user(coef[None])[0] @ design.sums / design.mass
-        return flat
+        problem, rows = (
+            self._problem(Objective(encoding, 0.0), np.array([number])),
+            self.design.rows,
+        )
+        scores = problem.scores(problem.from_user(coef[None]))
+        return Spread(self.design, stored(rows, rows.defer(residuals_of, problem.targets, scores)))
 
 
 def _groups(objective: Objective, numbers: Iterable[int]) -> list[Indices]:

@@ -1,4 +1,4 @@
-"""Counts and amounts: how y becomes the targets of a deviance, and its scores become means."""
+"""Counts and amounts: the deviance of each column of y, and how its scores become means."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -35,7 +35,7 @@ class Amounts:
             )
         offsets = np.log(means) * fit_intercept
         pairs = zip(offsets.tolist(), columns.T.tolist(), strict=True)
-        return cls([Deviance.of(power, offset, Summary(*own)) for offset, own in pairs], offsets)
+        return cls([Deviance(power, offset, Summary(*own)) for offset, own in pairs], offsets)
 
     @property
     def epsilon(self) -> Floats:
@@ -43,21 +43,16 @@ class Amounts:
         return np.full(len(self.offsets), np.nan)
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
-        """A zero becomes the offset, so that its target is zero. No other value may do that."""
         values = np.asarray(y, np.float64).reshape(len(y), -1)
-        is_positive = (values > 0) & (weight[:, None] > 0)
-        codes = np.log(np.where(is_positive, values, 1.0))
-        beside = self.offsets + np.maximum(np.spacing(np.abs(self.offsets)), EPS**2)
-        np.copyto(codes, beside, where=codes == self.offsets)
-        # A row of no weight must not pass for a zero, which the Gamma loss cannot evaluate.
-        np.copyto(codes, np.where(weight[:, None] > 0, self.offsets, beside), where=~is_positive)
-        return codes, weight
+        if not weight.all():  # the loss of a row that does not count must still be finite
+            values = np.where(weight[:, None] > 0, values, np.exp(self.offsets))
+        return values, weight
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:
         return codes.T if codes.shape[1] == 1 else codes.T[numbers]
 
     def loss(self, number: int) -> Loss:
-        return self.losses[number]  # type: ignore[return-value]
+        return self.losses[number]
 
 
 def digest_of_amounts(y: NDArray[Any], weight: Floats) -> tuple[Floats, Floats]:

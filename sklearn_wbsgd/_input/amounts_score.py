@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import exprel, logsumexp
+from scipy.special import logsumexp
 from sklearn.utils import check_array, check_consistent_length
 
+from .._losses.deviance import Deviance
 from .._proof.margins import NOISE_MARGIN
 from .._types import EPS, Floats
 from . import validation as check
-from .amounts import LARGEST_SCORE, check_range
+from .amounts import check_range
 
 
 class Scored(NamedTuple):
@@ -43,17 +44,9 @@ def deviance_score(parts: Sequence[Scored], power: float) -> float:
         logs, shares = np.log(y), np.log(weight)[:, None] + (2 - power) * offsets
         rates = logs - offsets
         best = logsumexp(shares + rates, axis=0) - logsumexp(shares)
-        own, null = (weight @ deviances(logs, each, power) for each in (scores, best + offsets))
+        own, null = (weight @ Deviance(power).value(y, each) for each in (scores, best + offsets))
         rounding = NOISE_MARGIN * EPS * (1 + np.abs(offsets).max() + np.abs(rates).min(axis=0))
         is_constant = (np.ptp(rates, axis=0) <= rounding) | ~y.any(axis=0)
         is_exact = own <= EPS * weight @ y ** (2 - power)
         # As for R², a y that the constant fits exactly gives 1 or 0.
         return float(np.mean(np.where(is_constant, is_exact, 1 - own / null)))
-
-
-def deviances(logs: Floats, scores: Floats, power: float) -> Floats:
-    """Return what `Deviance` does, without compiling anything."""
-    alpha, beta, residual = power - 1, 2 - power, logs - scores
-    bracket = residual * (exprel(alpha * residual) - exprel(-beta * residual))
-    is_lost = -beta * residual > LARGEST_SCORE  # y is as good as zero beside its mean
-    return 2 * np.where(is_lost, np.exp(beta * scores) / beta, np.exp(beta * logs) * bracket)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_array, check_consistent_length, column_or_1d
 
+from .._losses.piecewise import PiecewiseQuadratic
 from .._types import Floats
 from . import validation as check
 
@@ -18,8 +19,14 @@ def in_order(scores: Floats, levels: Floats) -> Floats:
     return np.sort(scores, axis=1)[:, np.argsort(levels, kind="stable").argsort()]
 
 
-def pinball_losses(residuals: Floats, weight: Floats, quantiles: Floats) -> Floats:
-    return weight @ np.maximum(quantiles * residuals, (quantiles - 1) * residuals)
+@np.errstate(over="ignore")
+def pinball_losses(y: Floats, predicted: Floats, weight: Floats, quantiles: Floats) -> Floats:
+    """Total the loss of each quantile. ``predicted`` has a column for each."""
+    return weight @ PiecewiseQuadratic(quantiles - 1, quantiles, 0.0).value(y[:, None], predicted)
+
+
+def weighted_quantiles(values: Floats, weight: Floats, levels: Floats) -> Floats:
+    return np.quantile(values, levels, weights=weight, method="inverted_cdf")
 
 
 def pinball_summary(
@@ -28,7 +35,7 @@ def pinball_summary(
     y = column_or_1d(check_array(y, ensure_2d=False, dtype=np.float64, input_name="y"))
     weight, predicted = check.check_weights(weight, len(y)), predict(X)
     check_consistent_length(y, predicted)
-    return y, weight, pinball_losses(y[:, None] - predicted, weight, quantiles)
+    return y, weight, pinball_losses(y, predicted, weight, quantiles)
 
 
 def pinball_score(summaries: Sequence[Summary], quantiles: Floats) -> float:
@@ -36,8 +43,5 @@ def pinball_score(summaries: Sequence[Summary], quantiles: Floats) -> float:
     values, weights, losses = zip(*summaries, strict=True)
     y, weight, loss = np.concatenate(values), np.concatenate(weights), np.sum(losses, axis=0)
     check.require_some_weight(weight)
-    order = np.argsort(y)
-    below = np.cumsum(weight[order])
-    constants = y[order[np.searchsorted(below, quantiles * below[-1])]]
-    null = pinball_losses(y[:, None] - constants, weight, quantiles)
+    null = pinball_losses(y, weighted_quantiles(y, weight, quantiles), weight, quantiles)
     return float(np.mean(np.where(null > 0, 1 - loss / np.where(null > 0, null, 1), loss == 0)))

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from .._costs import NEAR_BLOCK
 from .._losses.base import Loss
+from .._losses.catalogue import named
 from .._losses.logistic import Logistic
-from .._losses.piecewise import named
 from .._losses.softmax import Softmax
 from .._rows.bulk import LARGE_VALUE, bulk_of, sample_of
 from .._runtime.threads import split
@@ -27,13 +27,13 @@ Digest = Callable[[NDArray[Any], Floats], tuple[NDArray[Any], Floats]]
 class Encoding(Protocol):
     @property
     def offsets(self) -> Floats:
-        """What the solver subtracts from each class's or target's values."""
+        """What is added to the solver's scores of each class or target, to centre them."""
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
         """Return y in the form that `targets` takes, and the final weight of each row."""
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:
-        """Return one row of targets for each of some classes or targets."""
+        """Return one row of y for each of some classes or targets."""
 
     def loss(self, number: int) -> Loss:
         """Return the loss of one class or target."""
@@ -136,17 +136,19 @@ class Labels:
         return np.zeros(1 if len(self.classes) == 2 else len(self.classes))
 
     def encode(self, y: NDArray[Any], weight: Floats) -> tuple[Codes, Floats]:
-        codes = np.searchsorted(self.classes, y)
-        weight = weight * self.factors[codes]
+        codes = np.searchsorted(self.classes, y).astype(np.min_scalar_type(len(self.classes)))
+        if (self.factors != 1).any():
+            weight = weight * self.factors[codes]
         check.check_largest(weight.max(keepdims=True), "class_weight")
         return codes, weight
 
     def targets(self, numbers: Indices, codes: Codes) -> Floats:
-        return 2.0 * (codes == numbers[:, None] + (len(self.classes) == 2)) - 1.0
+        is_own = codes == numbers[:, None] + (len(self.classes) == 2)
+        return 1.0 * is_own if self.loss(0).is_joint else 2.0 * is_own - 1.0
 
     def loss(self, number: int) -> Loss:
         if self.name == "log_loss":
-            return Logistic() if len(self.classes) == 2 else Softmax()  # type: ignore[return-value]
+            return Logistic() if len(self.classes) == 2 else Softmax()
         return named(self.name)
 
     def _masses(self, number: int) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.utils import check_array, check_random_state
 
 from .._rows.sparse_input import as_float_csr, check_structure
-from .._types import Floats, Matrix
+from .._types import Array, Floats
 
 #: Arguments of `check_array` for X. A fit finds NaN and infinity in its own first pass.
 ARRAY_CHECKS: dict[str, Any] = {
@@ -140,7 +140,7 @@ def are_plain(X: Any, y: Any, is_regression: bool) -> bool:
     return shaped and whole and X.dtype in ARRAY_CHECKS["dtype"]
 
 
-def safe_sparse(X: Any) -> Matrix:
+def safe_sparse(X: Any) -> Array:
     """Return sparse X as a sound CSR matrix of floats, and anything else as it is."""
     if not sparse.issparse(X):
         return X

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._proof.margins import FACTOR_MARGIN
-from .._runtime.compile import device
 from .._types import EPS, Floats, Indices
 from .triangles import cholesky
 
@@ -95,26 +94,3 @@ def clear_pivots(matrix: Floats, least: float) -> tuple[Indices, Indices]:
     _, pivots, rank, _ = lapack.dpstrf(matrix, tol=least)
     order = pivots.astype(np.int64) - 1
     return np.sort(order[:rank]), np.sort(order[rank:])
-
-
-@device
-def solve_in_place(matrix: Floats, right: Floats, out: Floats) -> None:
-    """Solve within a kernel, spending the lower triangle. An unknown without a pivot stays 0."""
-    size = len(right)
-    for j in range(size):
-        for m in range(j + 1):
-            value = matrix[j, m]
-            for k in range(m):
-                value -= matrix[j, k] * matrix[m, k]
-            if m < j:
-                matrix[j, m] = value * matrix[m, m]
-            else:  # the diagonal holds inverses
-                matrix[j, j] = 1.0 / np.sqrt(value) if value > 0.0 else 0.0
-        value = right[j]
-        for k in range(j):
-            value -= matrix[j, k] * out[k]
-        out[j] = value * matrix[j, j]
-    for j in range(size - 1, -1, -1):
-        out[j] *= matrix[j, j]
-        for k in range(j):
-            out[k] -= matrix[j, k] * out[j]

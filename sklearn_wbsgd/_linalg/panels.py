@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.threads import parallel_map
-from .._types import Floats, Matrix
+from .._types import Array, Floats
 from .cholesky import factorise
 
 
-def add_square(panels: list[Matrix], block: Matrix, sign: int = 1) -> None:
+def add_square(panels: list[Array], block: Array, sign: int = 1) -> None:
     """Add BᵀB to the panels, or subtract it. B has their last columns."""
 
-    def add(panel: Matrix) -> None:
+    def add(panel: Array) -> None:
         rest = block[:, -panel.shape[1] :]
         panel += (sign * rest[:, : len(panel)].T) @ rest
 
@@ -26,8 +26,8 @@ def add_square(panels: list[Matrix], block: Matrix, sign: int = 1) -> None:
 
 class PartialFactor(NamedTuple):
     #: For each panel, the inverse root of its square corner, and the factor's rows beyond that.
-    corners: list[Matrix]
-    wings: list[Matrix]
+    corners: list[Array]
+    wings: list[Array]
     #: What is left of the diagonal after the last panel.
     rest: Floats
 
@@ -47,7 +47,7 @@ class PartialFactor(NamedTuple):
         return out * size
 
 
-def factorise_panels(panels: list[Matrix], added: Floats, damping: float) -> PartialFactor:
+def factorise_panels(panels: list[Array], added: Floats, damping: float) -> PartialFactor:
     """Factorise the panels in place, once ``added`` on the diagonal has made that all ones.
 
     The ``damping`` is added too. It must outweigh the rounding errors.

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 import scipy
-from numba.extending import get_cython_function_address
-from scipy.linalg import lapack
+from scipy.linalg import cython_blas, cython_lapack, lapack
 
 from .._runtime.threads import parallel_map, split
-from .._types import Floats, Matrix
+from .._types import Array, Floats
 
 #: SciPy can be built for a BLAS that takes 64-bit integers.
 _BUILD = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
@@ -26,8 +25,11 @@ TILE = 192
 
 @cache
 def _routine(name: str) -> Any:
-    module = "scipy.linalg.cython_" + ("lapack" if name.endswith("potrf") else "blas")
-    return ctypes.CFUNCTYPE(None)(get_cython_function_address(module, name))
+    module = cython_lapack if name.endswith("potrf") else cython_blas
+    routine = scipy.LowLevelCallable.from_cython(module, name)
+    read = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address = read(("PyCapsule_GetPointer", ctypes.pythonapi))
+    return ctypes.CFUNCTYPE(None)(address(routine.function, routine.signature.encode()))
 
 
 def _call(name: str, single: bool, *arguments: Any) -> None:
@@ -46,7 +48,7 @@ def _call(name: str, single: bool, *arguments: Any) -> None:
     _routine(("s" if single else "d") + name)(*pointers)
 
 
-def add_square(total: Matrix, block: Matrix, of_rows: bool, factor: float = 1.0) -> None:
+def add_square(total: Array, block: Array, of_rows: bool, factor: float = 1.0) -> None:
     """Add a multiple of B Bᵀ, or else of BᵀB, to a triangle of B's type."""
     turn = b"T" if of_rows else b"N"
     _call(
@@ -76,7 +78,7 @@ def mirror(matrix: Floats) -> Floats:
     return matrix
 
 
-def cholesky(matrix: Floats, scale: Floats, damping: float, single: bool) -> Matrix | None:
+def cholesky(matrix: Floats, scale: Floats, damping: float, single: bool) -> Array | None:
     """Return the lower factor of D M D + ``damping`` I, or None if it has none."""
     size, kind = len(matrix), np.float32 if single else np.float64
     if size <= 2 * TILE:

@@ -1,151 +1,121 @@
 """What a loss must offer.
 
-A loss is a named tuple of numbers. It is a convex function ℓ of a row's residual r, and
+A loss ℓ(y, score) is convex in the score. Its methods take arrays with one row for each class or
+target, and are written in the array API. Its *slope* is how fast it falls as the score rises. A
+*dual value* a is any number in the range of the slopes, and
 
-    ℓ(r) = max over dual values a of  a r - ℓ*(a),
+    ℓ(y, score) = max over a of  -a · score - conjugate(y, a),
 
-where ℓ* is its conjugate. Its *row methods* take single numbers, and are compiled into
-whichever kernel calls them. Arrays below have one row for each class or target.
+where the slope is the best a. The sequential methods, such as the paper's, compile the same code
+for single numbers. A loss that they are to run must also be a named tuple of its numbers.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+import math
+from typing import NamedTuple
 
-from numba.extending import overload
-
-from .._runtime.compile import OPTIONS
-from .._types import Floats
-
-
-class Pieces(NamedTuple):
-    """A loss as a sum of terms max over a in [lower, upper] of a (r - offset) - smoothing a²/2.
-
-    Each array has one row for each term, and one column for each row of X or one for all.
-    """
-
-    lower: Floats
-    upper: Floats
-    offset: Floats
+from .._runtime.compile import device_methods
+from .._runtime.namespace import namespace
+from .._types import Array, Floats
 
 
-class Loss(Protocol):
-    @property
-    def is_margin(self) -> bool:
-        """Whether the targets are labels of ±1, on whose side a score may be of any size."""
+class Loss:
+    """A smooth loss needs the first five methods, and those attributes in which it differs."""
 
-    @property
-    def takes_logs(self) -> bool:
-        """Whether the targets are logarithms of y. They are then rounded, and have no unit."""
+    #: Whether it depends on y - score alone, so that y can be centred.
+    is_additive = False
+    #: Whether y is a label, on whose side a score may be of any size. No fit is then exact.
+    is_margin = False
+    #: Whether the classes share one loss, so that `value` and `gap` have a single row.
+    is_joint = False
+    #: Whether it consists of quadratic pieces. Any other loss may level out along *tails*.
+    is_piecewise = False
+    #: The greatest size of a slope.
+    steepest = math.inf
+    #: One over the greatest curvature, or over a typical one if `curvature_bound` says more. It is
+    #: zero for a loss with a kink.
+    smoothing = 1.0
+    #: The curvature if it is the same everywhere, and otherwise zero.
+    constant_curvature = 0.0
+    #: If every row's loss is below this without a penalty, the optimum is at infinity.
+    separating_loss = 0.0
 
-    @property
-    def smoothing(self) -> float:
-        """One over the curvature of a curved piece, or without pieces a typical one at the origin.
+    def value(self, y: Array, score: Array) -> Array:
+        """Return the loss, which is never negative."""
+        raise NotImplementedError
 
-        It is zero for a loss with a kink. It is a scale for steps, and need not be a bound.
-        """
+    def slope(self, y: Array, score: Array) -> Array:
+        """Return minus the derivative by the score."""
+        raise NotImplementedError
 
-    @property
-    def steepest(self) -> float:
-        """The largest slope, which may be infinite."""
+    def curvature(self, y: Array, score: Array) -> Array:
+        """Return the second derivative, or whatever `hessian_times` needs in its place."""
+        raise NotImplementedError
 
-    @property
-    def constant_curvature(self) -> float:
-        """The curvature if it is the same at every residual, and otherwise zero."""
+    def conjugate(self, y: Array, dual: Array) -> Array:
+        """Return the greatest value of -dual · score - ℓ(y, score)."""
+        raise NotImplementedError
 
-    @property
-    def steadiness(self) -> float:
-        """The share of a row's curvature that lasts while its dual value stays in its `room`."""
+    def dual_range(self, y: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest dual value, as numbers or arrays."""
+        raise NotImplementedError
 
-    @property
-    def has_tails(self) -> bool:
-        """Whether it levels out exponentially, so that far rows have slight but vital curvature."""
+    def gap(self, y: Array, score: Array, dual: Array) -> Array:
+        """Return the Fenchel-Young gap, which is zero at the slope, or an upper bound on it."""
+        return self.value(y, score) + (self.conjugate(y, dual) + dual * score)
 
-    @property
-    def separating_loss(self) -> float:
-        """If every row's loss is below this without a penalty, the optimum is at infinity.
+    def hessian_times(self, curvature: Array, change: Array) -> Array:
+        """Return how far the slopes fall under a change of the scores, to first order."""
+        return curvature * change
 
-        It is zero if an optimum is sure to exist.
-        """
+    def feasible(self, y: Array, dual: Array, least: Array) -> Array:
+        """Return dual values within their range. If that ends at zero, so do the ``least``."""
+        xp, (lower, upper) = namespace(dual), self.dual_range(y)
+        dual = xp.minimum(xp.maximum(dual, lower), upper)
+        return xp.where(((lower == 0) | (upper == 0)) & (xp.abs(dual) <= least), 0.0, dual)
 
-    @property
-    def is_piecewise(self) -> bool:
-        """Whether it consists of quadratic `pieces`."""
+    def magnitude(self, y: Array) -> Array:
+        """Return the size of the score that y calls for, which sets its rounding error."""
+        xp = namespace(y)
+        return xp.abs(y) if self.is_additive else xp.ones_like(y)
 
-    @property
-    def is_joint(self) -> bool:
-        """Whether it couples the classes. It then has its own loops, and no row methods."""
+    def misfit(self, y: Array, score: Array) -> Array:
+        """Return how far each score is from one without any loss. A margin is not asked."""
+        return namespace(score).abs(y - score)
 
     def curvature_bound(self, value: Floats | float, reach: Floats) -> Floats | float:
-        """Bound a smooth loss's curvature within ``reach`` of wherever it is at most ``value``."""
+        """Bound the curvature within ``reach`` of wherever the loss is at most ``value``."""
+        return 1 / self.smoothing
 
-    def nudged(
-        self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
-    ) -> Floats:
-        """Return dual values that follow a change of the scores linearly, within their range.
+    def dual_step(self, y: Array, score: Array, dual: Array, width: float) -> Array:
+        """Move a dual value towards the slope, against a resistance of ``width``/2 · move².
 
-        ``curvature`` is that of each row. A loss with tails sets those below ``least`` to zero.
+        The curvature is taken to grow on the way by no more than the move.
         """
+        xp, (lower, upper) = namespace(score), self.dual_range(y)
+        dual = xp.minimum(xp.maximum(dual, lower), upper)
+        move = self.slope(y, score) - dual
+        return dual + move / (1.0 + width * (self.curvature(y, score) + xp.abs(move)))
 
-    def misfit(self, target: Floats, residual: Floats) -> Floats:
-        """Return how far residuals are from having no loss. A joint loss need not offer this."""
+    def clearance(self, y: Array, score: Array, dual: Array) -> Array:
+        """Return how far the score can move before the dual value must, or 0 or less."""
+        return 0.0 * score
 
-    def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
-        """Bound the weighted norm of residuals whose loss is ``total``. Not for a margin."""
+    def row_slopes(self, y: Floats, i: int, scores: Floats) -> None:
+        """In a kernel, turn the scores of row i, one for each class, into its slopes."""
+        for k in range(len(scores)):
+            scores[k] = self.slope(y[k, i], scores[k])
 
-    def pieces(self, target: Floats) -> Pieces:
-        """Describe the loss to an interior-point method, if it `is_piecewise`."""
 
-    def unmirrored(self) -> "Loss":
-        """Return the loss that the label +1 has, for targets of any sign."""
-
-    # The row methods.
-    def dual_step(self, target: float, residual: float, dual: float, width: float) -> float:
-        """Return the maximiser less ``width``/2 (a - dual)². At width 0 that is the slope.
-
-        A smooth loss may instead go a shorter way from ``dual`` towards its slope.
-        """
-
-    def gap(self, target: float, residual: float, dual: float, slope: float) -> float:
-        """Return the Fenchel-Young gap ℓ(r) + ℓ*(a) - a r, which for a = 0 is the loss.
-
-        For any other a it may be an upper bound, which is zero at the slope.
-        """
-
-    def room(self, target: float, residual: float, dual: float) -> float:
-        """Return how far a dual value can move either way before `gap` has a break."""
-
-    def curvature(self, target: float, residual: float, dual: float) -> float:
-        """Return ``smoothing`` times the curvature at a slope of ``dual``, or 1 on a kink."""
-
-    def surplus(self, target: float, residual: float, dual: float) -> float:
-        """Return the residual less the nearest one of which ``dual`` is a slope, or more than that.
-
-        It is the rate at which `gap` falls as ``dual`` rises.
-        """
-
-    def clearance(self, target: float, residual: float, dual: float) -> float:
-        """Return how far the residual can move before the dual value must, or 0 or less."""
+device_methods(
+    Loss,
+    *("value", "slope", "curvature", "conjugate", "dual_range", "gap"),
+    *("dual_step", "clearance", "row_slopes"),
+)
 
 
 class Losses(NamedTuple):
     """The loss of each row of a chunk."""
 
     loss: Loss
-    target: Floats
+    y: Floats
     weight: Floats
-
-
-def _row_method(name: str) -> Callable[..., float]:
-    def call(loss: Loss, *numbers: float) -> float:
-        return getattr(loss, name)(*numbers)
-
-    def choose(loss: Any, *_: Any) -> Callable[..., float]:
-        return getattr(loss.instance_class, name)
-
-    overload(call, jit_options=OPTIONS | {"forceinline": True}, strict=False)(choose)
-    return call
-
-
-dual_step, gap, room, curvature, surplus, clearance = map(
-    _row_method, ("dual_step", "gap", "room", "curvature", "surplus", "clearance")
-)

@@ -1,78 +1,34 @@
 """The Tweedie deviances with a log link, from Poisson's at a power of 1 to Gamma's at 2.
 
-A row's score is the logarithm of its mean μ, and its target that of y, so its residual is
-r = log(y / μ). With α = power - 1 and β = 2 - power, its loss is two exponentials,
+A row's score plus an offset is the logarithm of its mean μ. With r = log(y / μ), α = power - 1 and
+β = 2 - power, its loss is two exponentials,
 
     u / α + v / β - w / (α β),    where w = 2 y^β,  u = w exp(α r),  v = w exp(-β r) = 2 μ^β.
 
-The slope is u - v, and the curvature α u + β v. No logarithm stands for y = 0, so a target of
-exactly zero does, and then u = w = 0.
+The slope is u - v, and the curvature α u + β v.
 
 The conjugate has no closed form between the two powers. But a dual value can be split between the
 exponentials in any way, and the sum of their Fenchel-Young gaps is an upper bound on the row's.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.compile import device
-from .._types import Floats
+from .._runtime.namespace import namespace
+from .._types import Array, Floats
+from .base import Loss
 
 #: Neither exponential goes beyond this, so that the square of a slope is finite.
 CEILING = 1e150
-#: Nor does its exponent go beyond this, which keeps it finite on the way.
-_LARGEST_EXPONENT = 709.0
+_LOG_CEILING = math.log(CEILING / 4)
+#: Beside a mean that is exp(this) times larger, y is as good as zero.
+_LOST = 700.0
 #: A fit with a loss below this share of the least positive y's w has its optimum at infinity.
 _VANISHING = 1e-8
-#: Below this size of x, exp(x) - 1 - x would lose digits, and its series takes its place.
-_SERIES_REACH = 0.1
-#: It needs the powers of x from 11 down to 2, which have these coefficients.
-_SERIES = tuple(1 / math.factorial(order) for order in range(11, 1, -1))
-
-
-@device
-def _terms(loss: "Deviance", target: float, residual: float) -> tuple[float, float, float]:
-    """Return u, v and w. Without a branch, the row methods of one loop share the exponentials."""
-    log_w, unit = loss.beta * target, loss.unit * (target != 0.0)
-    u = unit * np.exp(min(log_w + loss.alpha * residual, _LARGEST_EXPONENT))
-    v = loss.unit * np.exp(min(log_w - loss.beta * residual, _LARGEST_EXPONENT))
-    return min(u, CEILING), min(v, CEILING), unit * np.exp(log_w)
-
-
-@device
-def _above_tangent(end: float, start: float, rate: float, way: float) -> float:
-    """Return how far an exponential that grew from ``start`` ends above its tangent, over rate."""
-    if not rate:
-        return 0.0
-    x = rate * way
-    series = 0.0
-    for coefficient in _SERIES:
-        series = coefficient + series * x
-    far = max(end - start - start * x, 0.0) / rate if end < CEILING else CEILING
-    near = start * x * way * series  # working out both is quicker than a branch
-    return far if abs(x) >= _SERIES_REACH else near
-
-
-@device
-def _divergence(slope: float, log_slope: float, move: float, rate: float) -> float:
-    """Return the Fenchel-Young gap of one exponential, whose slope may have underflowed."""
-    if not (rate and move):
-        return 0.0
-    if move <= -slope:
-        return slope / rate
-    growth = np.log1p(move / slope) if move < slope else np.log(slope + move) - log_slope
-    return max((slope + move) * growth - move, 0.0) / rate
-
-
-@device
-def _room(loss: "Deviance", target: float, residual: float, dual: float) -> float:
-    """Return the curvature, less the distance of a dual value from the slope."""
-    u, v, _ = _terms(loss, target, residual)
-    if dual == 0.0 and u != v:  # the gap is not split there, so no price of a move holds
-        return 0.0
-    return max(loss.alpha * u + loss.beta * v - abs(dual - (u - v)), 0.0)
 
 
 class Summary(NamedTuple):
@@ -84,116 +40,100 @@ class Summary(NamedTuple):
     greatest: float
 
 
-class Deviance(NamedTuple):
-    alpha: float
-    beta: float
-    #: The value of v at a score of zero.
-    unit: float
-    #: The greatest w of any row.
-    largest: float
-    #: One over the curvature of a row that has the mean of y, and is predicted so.
-    smoothing: float
-    #: If some y is zero, a share of the least positive w. Otherwise zero.
-    separating_loss: float
+class _Numbers(NamedTuple):
+    power: float
+    offset: float = 0.0
+    summary: Summary = Summary(1.0, 1.0, 1.0, 1.0)
 
-    @classmethod
-    def of(cls, power: float, offset: float, y: Summary) -> "Deviance":
-        """Return the loss for a column of y. Its targets and scores are less ``offset``."""
-        beta = 2.0 - power
-        return cls(
-            alpha=power - 1.0,
-            beta=beta,
-            unit=2 * float(np.exp(beta * offset)),
-            largest=2 * y.greatest**beta,
-            smoothing=1 / (2 * y.mean**beta),
-            separating_loss=(y.least == 0) * max(_VANISHING * y.least_positive**beta, 1e-300),
-        )
 
-    @property
-    def is_margin(self) -> bool:
-        return False
+@device
+def _rising(loss: "Deviance", y: Array, score: Array) -> Array:
+    """Return u."""
+    if loss.power == 1:
+        return 2.0 * y
+    xp = namespace(score)
+    exponent = xp.log(y) - (loss.power - 1) * (score + loss.offset)
+    return 2.0 * xp.exp(xp.minimum(exponent, _LOG_CEILING))
 
-    @property
-    def takes_logs(self) -> bool:
-        return True
 
-    @property
-    def steepest(self) -> float:
-        return np.inf
+@device
+def _falling(loss: "Deviance", score: Array) -> Array:
+    """Return v."""
+    xp = namespace(score)
+    return 2.0 * xp.exp(xp.minimum((2 - loss.power) * (score + loss.offset), _LOG_CEILING))
 
-    @property
-    def constant_curvature(self) -> float:
-        return 0.0
 
-    @property
-    def steadiness(self) -> float:
-        """The gap of an exponential is at most twice its quadratic model."""
-        return 0.5
+def _above_tangent(rate: float, way: Array) -> Array:
+    """Return how far exp(rate · way) lies above its tangent at zero, over the rate."""
+    xp = namespace(way)
+    return xp.expm1(rate * way) / rate - way if rate else 0.0
 
-    @property
-    def has_tails(self) -> bool:
-        return True
 
-    @property
-    def is_piecewise(self) -> bool:
-        return False
+def _divergence(slope: Array, log_slope: Array, move: Array, rate: float) -> Array:
+    """Return the Fenchel-Young gap of one exponential, whose slope may have underflowed."""
+    xp = namespace(move)
+    if not rate:
+        return xp.zeros_like(move)
+    growth = xp.where(move < slope, xp.log1p(move / slope), xp.log(slope + move) - log_slope)
+    return xp.where(move <= -slope, slope, xp.maximum((slope + move) * growth - move, 0.0)) / rate
 
-    @property
-    def is_joint(self) -> bool:
-        return False
+
+class Deviance(_Numbers, Loss):
+    @cached_property
+    def smoothing(self) -> float:  # type: ignore[override]
+        """One over the curvature of a row that has the mean of y, and is predicted so."""
+        return 1 / (2 * self.summary.mean ** (2 - self.power))
+
+    @cached_property
+    def separating_loss(self) -> float:  # type: ignore[override]
+        least = _VANISHING * self.summary.least_positive ** (2 - self.power)
+        return max(least, 1e-300) if self.summary.least == 0 else 0.0
+
+    def value(self, y: Array, score: Array) -> Array:
+        xp, alpha, beta = namespace(score), self.power - 1, 2 - self.power
+        r = self._residual(y, score)
+        value = 2.0 * y**beta * (_above_tangent(alpha, r) + _above_tangent(beta, -r))
+        if beta:
+            value = xp.where(beta * r < -_LOST, _falling(self, score) / beta, value)
+        return xp.minimum(xp.maximum(value, 0.0), CEILING)
+
+    def slope(self, y: Array, score: Array) -> Array:
+        return _rising(self, y, score) - _falling(self, score)
+
+    def curvature(self, y: Array, score: Array) -> Array:
+        u, v = _rising(self, y, score), _falling(self, score)
+        return (self.power - 1) * u + (2 - self.power) * v
+
+    def dual_range(self, y: Array) -> tuple[Array, Array]:
+        lower = -2.0 if self.power == 2 else -math.inf
+        if self.power == 1:
+            return lower, 2.0 * y
+        return lower, namespace(y).where(y > 0, y + math.inf, y)
+
+    def gap(self, y: Array, score: Array, dual: Array) -> Array:
+        xp, alpha, beta = namespace(score), self.power - 1, 2 - self.power
+        u, v = _rising(self, y, score), _falling(self, score)
+        move, curvature = dual - (u - v), alpha * u + beta * v
+        # Each exponential takes its share of the curvature, as far as its slope stays positive.
+        share = xp.where(curvature > 0, beta * v / curvature, beta)
+        of_v = xp.maximum(xp.maximum(-share * move, -v), -u - move)
+        log_mean = score + self.offset
+        rising = _divergence(u, xp.log(2 * y) - alpha * log_mean, move + of_v, alpha)
+        falling = _divergence(v, math.log(2) + beta * log_mean, of_v, beta)
+        gap = falling + xp.where(y > 0, rising, 0.0)
+        return xp.where(dual == 0, self.value(y, score), gap) if xp.any(dual == 0) else gap
+
+    def magnitude(self, y: Array) -> Array:
+        """The last digit of y is an error in its logarithm of that size, so none is below 1."""
+        xp = namespace(y)
+        return 1.0 + xp.where(y > 0, xp.abs(xp.log(y) - self.offset), 0.0)
+
+    def misfit(self, y: Array, score: Array) -> Array:
+        return namespace(score).abs(self._residual(y, score))
 
     def curvature_bound(self, value: Floats | float, reach: Floats) -> Floats | float:
         """An exponential is at most twice the sum of its start and its height above the tangent."""
-        return 2 * (value + self.largest) * np.exp(reach)
+        return 2 * (value + 2 * self.summary.greatest ** (2 - self.power)) * np.exp(reach)
 
-    def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
-        return np.full(len(total), np.inf)
-
-    def misfit(self, target: Floats, residual: Floats) -> Floats:
-        return np.where(target == 0, np.inf, np.abs(residual))
-
-    def unmirrored(self) -> "Deviance":
-        return self
-
-    def nudged(
-        self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
-    ) -> Floats:
-        upper = np.inf if self.alpha else self.unit * np.exp(target)
-        dual = np.clip(dual - curvature * change, -np.inf if self.beta else -self.unit, upper)
-        return np.where((target == 0) & (dual >= -least), 0.0, dual)
-
-    def dual_step(self, target: float, residual: float, dual: float, width: float) -> float:
-        u, v, w = _terms(self, target, residual)
-        if not width:
-            return u - v
-        anchor = dual if self.alpha and w else min(dual, w)
-        anchor = anchor if self.beta else max(anchor, -w)
-        move = u - v - anchor
-        return anchor + move / (1.0 + width * (self.alpha * u + self.beta * v + abs(move)))
-
-    def gap(self, target: float, residual: float, dual: float, slope: float) -> float:
-        alpha, beta, (u, v, w) = self.alpha, self.beta, _terms(self, target, residual)
-        if dual == 0.0 and target == 0.0:
-            return v / beta
-        if dual == 0.0:
-            return _above_tangent(u, w, alpha, residual) + _above_tangent(v, w, beta, -residual)
-        # Each exponential takes its share of the curvature, as far as its slope stays positive.
-        move, curvature, log_unit = dual - slope, alpha * u + beta * v, np.log(self.unit)
-        share = beta * v / curvature if curvature else beta
-        of_v = max(-share * move, -v, -u - move)
-        rising = _divergence(u, log_unit + beta * target + alpha * residual, move + of_v, alpha)
-        falling = _divergence(v, log_unit + beta * (target - residual), of_v, beta)
-        return falling if target == 0.0 else rising + falling
-
-    def room(self, target: float, residual: float, dual: float) -> float:
-        return _room(self, target, residual, dual)
-
-    def curvature(self, target: float, residual: float, dual: float) -> float:
-        return self.smoothing * _room(self, target, residual, dual)
-
-    def surplus(self, target: float, residual: float, dual: float) -> float:
-        (u, v, _), room = _terms(self, target, residual), _room(self, target, residual, dual)
-        return (u - v - dual) / room if room else 0.0
-
-    def clearance(self, target: float, residual: float, dual: float) -> float:
-        return 0.0
+    def _residual(self, y: Array, score: Array) -> Array:
+        return namespace(score).log(y) - self.offset - score

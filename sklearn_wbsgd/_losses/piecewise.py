@@ -1,146 +1,109 @@
-"""The piecewise quadratic losses, which four numbers describe.
+"""The piecewise quadratic losses of the residual r = y - score, which four numbers describe.
 
     ℓ(r) = max over a in [lower, upper] of  a r - smoothing a²/2 - tube |a|.
 
-A classifier's loss is a regression on targets of ±1, whose range is mirrored for -1.
+A classifier's y is ±1, and its range is mirrored for -1.
 """
 
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compile import device
-from .._types import Floats
-from .base import Pieces
-
-REGRESSION_LOSSES = ("squared_error", "absolute_error", "quantile", "huber", "epsilon_insensitive")
+from .._runtime.namespace import namespace
+from .._types import Array, Floats
+from .base import Loss
 
 
-@device
-def _bounds(loss: "PiecewiseQuadratic", target: float) -> tuple[float, float]:
-    flip = loss.is_margin and target < 0.0
-    return -loss.upper if flip else loss.lower, -loss.lower if flip else loss.upper
+class Pieces(NamedTuple):
+    """A loss as a sum of terms max over a in [lower, upper] of a (r - offset) - smoothing a²/2.
+
+    Each array has one row for each term, and one column for each row of X or one for all.
+    """
+
+    lower: Floats
+    upper: Floats
+    offset: Floats
 
 
-@device
-def _room(loss: "PiecewiseQuadratic", target: float, dual: float) -> float:
-    lower, upper = _bounds(loss, target)
-    return min(dual - lower, upper - dual, abs(dual) if loss.tube > 0.0 else np.inf)
-
-
-class PiecewiseQuadratic(NamedTuple):
-    lower: float
-    upper: float
+class _Numbers(NamedTuple):
+    lower: Array
+    upper: Array
     smoothing: float
-    tube: float
+    tube: float = 0.0
     is_margin: bool = False
 
-    @property
-    def steepest(self) -> float:
+
+class PiecewiseQuadratic(_Numbers, Loss):
+    is_piecewise = True
+
+    @cached_property
+    def is_additive(self) -> bool:  # type: ignore[override]
+        return not self.is_margin
+
+    @cached_property
+    def steepest(self) -> float:  # type: ignore[override]
         return max(-self.lower, self.upper)
 
-    @property
-    def constant_curvature(self) -> float:
+    @cached_property
+    def constant_curvature(self) -> float:  # type: ignore[override]
         return 1 / self.smoothing if -self.lower == self.upper == np.inf else 0.0
 
-    @property
-    def steadiness(self) -> float:
-        return 1.0
+    def value(self, y: Array, score: Array) -> Array:
+        slope = self.slope(y, score)
+        value = slope * (y - score - 0.5 * self.smoothing * slope)
+        return value - self.tube * namespace(score).abs(slope) if self.tube else value
 
-    @property
-    def has_tails(self) -> bool:
-        return False
+    def slope(self, y: Array, score: Array) -> Array:
+        return self.dual_step(y, score, 0.0, 0.0)
 
-    @property
-    def takes_logs(self) -> bool:
-        return False
+    def curvature(self, y: Array, score: Array) -> Array:
+        xp = namespace(score)
+        return xp.astype(self.room(y, self.slope(y, score)) > 0, score.dtype) / self.smoothing
 
-    @property
-    def separating_loss(self) -> float:
-        return 0.0
+    def dual_range(self, y: Array) -> tuple[Array, Array]:
+        if not self.is_margin:
+            return self.lower, self.upper
+        xp, end = namespace(y), y * self.upper  # a margin's range starts at zero
+        return xp.minimum(end, 0.0), xp.maximum(end, 0.0)
 
-    @property
-    def is_piecewise(self) -> bool:
-        return True
+    def gap(self, y: Array, score: Array, dual: Array) -> Array:
+        """In this form, no large terms cancel."""
+        xp, slope = namespace(score), self.slope(y, score)
+        gap = (slope - dual) * (y - score - 0.5 * self.smoothing * (slope + dual))
+        return gap - self.tube * (xp.abs(slope) - xp.abs(dual)) if self.tube else gap
 
-    @property
-    def is_joint(self) -> bool:
-        return False
+    def misfit(self, y: Array, score: Array) -> Array:
+        xp = namespace(score)
+        return xp.maximum(xp.abs(y - score) - self.tube, 0.0)
 
-    def curvature_bound(self, value: Floats | float, reach: Floats) -> Floats | float:
-        return 1 / self.smoothing
+    def dual_step(self, y: Array, score: Array, dual: Array, width: float) -> Array:
+        """The step is exact. From a dual value of zero, it is the slope of a smoothed loss."""
+        xp, steepness = namespace(score), 1 / (self.smoothing + width + 1e-300)
+        moved = y - score + width * dual if width else y - score
+        if self.is_margin:
+            return y * xp.minimum(xp.maximum(y * moved * steepness, self.lower), self.upper)
+        if self.tube:
+            moved = moved - xp.minimum(xp.maximum(moved, -self.tube), self.tube)
+        return xp.minimum(xp.maximum(moved * steepness, self.lower), self.upper)
 
-    def nudged(
-        self, target: Floats, dual: Floats, change: Floats, curvature: Floats, least: Floats
-    ) -> Floats:
-        ranges = [self.pieces(line) for line in target]
-        lower = np.array([each.lower.sum(axis=0) for each in ranges])
-        upper = np.array([each.upper.sum(axis=0) for each in ranges])
-        return np.clip(dual - curvature * change, lower, upper)
+    def room(self, y: Array, dual: Array) -> Array:
+        """Return how far a dual value can move either way before `gap` has a break."""
+        xp, dual = namespace(dual), y * dual if self.is_margin else dual
+        room = xp.minimum(dual - self.lower, self.upper - dual)
+        return xp.minimum(room, xp.abs(dual)) if self.tube else room
 
-    def misfit(self, target: Floats, residual: Floats) -> Floats:
-        return np.maximum(np.abs(residual) - self.tube, 0.0)
+    def clearance(self, y: Array, score: Array, dual: Array) -> Array:
+        xp, (lower, upper) = namespace(score), self.dual_range(y)
+        rest = y - score - self.smoothing * dual
+        within = xp.where(dual == 0.0, self.tube - xp.abs(rest), -xp.abs(rest))
+        return xp.where(
+            dual >= upper, rest - self.tube, xp.where(dual <= lower, -rest - self.tube, within)
+        )
 
-    def residual_bound(self, total: Floats, mass: float, least_weight: float) -> Floats:
-        if not (gentlest := min(-self.lower, self.upper)):  # it is flat on one side
-            return np.full(len(total), np.inf)
-        curved = np.sqrt(2 * self.smoothing * total)
-        return curved + total / gentlest / np.sqrt(least_weight) * 2 + np.sqrt(mass) * self.tube
-
-    def pieces(self, target: Floats) -> Pieces:
+    def pieces(self, y: Floats) -> Pieces:
+        """Describe the loss of one class or target to an interior-point method."""
         if self.tube:
             terms = [[self.lower], [0.0]], [[0.0], [self.upper]], [[-self.tube], [self.tube]]
             return Pieces(*map(np.array, terms))
-        flip = target[None] < 0 if self.is_margin else np.zeros((1, 1), bool)
-        lower, upper = (
-            np.where(flip, -self.upper, self.lower),
-            np.where(flip, -self.lower, self.upper),
-        )
-        return Pieces(lower, upper, np.zeros((1, 1)))
-
-    def unmirrored(self) -> "PiecewiseQuadratic":
-        return self._replace(is_margin=False)
-
-    def dual_step(self, target: float, residual: float, dual: float, width: float) -> float:
-        lower, upper = _bounds(self, target)
-        moved = residual + width * dual
-        moved -= min(max(moved, -self.tube), self.tube)
-        return min(max(moved / max(self.smoothing + width, 1e-300), lower), upper)
-
-    def gap(self, target: float, residual: float, dual: float, slope: float) -> float:
-        mean = residual - 0.5 * self.smoothing * (slope + dual)
-        return (slope - dual) * mean - self.tube * (abs(slope) - abs(dual))
-
-    def room(self, target: float, residual: float, dual: float) -> float:
-        return _room(self, target, dual)
-
-    def curvature(self, target: float, residual: float, dual: float) -> float:
-        return 1.0 if _room(self, target, dual) > 0.0 else 0.0
-
-    def surplus(self, target: float, residual: float, dual: float) -> float:
-        return residual - self.smoothing * dual - self.tube * np.sign(dual)
-
-    def clearance(self, target: float, residual: float, dual: float) -> float:
-        lower, upper = _bounds(self, target)
-        rest = residual - self.smoothing * dual
-        if dual >= upper:
-            return rest - self.tube
-        if dual <= lower:
-            return -rest - self.tube
-        return (self.tube if dual == 0.0 else 0.0) - abs(rest)
-
-
-@lru_cache
-def named(name: str, quantile: float = 0.5, epsilon: float = 0.0) -> Any:
-    """Return the loss of an estimator's ``loss`` parameter."""
-    quantile, epsilon = float(quantile), float(epsilon)
-    return {
-        "squared_error": PiecewiseQuadratic(-np.inf, np.inf, 0.5, 0.0),
-        "huber": PiecewiseQuadratic(-2 * epsilon, 2 * epsilon, 0.5, 0.0),
-        "absolute_error": PiecewiseQuadratic(-1.0, 1.0, 0.0, 0.0),
-        "epsilon_insensitive": PiecewiseQuadratic(-1.0, 1.0, 0.0, epsilon),
-        "quantile": PiecewiseQuadratic(quantile - 1, quantile, 0.0, 0.0),
-        "hinge": PiecewiseQuadratic(0.0, 1.0, 0.0, 0.0, True),
-        "squared_hinge": PiecewiseQuadratic(0.0, np.inf, 0.5, 0.0, True),
-    }[name]
+        return Pieces(*np.atleast_2d(*self.dual_range(y)), offset=np.zeros((1, 1)))

@@ -9,9 +9,11 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.utils import assert_all_finite, check_consistent_length
 
 from .._input.amounts import POWERS
-from .._input.amounts_score import deviances
-from .._input.pinball import pinball_losses
 from .._input.validation import check_weights, require_some_weight
+from .._losses.base import Loss
+from .._losses.catalogue import named
+from .._losses.deviance import Deviance
+from .._losses.piecewise import PiecewiseQuadratic
 from .._types import EPS, Flags, Floats
 from .chain import Chain
 
@@ -41,9 +43,9 @@ def default_scoring(chain: Chain, needs_loss: bool) -> Any:
         is_own = model._has_quantiles and not (needs_loss or is_transformed)
         return None if is_own else DefaultScorer("quantile", np.array(model.quantile).tolist())
     # A threshold that differs from fit to fit, or is for another y, gives no common measure.
-    if model.loss == "absolute_error" or model.epsilon == "auto" or is_transformed:
+    if model._finds_threshold or is_transformed:
         return DefaultScorer("absolute_error")
-    return DefaultScorer(model.loss, float(model.epsilon))
+    return DefaultScorer(model.loss, 0.0 if model.epsilon == "auto" else float(model.epsilon))
 
 
 def _has_own_score(estimator: Any) -> bool:
@@ -65,6 +67,7 @@ class DefaultScorer:
     #: The quantiles, the threshold or the power.
     number: Any = 0.0
 
+    @np.errstate(all="ignore")
     def __call__(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         score = self._of_classes if is_classifier(model) else self._of_numbers
         return score(model, X, y, sample_weight)
@@ -74,16 +77,15 @@ class DefaultScorer:
         check_consistent_length(predicted, y)
         assert_all_finite(y, input_name="y")
         predicted, y = predicted.reshape(len(y), -1), y.reshape(len(y), -1)
-        weight, residual = _weights(sample_weight, len(y)), y - predicted
+        weight = _weights(sample_weight, len(y))
         if self.name == "quantile":
-            return -float(pinball_losses(residual, weight, np.array(self.number)).mean())
-        losses = np.maximum(np.abs(residual) - self.number, 0.0)
-        if self.name == "huber":
-            losses = (np.abs(residual) - losses) ** 2 + 2 * self.number * losses
+            levels = np.array(self.number)
+            loss: Loss = PiecewiseQuadratic(levels - 1, levels, 0.0)
         elif self.name == "deviance":
-            with np.errstate(all="ignore"):
-                losses = deviances(np.log(y), np.log(predicted), self.number)
-        return -float((weight[weight > 0] @ losses[weight > 0]).mean())
+            loss, predicted = Deviance(self.number), np.log(predicted)
+        else:
+            loss = named(self.name, epsilon=self.number)
+        return -float((weight[weight > 0] @ loss.value(y, predicted)[weight > 0]).mean())
 
     def _of_classes(self, model: Any, X: Any, y: Any, sample_weight: Any) -> float:
         is_own = np.asarray(y).reshape(-1, 1) == model.classes_
@@ -96,8 +98,8 @@ class DefaultScorer:
         is_own = is_own[:, -scores.shape[1] :]  # two classes have one score
         if self.name == "roc_auc":
             return _mean_area(scores, is_own, weight)
-        hinges = np.clip(1 - np.where(is_own, scores, -scores), 0.0, _GREATEST_LOSS)
-        return -float(weight @ (hinges ** (2 if self.name == "squared_hinge" else 1)).sum(axis=1))
+        margins = np.maximum(np.where(is_own, scores, -scores), 1 - _GREATEST_LOSS)
+        return -float(weight @ named(self.name).value(np.ones(margins.shape), margins).sum(axis=1))
 
 
 def _mean_area(scores: Floats, is_own: Flags, weight: Floats) -> float:

@@ -12,17 +12,17 @@ from scipy.optimize import brentq
 from .._estimator.base import WeightedBatchModel
 from .._estimator.training import ADVICE_TOL, Objective, Training
 from .._input import validation as check
-from .._losses import loops
 from .._losses.base import Loss
-from .._losses.loops import NO_ANCHOR
-from .._problem.problem import Problem, duals_of, over_rows
+from .._problem.point import zeros_like
+from .._problem.problem import Problem
 from .._proof.margins import NOISE_MARGIN
-from .._rows.base import Chunk
+from .._rows.blocks import rowwise
+from .._rows.chunk import Chunk
 from .._rows.design import LEAST_SPREAD, Design
 from .._runtime.threads import threads
 from .._settings import Settings
 from .._solver.loop import Fit
-from .._types import EPS, Floats
+from .._types import EPS, Array, Floats
 from .walk import Data, twin
 
 #: The tolerance of the fit of the free columns alone, which tells where an L1 grid starts.
@@ -163,8 +163,7 @@ def _images_at_optimum(training: Training, objective: Objective, numbers: list[i
         if problem.loss.smoothing:
             point = problem.evaluate(point.coef)
         else:  # on a kink, the slopes do not tell the dual values
-            duals = problem.design.rows.defer(duals_of, point.values)
-            point = problem.revisited(point, anchor=duals, width=np.inf)
+            point = problem.revisited(point, point.duals)
         images.append(point.dual_residual * (1 if problem.loss.smoothing else 1 + _KINK_MARGIN))
 
     settings = Settings(tol=_EMPTY_TOL, max_iter=training.settings.max_iter)
@@ -178,7 +177,7 @@ def _image_at_constant(problem: Problem) -> Floats:
     if not problem.design.fit_intercept:
         return problem.evaluate(coef).dual_residual
     if problem.loss.is_joint:
-        coef[:, -1] = np.log(problem.positive)
+        coef[:, -1] = np.log(problem.mean)
         return problem.evaluate(coef).dual_residual
     # At a kink the slopes jump. Those of the two sides are mixed so that they add up to zero.
     sides = np.array([_bracket(problem, number) for number in range(problem.count)]).T
@@ -191,12 +190,13 @@ def _image_at_constant(problem: Problem) -> Floats:
 
 def _bracket(problem: Problem, number: int) -> tuple[float, float]:
     """Return two close intercepts on either side of the best."""
-    design, own = problem.design, problem.take(np.array([number]))
 
     def slope(intercept: float) -> float:
-        return design.rows.total(_slope, own.targets, loss=own.loss, intercept=intercept)
+        return problem.design.rows.total(
+            _slope, problem.targets, loss=problem.loss, number=number, intercept=intercept
+        )
 
-    size = reach = float(own.size[0]) or 1.0
+    size = reach = float(problem.size[number]) or 1.0
     while slope(-reach) < 0 or slope(reach) > 0:
         reach *= 4
     error = NOISE_MARGIN * EPS * size
@@ -205,17 +205,7 @@ def _bracket(problem: Problem, number: int) -> tuple[float, float]:
     return best - error, best + error
 
 
-def _slope(chunk: Chunk, target: Floats, *, loss: Loss, intercept: float) -> float:
-    dual, weighted = np.empty((2, *target.shape))
-    over_rows(
-        loops.survey,
-        loss,
-        target,
-        chunk.weight,
-        target - intercept,
-        NO_ANCHOR,
-        np.zeros(1),
-        dual,
-        weighted,
-    )
-    return float(weighted.sum())
+@rowwise
+def _slope(chunk: Chunk, y: Array, *, loss: Loss, number: int, intercept: float) -> float:
+    own = y[number, :]
+    return float(loss.slope(own, zeros_like(chunk, own) + intercept) @ chunk.weight)

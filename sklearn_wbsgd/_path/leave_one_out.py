@@ -19,7 +19,8 @@ from .._preconditioners.block import Block
 from .._preconditioners.row_span import RowSpan
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
-from .._rows.base import Chunk
+from .._rows.base import stored
+from .._rows.chunk import Chunk
 from .._runtime.threads import parallel_map
 from .._types import Floats, Strength
 
@@ -30,8 +31,6 @@ ROW_SCORES: dict[str, Callable[[Floats], Floats]] = {
     "neg_mean_absolute_error": lambda residual: -np.abs(residual),
     "neg_median_absolute_error": lambda residual: -np.abs(residual),
 }
-#: A block has at least so many rows, so that its product with a factor is quick.
-_BLOCK_ROWS = 512
 
 
 def leaves_one_out(splitter: Any, n_rows: int) -> bool:
@@ -62,7 +61,9 @@ def scores(
         if span is not None and span.ridge:
             residual, error = _by_rows(problem, span)
         elif workspace.full is not None:
-            residual, error = design.rows.total(_by_columns, problem=problem, block=workspace.full)
+            residual, error = design.rows.total(
+                _by_columns, problem.origin_residuals, problem=problem, block=workspace.full
+            )
         else:
             return None
         if not (dots(error, error) <= settings.tol * dots(residual, residual)).all():
@@ -71,21 +72,23 @@ def scores(
     return out
 
 
-def _by_columns(chunk: Chunk, *, problem: Problem, block: Block) -> tuple[Floats, Floats]:
+def _by_columns(
+    chunk: Chunk, targets: Floats, *, problem: Problem, block: Block
+) -> tuple[Floats, Floats]:
     """Return the residuals, and how wrong each may be, from a factor of the Hessian."""
-    table, weight, targets = chunk.table, chunk.weight, problem.origin_residuals
-    inverse = block.build(Curvature.uniform(table.n_rows, block.step))
+    matrix, weight = chunk.matrix, chunk.weight
+    inverse = block.build(Curvature.uniform(matrix.n_rows, block.step))
     root = inverse.metric(block.step).directions
-    coef = table.transposed_times(weight * targets) @ root.T @ root
-    residual, leverage = np.empty(targets.shape), np.empty(table.n_rows)
+    coef = matrix.transposed_times(weight * targets) @ root.T @ root
+    residual, leverage = np.empty(targets.shape), np.empty(matrix.n_rows)
 
     def measure(part: slice) -> None:
-        rows = table.block_of(part)
+        rows = matrix.to_dense(part)
         whitened = rows @ root.T
         residual[:, part] = targets[:, part] - coef @ rows.T
         leverage[part] = weight[part] * dots(whitened, whitened)
 
-    parallel_map(measure, table.blocks(table.n_rows, _BLOCK_ROWS))
+    parallel_map(measure, matrix.blocks(len(root)))
     left = np.maximum(1 - leverage, 0.0)
     doubt = inverse.factors[0].doubt if block.is_resolved else np.inf
     return residual / left, doubt * (problem.size[:, None] + np.abs(residual) / left) / left
@@ -97,7 +100,7 @@ def _by_rows(problem: Problem, span: RowSpan) -> tuple[Floats, Floats]:
     The dual values are Q times the targets, and a row's residual is its own over Q's diagonal.
     """
     inverse = span.build(Curvature.uniform(problem.design.n_rows, span.step))
-    (one,), targets = inverse.systems, problem.origin_residuals
+    (one,), targets = inverse.systems, stored(problem.design.rows, problem.origin_residuals)
     root, heavy = one.factor.inverse_root(), one.small.inverse_root() @ one.solved
     whole = dots(root.T, root.T)
     diagonal = np.maximum(whole - one.penalty * dots(heavy.T, heavy.T), 0.0)

@@ -12,9 +12,10 @@ from .._costs import ROUND_COST
 from .._input.targets import Encoding
 from .._preconditioners import selected
 from .._preconditioners.columns import widest_block
-from .._rows.base import Chunk
-from .._rows.design import Design, working_memory
+from .._rows.chunk import Chunk
+from .._rows.design import Design
 from .._rows.gram import gram
+from .._runtime.memory import working_memory
 from .._runtime.threads import add_up
 from .._settings import Settings
 from .._types import Floats, Indices
@@ -52,8 +53,8 @@ def are_worthwhile(design: Design, encoding: Encoding, settings: Settings, n_fit
 def _of_chunk(chunk: Chunk, *, share: Floats | float, offsets: Floats) -> Floats:
     weight, targets = chunk.weight * share, (chunk.codes - offsets).T
     weighted = np.ascontiguousarray(weight * targets)
-    cross = chunk.table.transposed_times(weighted)
-    return np.block([[gram(chunk.table, weight[None])[0], cross.T], [cross, weighted @ targets.T]])
+    cross = chunk.matrix.transposed_times(weighted)
+    return np.block([[gram(chunk.matrix, weight), cross.T], [cross, weighted @ targets.T]])
 
 
 def measure(design: Design, encoding: Encoding, share: Floats | float = 1.0) -> Moments:

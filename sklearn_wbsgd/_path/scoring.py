@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,9 @@ from sklearn import get_config
 from sklearn.metrics import check_scoring, get_scorer
 from sklearn.utils.metadata_routing import process_routing
 
-from .._costs import MATRICES_HELD
 from .._estimator.base import WeightedBatchModel
-from .._rows.design import working_memory
-from .._runtime.threads import split
-from .._types import Floats
 from .chain import Head
 from .default_scores import DefaultScorer
-from .walk import twin
 
 #: The results of one model. Their key is None unless the scoring gives several.
 Scores = dict[str | None, float]
@@ -70,9 +65,9 @@ class Scoring:
         ``rows`` gives a new copy of X and y, since a step or a scorer may change them in place.
         """
         scorers, given = self.scorers, [partial(_whole, head, model, rows) for model in models]
-        needs_rows = None in self.given.values() and not models[0]._scores_by_predictions
-        if self.only_predicts and head.is_plain and has_our_methods(models[0]) and not needs_rows:
-            given = [partial(next, _stand_ins(head, models, rows))] * len(models)
+        if self.only_predicts and head.is_plain and has_our_methods(models[0]):
+            transformed = cache(partial(_transformed, head, rows))  # once for all models
+            given = [partial(_whole, head.without_steps(), model, transformed) for model in models]
         failure = None
         for arguments in given:
             try:
@@ -124,25 +119,6 @@ def has_our_methods(model: WeightedBatchModel) -> bool:
     return type(model).__module__.startswith(__name__.partition(".")[0] + ".")
 
 
-def _stand_ins(
-    head: Head, models: Sequence[WeightedBatchModel], rows: Callable[[], tuple[Any, Any]]
-) -> Iterator[tuple[Any, Floats, Any]]:
-    """Yield for each model one that predicts the same from its scores, those scores, and y.
-
-    So the other steps transform X once, and one matrix product serves many models.
-    """
+def _transformed(head: Head, rows: Callable[[], tuple[Any, Any]]) -> tuple[Any, Any]:
     X, y = rows()
-    X, first = head.transform(X), models[0]
-    count, width = np.atleast_2d(first.coef_).shape
-    size = 8 * MATRICES_HELD * len(models) * count * (len(y) + width)
-    reader, stand_in = twin(first), twin(first)
-    stand_in.__dict__.pop("feature_names_in_", None)
-    stand_in.n_features_in_, stand_in.intercept_ = count, 0.0
-    stand_in.coef_ = np.eye(count) if first.coef_.ndim == 2 else np.ones(1)
-    whole = head.without_steps().ending_in(stand_in)
-    for part in split(len(models), 1 + size // working_memory()):
-        coef = np.vstack([model._current_coef() for model in models[part]])
-        reader.coef_, reader.intercept_ = coef[:, :-1], coef[:, -1]
-        scores = np.ascontiguousarray(reader._predict(X).T)
-        for start in range(0, len(scores), count):
-            yield whole, scores[start : start + count].T, y
+    return head.transform(X), y

@@ -12,10 +12,25 @@ from .._types import Floats
 from .penalty import Penalty
 
 
-def fenchel_gap(penalty: Penalty, coef: Floats, image: Floats) -> Floats:
-    """Return penalty(w) + penalty*(z) - z·w for each row of coefficients."""
-    parts = split(len(coef), coef.size // NEAR_BLOCK)  # its many arrays then stay small
-    return np.concatenate([_fenchel_gap(penalty, coef[part], image[part]) for part in parts])
+def fenchel_gap(
+    penalty: Penalty, coef: Floats, image: Floats, noise: Floats | None = None
+) -> Floats:
+    """Return penalty(w) + penalty*(z) - z·w for each row, with z within the noise of an image."""
+    gaps = [
+        _fenchel_gap(penalty, coef[part], image[part])
+        if noise is None
+        else _lenient_gap(penalty, coef[part], image[part], noise[part])
+        for part in split(len(coef), 1 + coef.size // NEAR_BLOCK)  # so its many arrays stay small
+    ]
+    return np.concatenate(gaps)
+
+
+def _lenient_gap(penalty: Penalty, coef: Floats, image: Floats, noise: Floats) -> Floats:
+    forgiven = forgivable(penalty, coef, image, noise)
+    # What is forgiven in full must end on the L1 weight itself, not a rounding error beyond it.
+    is_whole = (forgiven != 0) & (np.abs(forgiven) < noise)
+    image = np.where(is_whole, np.sign(image) * penalty.l1, image - forgiven)
+    return _fenchel_gap(penalty, coef, image) + np.abs(forgiven * coef).sum(axis=1)
 
 
 def _fenchel_gap(penalty: Penalty, coef: Floats, image: Floats) -> Floats:

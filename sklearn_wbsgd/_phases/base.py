@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.block import BlockInverse
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._problem.workspace import Workspace
-from .._types import EPS, Floats, Indices
+from .._types import EPS, Floats
 
 #: The relative gap that is first assumed of a warm start.
 WARM_GAP = 1e-3
@@ -39,8 +40,6 @@ class State(NamedTuple):
     seed: list[int]
     #: Runs the loop on a smaller problem, to a relative gap or for at most so many passes.
     solve: Callable[[Problem, float, float], Solved]
-    #: Whether the aim is every digit of the coefficients.
-    polishes: bool
     #: Whether the fit began at the end of one under another penalty.
     is_following: bool = False
 
@@ -82,14 +81,8 @@ class Phase:
     A phase never changes. What a round has learnt goes into its `Result.successor`.
     """
 
-    #: Whether it can take a problem of several classes or targets.
-    shares_passes = True
-    #: Whether a start is of little use to it without the dual values.
-    needs_duals = False
     #: Whether it honours the parameters of the batches.
     draws_batches = False
-    #: Whether its last rounds show how fast the next will go. If not, its price always counts.
-    has_pace = True
     #: Whether ``max_iter`` is its budget. It is then never retired, its latest point counts
     #: rather than its best, and the last proof may cost only about what its steps did.
     is_budgeted = False
@@ -114,10 +107,6 @@ class Phase:
     def is_last_resort(self, workspace: Workspace) -> bool:
         """Whether it is worth running from the origin, once rounding has stopped the others."""
         return False
-
-    def take(self, problem: Problem, chosen: Indices) -> Self:
-        """Return the phase for some of the classes with which it has shared its passes."""
-        return self
 
     def following(self, earlier: Self, point: Point, change: float) -> Self:
         """Return the phase with what its like has learnt under the last penalty of a path.

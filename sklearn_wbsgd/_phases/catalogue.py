@@ -11,10 +11,10 @@ from .._problem.workspace import Workspace
 from . import subsample, zero_loss
 from .ascent import method as ascent
 from .base import Phase
-from .batches import primal_dual, sgd, variance_reduced
-from .interior import kink_rows, penalty_rows
+from .batches import primal_dual, sgd
+from .interior import kink_rows, working_set
 from .interior import method as interior_point
-from .newton import compiled, lbfgs, linear_solve, proximal
+from .newton import lbfgs, linear_solve, proximal
 
 Family = Callable[[Workspace, Problem], list[Phase]]
 
@@ -22,16 +22,14 @@ Family = Callable[[Workspace, Problem], list[Phase]]
 FAMILIES: dict[str, list[Family]] = {
     "sgd": [sgd.phases],
     "primal_dual": [
-        variance_reduced.phases,
         primal_dual.phases,
         ascent.phases,
         linear_solve.phases,
         lbfgs.phases,
         proximal.phases,
         interior_point.phases,
-        penalty_rows.phases,
+        working_set.phases,
         kink_rows.phases,
-        compiled.phases,
         subsample.phases,
         zero_loss.phases,
     ],

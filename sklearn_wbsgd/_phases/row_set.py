@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses import loops
 from .._losses.base import Loss
 from .._preconditioners.sampling import leverage
-from .._problem.problem import Point, RowValues
-from .._rows.base import Chunk, PerChunk
+from .._problem.point import Point
+from .._rows.blocks import PerChunk, rowwise
 from .._rows.bulk import QUANTILE_SAMPLE
-from .._types import Floats, Indices
+from .._rows.chunk import Chunk
+from .._runtime.namespace import namespace
+from .._types import Array, Floats, Indices
 from .base import State
 
 
@@ -40,35 +41,36 @@ def rank_rows(state: State, point: Point, earlier: PerChunk = None) -> Ranking:
     stride = 1 + design.n_rows // QUANTILE_SAMPLE
     clearances, (unsettled, sample) = design.rows.update(
         _rank,
-        problem.targets,
-        point.values,
+        *point.values,
         leverage(design),
         earlier,
         loss=problem.loss,
-        width=float(point.width[0]),
+        width=point.width,
         stride=stride,
     )
-    return Ranking(clearances, unsettled, np.sort(np.concatenate(sample)))
+    return Ranking(clearances, int(unsettled), np.sort(np.concatenate(sample)))
 
 
+@rowwise
 def _rank(
     chunk: Chunk,
-    target: Floats,
-    values: RowValues,
-    norms: Floats,
-    earlier: Floats | None,
+    y: Array,
+    score: Array,
+    dual: Array,
+    norms: Array,
+    earlier: Array | None,
     *,
     loss: Loss,
     width: float,
     stride: int,
-) -> tuple[Floats, tuple[int, list[Floats]]]:
-    out, residual, dual = np.empty(len(norms)), values.residual[0], values.dual[0]
+) -> tuple[Array, tuple[int, list[Array]]]:
+    xp, counts = namespace(score), chunk.weight > 0
     if width:  # clearances count from both ends of the smoothed kink
-        residual = residual - width * dual
-    loops.clearances(loss, target[0], chunk.weight, residual, dual, norms, out)
+        score = score + width * dual
+    out = xp.where(counts, loss.clearance(y, score, dual)[0, :] / xp.sqrt(norms + 1e-300), xp.inf)
     if earlier is not None:
-        np.minimum(out, earlier, out=out)
-    return out, (int(np.count_nonzero(out <= 0)), [out[chunk.index[::stride]]])
+        out = xp.minimum(out, earlier)
+    return out, (xp.count_nonzero(out <= 0), [out[counts][::stride]])
 
 
 def blame(state: State, point: Point, ranking: PerChunk, cut: float, earlier: PerChunk) -> PerChunk:

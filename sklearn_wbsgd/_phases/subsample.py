@@ -9,11 +9,15 @@ import numpy as np
 
 from .._costs import GATHERED_BYTES, REMOTE_VALUE, ROUND_COST
 from .._preconditioners import sampling
-from .._problem.problem import Problem
+from .._problem.point import slopes_of
+from .._problem.problem import Gathered, Problem
 from .._problem.workspace import Workspace
-from .._rows.base import Chunk
-from .._rows.design import Design, working_memory
-from .._types import Floats, Matrix
+from .._rows.blocks import blockwise, rowwise
+from .._rows.chunk import Chunk
+from .._rows.design import Design
+from .._runtime.memory import working_memory
+from .._runtime.namespace import namespace
+from .._types import Array, Floats
 from .base import Phase, Result, State
 
 #: The sample has this many times the root of rows times columns.
@@ -61,16 +65,7 @@ class Subsample(Phase):
         problem, workspace, design = state.problem, state.workspace, state.problem.design
         size = _size(design)
         gap, rate = (design.n_columns + 1) / size, size / design.n_rows
-        parts = design.rows.total(
-            _drawn,
-            problem.targets,
-            problem.origin_slopes,
-            sampling.leverage(design),
-            rate=rate,
-            seed=workspace.seed,
-        )
-        X, weight, targets = zip(*parts, strict=True)
-        small = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
+        small = problem.on_rows(_sample(problem, rate, workspace.seed))
         solved = state.solve(small, gap / 2, _PASSES / 2 / rate)
         point = problem.evaluate(workspace.determined(problem, solved.coef))
         # A sample can miss the few rows that carry most of the loss. Then no proof is in sight.
@@ -86,16 +81,31 @@ class Subsample(Phase):
         )
 
 
-def _drawn(
-    chunk: Chunk, target: Floats, slopes: Floats, leverage: Floats, *, rate: float, seed: int
-) -> list[tuple[Matrix, Floats, Floats]]:
+def _sample(problem: Problem, rate: float, seed: int) -> list[Gathered]:
     """Favour rows that are unusual in X, or in y as a rare class or a large claim is."""
-    rng, shares = (
-        np.random.default_rng([seed, chunk.number]),
-        chunk.weight / (chunk.weight.sum() or 1.0),
-    )
-    surprise = sum(np.abs(own - own @ shares) for own in slopes)
-    surprise /= surprise @ shares or 1.0
-    weight = sampling.sampled(chunk.weight, leverage * (1 + surprise), rate, rng)
-    index = np.flatnonzero(weight)
-    return [(chunk.table.copy_of(index, chunk.table.matrix.dtype), weight[index], target[:, index])]
+    design, rows = problem.design, problem.design.rows
+    slopes = rows.defer(slopes_of, problem.targets, problem.origin_scores, loss=problem.loss)
+    surprise = rows.defer(_distance, slopes, means=rows.total(_sum, slopes) / design.mass)
+    usual = rows.total(_sum, surprise) / design.mass or 1.0
+    norms = rows.defer(_favoured, sampling.leverage(design), surprise, usual=usual)
+    weights = sampling.drawn(design, None, rates=[rate], seed=[seed], norms=norms)
+    return rows.total(_gathered, problem.targets, weights)
+
+
+@rowwise
+def _sum(chunk: Chunk, array: Array) -> Array:
+    return array @ chunk.weight
+
+
+def _distance(_: Chunk, slopes: Array, *, means: Floats) -> Array:
+    xp = namespace(slopes)
+    return xp.sum(xp.abs(slopes - means[:, None]), axis=0)
+
+
+def _favoured(_: Chunk, leverage: Array, surprise: Array, *, usual: float) -> Array:
+    return leverage * (1 + surprise / usual)
+
+
+@blockwise
+def _gathered(chunk: Chunk, y: Floats, weights: Floats) -> list[Gathered]:
+    return [Gathered.of(chunk, y, np.flatnonzero(weights), weights[0])]

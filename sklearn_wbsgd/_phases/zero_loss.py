@@ -32,7 +32,6 @@ class ZeroLoss(Phase):
     #: The objective below which it is worth a try.
     below: float
     name = "zero loss"
-    has_pace = False
 
     def price(self, state: State) -> float:
         return 0.0 if state.point.objective.min() < self.below else np.inf
@@ -40,10 +39,7 @@ class ZeroLoss(Phase):
     def run(self, state: State) -> Result:
         problem, before = state.problem, state.point
         larger = problem.evaluate(_MULTIPLE * problem.penalty.free_part(before.coef))
-        is_better = larger.objective < before.objective
-        point = before
-        if is_better.any():
-            point = problem.evaluate(np.where(is_better[:, None], larger.coef, before.coef))
+        point = larger if larger.objective[0] < before.objective[0] else before
         return Result(
             point=point,
             estimate=np.fmin(state.estimate, point.objective),

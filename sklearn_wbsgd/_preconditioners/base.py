@@ -9,8 +9,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._linalg.inverse import Inverse
-from .._rows.base import Chunk, PerChunk
-from .._types import Floats
+from .._rows.blocks import PerChunk, blockwise
+from .._rows.chunk import Chunk
+from .._types import Array, Floats
 from .basis import Basis
 
 
@@ -96,12 +97,13 @@ class Preconditioner(Protocol):
 def normal_product(chunk: Chunk, rows: Floats | None, *, vectors: Floats, floor: Floats) -> Floats:
     """Return the chunk's part of Aᵀ diag(c) A times each vector."""
     if rows is None:
-        return floor[:, None] * chunk.table.normal_times(vectors, chunk.weight[None])
+        return floor[:, None] * chunk.matrix.normal_times(vectors, chunk.weight[None])
     if floor.any():
         rows = rows + floor[:, None] * chunk.weight
-    return chunk.table.normal_times(vectors, rows)
+    return chunk.matrix.normal_times(vectors, rows)
 
 
-def moments_of(chunk: Chunk, weights: Floats) -> Floats:
-    """Return the chunk's `Table.many_moments`."""
-    return chunk.table.many_moments(weights)
+@blockwise
+def moments_of(chunk: Chunk, weights: Array) -> Floats:
+    """Return the `Matrix.moments` for each row of ``weights``."""
+    return chunk.matrix.moments(weights)

@@ -19,9 +19,10 @@ from .._linalg.triangles import TILE
 from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
 from .._rows import gram as grams
-from .._rows.base import Chunk, PerChunk
+from .._rows.blocks import PerChunk
+from .._rows.chunk import Chunk
 from .._rows.design import Design
-from .._rows.table import Table
+from .._rows.matrix import Matrix
 from .._runtime.threads import Memo, parallel_map, serial_map
 from .._types import EPS, Flags, Floats, Indices
 from . import sampling
@@ -337,12 +338,12 @@ class Block:
         )
 
 
-def _columns(chunk: Chunk, *, chosen: Indices) -> Table:
-    return chunk.table.columns(chosen)
+def _columns(chunk: Chunk, *, chosen: Indices) -> Matrix:
+    return chunk.matrix.columns(chosen)
 
 
-def _products(chunk: Chunk, table: Table | None, *, vectors: Floats) -> tuple[Floats, Floats]:
-    return grams.products(table or chunk.table, chunk.weight, vectors)
+def _products(chunk: Chunk, matrix: Matrix | None, *, vectors: Floats) -> tuple[Floats, Floats]:
+    return grams.products(matrix or chunk.matrix, chunk.weight, vectors)
 
 
 class Diagonal(NamedTuple):
@@ -405,10 +406,11 @@ class BlockInverse:
     def diagonal(self) -> Diagonal:
         block, design, (sums, squares) = self.block, self.block.design, self.moments()
         center = sums[:, :-1] * np.where(sums[:, -1:] > 0, design.fit_intercept / sums[:, -1:], 0.0)
-        squares = squares[:, :-1]
-        spread = np.maximum(squares - center * sums[:, :-1], _NEGLIGIBLE * squares)
-        ridge = block.penalty.l2[:-1]
-        inverse = 1 / (spread + ridge)
+        squares, ridge = squares[:, :-1], block.penalty.l2[:-1]
+        inverse = squares - center * sums[:, :-1]
+        np.maximum(inverse, _NEGLIGIBLE * squares, out=inverse)
+        inverse += ridge
+        np.reciprocal(inverse, out=inverse)
         idle = np.flatnonzero(block.penalty.is_held[:-1] | (design.squares[:-1] + ridge == 0))
         idle = np.append(idle, block.heavy[:-1])
         center[:, idle] = inverse[:, idle] = inverse[inverse == np.inf] = 0.0

@@ -6,13 +6,12 @@ import numpy as np
 
 from .._costs import MATRICES_HELD
 from .._penalties.penalty import Penalty
-from .._rows.design import Design, working_memory
+from .._rows.design import Design
+from .._runtime.memory import working_memory
 from .._types import Floats, Indices
 
 #: The small block has this many entries for each unit of a row's cost.
 _SMALL_ENTRIES = 8
-#: The middle block has so many columns.
-MIDDLE_BLOCK = 1024
 #: A block is used only if its columns are on average this many times heavier than the rest.
 _STANDING_OUT = 3
 

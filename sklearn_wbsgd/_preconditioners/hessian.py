@@ -1,13 +1,17 @@
 """The weighted Gram matrices of which every Hessian is made."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from .._rows import gram as grams
-from .._rows.base import Chunk, PerChunk
+from .._rows.blocks import PerChunk
+from .._rows.chunk import Chunk
 from .._rows.design import Design
-from .._rows.table import Table
+from .._rows.matrix import Matrix
+from .._runtime.namespace import namespace
+from .._runtime.threads import parallel_map
 from .._types import Floats, Indices
 from .basis import Basis
 
@@ -28,7 +32,20 @@ def gram_matrices(
     A is made of all columns, of the copy of some in ``tables``, or for each matrix of its own
     ``columns``. The intercept comes last. The result is in the ``basis``, if one is given.
     """
-    return design.rows.total(_of_chunk, tables, weights, scale=scale, columns=columns, basis=basis)
+    total = partial(design.rows.total, _of_chunk, tables, scale=scale, basis=basis)
+    if len(parts := design.parts_that_fit(weights)) == 1:
+        return total(weights, columns=columns)
+    return tuple(
+        matrix
+        for part in parts
+        for matrix in total(
+            design.rows.defer(_some, weights, part=part), columns=columns and columns[part]
+        )
+    )
+
+
+def _some(_: Chunk, weights: Floats, *, part: slice) -> Floats:
+    return weights[part]
 
 
 def unit_scale(design: Design) -> Floats:
@@ -42,30 +59,32 @@ def pair_weights(chunk: Chunk, chances: Floats, *, first: int) -> Floats:
     A joint loss's Hessian is a sum over the pairs of classes. Each adds the Gram matrix of those
     weights, for the difference between the coefficients of its two classes.
     """
-    total = np.maximum(chances.sum(axis=0), 1e-300)
-    return chances[first + 1 :] * (chunk.weight * chances[first] / total)
+    xp = namespace(chances)
+    total = xp.maximum(xp.sum(chances, axis=0), 1e-300)
+    return chances[first + 1 :, :] * (chunk.weight * chances[first, :] / total)
 
 
 def _of_chunk(
     chunk: Chunk,
-    table: Table | None,
+    matrix: Matrix | None,
     weights: Floats | None,
     *,
     scale: Floats | None,
     columns: Sequence[Indices] | None,
     basis: Basis | None,
 ) -> tuple[Floats, ...]:
-    table, weights = table or chunk.table, chunk.weight[None] if weights is None else weights
-    if columns is not None:
-        return tuple(
-            grams.of_columns(table, row, own, None if scale is None else scale[np.append(own, -1)])
-            for row, own in zip(weights, columns, strict=True)
+    matrix, weights = matrix or chunk.matrix, chunk.weight[None] if weights is None else weights
+
+    def of_class(k: int) -> Floats:
+        if columns is not None:
+            scales = None if scale is None else scale[np.append(columns[k], -1)]
+            return grams.gram(matrix, weights[k], scales, columns[k])
+        own = grams.gram(matrix, weights[k], scale)
+        if basis is None or basis.is_identity:
+            return own
+        extra = (
+            grams.products(matrix, weights[k], basis.extra) if len(basis.extra) else (None, None)
         )
-    matrices = grams.gram(table, weights, scale)
-    if basis is None or basis.is_identity:
-        return tuple(matrices)
-    extras = [
-        grams.products(table, row, basis.extra) if len(basis.extra) else (None, None)
-        for row in weights
-    ]
-    return tuple(basis.matrix(one, *more) for one, more in zip(matrices, extras, strict=True))
+        return basis.matrix(own, *extra)
+
+    return tuple(parallel_map(of_class, range(len(weights))))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from .._costs import FACTOR_FLOPS, TRIANGULAR_SOLVE
 from .._linalg.cholesky import SINGLE_EPS, Factor, factorise
@@ -100,15 +101,11 @@ class JointBlock(Block):
 
 
 def _heaviest_tree(weights: Floats) -> list[tuple[int, int]]:
-    """Return the edges of a maximum spanning tree by Prim's method, as parent and child."""
-    np.fill_diagonal(weights, -1.0)
-    joined, edges = [int(weights.max(axis=1).argmax())], []
-    while len(joined) < len(weights):
-        weights[:, joined[-1]] = -np.inf
-        place, child = divmod(int(weights[joined].argmax()), len(weights))
-        edges.append((joined[place], child))
-        joined.append(child)
-    return edges
+    """Return the edges of a maximum spanning tree as parent and child, with parents first."""
+    ranks = 1.0 + (-weights).ravel().argsort().argsort().reshape(weights.shape)
+    tree, root = csgraph.minimum_spanning_tree(ranks), weights.sum(axis=1).argmax()
+    order, parents = csgraph.breadth_first_order(tree, root, directed=False)
+    return [(parents[child], child) for child in order[1:]]
 
 
 def _along_tree(pairs: Floats) -> tuple[Floats, Floats]:

@@ -16,10 +16,11 @@ from .._costs import FACTOR_FLOPS, MATRICES_HELD, PRODUCT_FLOPS, TRIANGULAR_SOLV
 from .._linalg.cholesky import SINGLE_EPS
 from .._linalg.panels import PartialFactor, add_square, factorise_panels
 from .._proof.margins import FACTOR_MARGIN
-from .._rows.base import Chunk
-from .._rows.design import Design, working_memory
+from .._rows.chunk import Chunk
+from .._rows.design import Design
+from .._runtime.memory import working_memory
 from .._runtime.threads import serial_map, split
-from .._types import Floats, Indices, Matrix
+from .._types import Array, Floats, Indices
 from . import sampling
 from .base import Curvature
 from .block import Block, BlockInverse
@@ -101,45 +102,32 @@ class LowRank(Block):
         diagonal = np.where(self.penalty.is_held, 0.0, squares + self.penalty.l2)
         scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
         rate = self.sample_size / max(curvature.counts[k], 1)
-        panels = design.rows.total(
-            _panels,
-            curvature.rows,
-            sampling.leverage(design) if rate < 1 else None,
-            k=k,
-            floor=float(curvature.floor[k]),
-            rate=rate,
-            seed=self.seed,
-            scale=scale,
-            order=order,
-            rank=self.rank,
-        )
+        weights = design.rows.defer(_weights, curvature.rows, k=k, floor=float(curvature.floor[k]))
+        weights = sampling.drawn(design, weights, rates=[rate], seed=[self.seed])
+        panels = design.rows.total(_panels, weights, scale=scale, order=order, rank=self.rank)
         added = np.where(diagonal > 0, self.penalty.l2 * scale**2, 1.0)
         damping = FACTOR_MARGIN * SINGLE_EPS * len(order) ** 0.5
         return scale[order], factorise_panels(list(panels), added[order], damping)
 
 
+def _weights(chunk: Chunk, rows: Array | None, *, k: int, floor: float) -> Array:
+    return floor * chunk.weight[None, :] + (0.0 if rows is None else rows[k : k + 1, :])
+
+
 def _panels(
-    chunk: Chunk,
-    rows: Floats | None,
-    leverage: Floats,
-    *,
-    k: int,
-    floor: float,
-    rate: float,
-    seed: int,
-    scale: Floats,
-    order: Indices,
-    rank: int,
-) -> tuple[Matrix, ...]:
-    weight = floor * chunk.weight + (0.0 if rows is None else rows[k])
-    weight = sampling.sampled(weight, leverage, rate, np.random.default_rng([seed, chunk.number]))
+    chunk: Chunk, weights: Floats, *, scale: Floats, order: Indices, rank: int
+) -> tuple[Array, ...]:
+    (weight,) = weights
     panels = [
         np.zeros((part.stop - part.start, len(order) - part.start), np.float32)
         for part in split(rank, math.ceil(rank / _PANEL_ROWS))
     ]
 
     def add(own: Indices) -> None:
-        add_square(panels, chunk.table.block(own, np.sqrt(weight[own]), scale).take(order, axis=1))
+        block = chunk.matrix.to_dense(own)
+        block *= scale
+        block *= np.sqrt(weight[own, None])
+        add_square(panels, block.astype(np.float32).take(order, axis=1))
 
     index = np.flatnonzero(weight)
     height = min(_BLOCK_ROWS, 1 + rank // 4)

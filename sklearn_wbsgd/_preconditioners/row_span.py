@@ -22,18 +22,21 @@ from .._linalg.cholesky import Factor, factorise
 from .._linalg.triangles import TILE, add_square
 from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
-from .._rows.base import Chunk
+from .._rows.base import stored
+from .._rows.chunk import Chunk
 from .._rows.design import Design
 from .._runtime.threads import add_up, parallel_map, split
 from .._types import Floats, Indices
 from .base import Curvature
 from .block import Block, BlockInverse
-from .columns import MIDDLE_BLOCK, loads
+from .columns import loads
 
 #: The cost of one term of a product of two sparse matrices.
 _SPARSE_TERM = 8
 #: A column of this many times the median squared norm is kept out of the rows' products.
 _DOMINANT_NORM = 1e4
+#: At most so many are kept out.
+_MOST_DOMINANT = 1024
 #: The span is inverted with a penalty of at least this share of a row's curvature.
 _LEAST_PENALTY = 1e-10
 
@@ -43,7 +46,7 @@ def dominant_columns(design: Design, penalty: Penalty) -> int:
     sizes = loads(design, penalty)
     used = sizes[(sizes > 0) & (sizes < np.inf)]
     count = np.count_nonzero(used > _DOMINANT_NORM * np.median(used)) if len(used) else 0
-    return int(min(count * (1 + (design.counts is not None)), MIDDLE_BLOCK))
+    return int(min(count * (1 + (design.counts is not None)), _MOST_DOMINANT))
 
 
 class RowSpan:
@@ -102,28 +105,28 @@ class RowSpan:
 
     def _products(self) -> tuple[Floats, Floats]:
         """Return the lower triangle of K, and B."""
-        table, index, heavy = self.chunk.table, self.chunk.index, self.block.heavy[:-1]
+        matrix, index, heavy = self.chunk.matrix, self.chunk.index, self.block.heavy[:-1]
         light, scale = np.flatnonzero(self.gain), np.sqrt(self.gain)
-        if table.shift is None:
-            rows = sparse.csr_matrix(table.matrix[index][:, light], dtype=np.float64)
+        if matrix.shift is None:
+            rows = sparse.csr_matrix(matrix.values[index][:, light], dtype=np.float64)
             rows.data *= scale[light][rows.indices]
             inner = (rows @ rows.T).toarray()
         else:
-            shift = table.shift
+            shift = matrix.shift
 
             def product(half: slice) -> Floats:
                 total, columns = np.zeros((len(index),) * 2), light[half]
                 for part in split(len(columns), len(columns) // (2 * TILE)) if len(columns) else []:
                     own = columns[part]
                     whole = len(own) == own[-1] + 1 - own[0]
-                    block = table.matrix[:, slice(own[0], own[-1] + 1) if whole else own]
+                    block = matrix.values[:, slice(own[0], own[-1] + 1) if whole else own]
                     block = block if len(index) == len(block) else block[index]
                     block = np.subtract(block, shift[own], order="C")
                     add_square(total, np.multiply(block, scale[own], out=block), True)
                 return total
 
             inner = add_up(parallel_map(product, split(len(light), 2)))
-        return inner, table.columns(heavy).block(index, np.ones(len(index)))
+        return inner, matrix.to_dense(index, heavy)
 
     def build(self, curvature: Curvature) -> "SpanInverse":
         if curvature.is_uniform(self.step):
@@ -139,6 +142,7 @@ class RowSpan:
         index, basis = self.chunk.index, self.block.reference.basis
         heavy = basis.express(heavy)
         weight, systems = self.chunk.weight[index], []
+        curvature = curvature._replace(rows=stored(self.design.rows, curvature.rows))
         whole = self.block.reference.gram.matrices[0]
         for k, floor in enumerate(curvature.floor):
             rows = floor * weight if curvature.rows is None else curvature.rows[k, index]
@@ -193,9 +197,9 @@ class SpanInverse:
 
     def _solve(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
         """Return M⁻¹ g, and for the u of each class uᵀu/c and g - Aᵀu."""
-        table, heavy = self.span.chunk.table, self.span.block.heavy
+        matrix, heavy = self.span.chunk.matrix, self.span.block.heavy
         basis, light = self.span.block.reference.basis, self.span.gain * vectors
-        images, right = table.times(light), basis.express(vectors[:, heavy])
+        images, right = matrix.times(light), basis.express(vectors[:, heavy])
         duals, steps = np.zeros(images.shape), np.empty(right.shape)
         penalties, energies = np.empty((len(vectors), 1)), np.empty(len(vectors))
         for k, one in enumerate(self.systems):
@@ -205,7 +209,7 @@ class SpanInverse:
             dual = one.factor.solve(image) + one.penalty * steps[own] @ one.solved
             duals[own, one.rows], penalties[own] = dual, one.penalty
             energies[own] = dual**2 @ (1 / one.curvature)
-        rest = vectors - table.transposed_times(duals)
+        rest = vectors - matrix.transposed_times(duals)
         out = rest * self.span.gain / penalties
         out[:, heavy] = basis.combine(steps)
         return out, energies, rest
@@ -213,8 +217,8 @@ class SpanInverse:
     def solve(self, vectors: Floats) -> Floats:
         return self._solve(vectors)[0]
 
-    def least_squares(self, targets: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return M⁻¹AᵀC t for one system, the weighted dual values a that go with it, and Aᵀa.
+    def least_squares(self, targets: Floats) -> tuple[Floats, Floats]:
+        """Return M⁻¹AᵀC t for one system, and the weighted dual values that go with it.
 
         As g is then a combination of the rows, this takes one product with X instead of three.
         """
@@ -222,10 +226,10 @@ class SpanInverse:
         own, duals = targets[:, one.rows], np.zeros(targets.shape)
         steps = one.small.solve(one.penalty * own @ one.solved.T)
         duals[:, one.rows] = one.penalty * (one.factor.solve(own) - steps @ one.solved)
-        image = span.chunk.table.transposed_times(duals)
-        out = image * (span.gain / one.penalty)
+        out = span.chunk.matrix.transposed_times(duals)
+        out *= span.gain / one.penalty
         out[:, span.block.heavy] = span.block.reference.basis.combine(steps)
-        return out, duals, image
+        return out, duals
 
     def estimate(self, vectors: Floats, solved: Floats) -> Floats:
         return np.abs(dots(vectors, solved))

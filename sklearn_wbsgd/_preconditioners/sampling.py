@@ -8,9 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._rows.base import Chunk, PerChunk
+from .._rows.blocks import PerChunk, rowwise
+from .._rows.chunk import Chunk
 from .._rows.design import Design
-from .._types import Floats
+from .._runtime.namespace import namespace
+from .._types import Array, Floats
 
 #: However slight its curvature, a row keeps this share of the chance that its norm gives it. It may
 #: be all that a rare column has.
@@ -23,60 +25,63 @@ def leverage(design: Design) -> PerChunk:
     return design.memo.get("leverage", lambda: design.rows.keep(_leverage, scale=scale))
 
 
-def _leverage(chunk: Chunk, *, scale: Floats) -> Floats:
-    return chunk.table.squared_norms(np.arange(chunk.table.n_rows), scale)
+def _leverage(chunk: Chunk, *, scale: Floats) -> Array:
+    return chunk.matrix.squared_norms(scale)
 
 
 def overstatement(rate: float) -> float:
-    """Return 1/min(q) of `sampled`, where half of the rows are drawn evenly."""
+    """Return 1/min(q) of `drawn`, where half of the rows are drawn evenly."""
     return 1.0 if rate >= 1 else 2 / rate
 
 
 def drawn(
-    design: Design, weights: PerChunk, *, rates: Sequence[float], seed: list[int], even: float = 0.5
-) -> PerChunk:
-    """Return each row of ``weights`` `sampled` at its rate. None stands for the rows' own."""
-    if min(rates) >= 1:
-        return weights
-    return design.rows.defer(_drawn, weights, leverage(design), rates=rates, seed=seed, even=even)
-
-
-def _drawn(
-    chunk: Chunk,
-    weights: Floats | None,
-    leverage: Floats,
+    design: Design,
+    weights: PerChunk,
     *,
     rates: Sequence[float],
     seed: list[int],
-    even: float,
-) -> Floats:
-    rng = np.random.default_rng([*seed, chunk.number])
-    pairs = zip(chunk.weight[None] if weights is None else weights, rates, strict=True)
-    return np.array([sampled(row, leverage, rate, rng, even, chunk.weight) for row, rate in pairs])
-
-
-def sampled(
-    weight: Floats,
-    leverage: Floats,
-    rate: float,
-    rng: np.random.Generator,
     even: float = 0.5,
-    plain: Floats | None = None,
-) -> Floats:
-    """Return weights for about a ``rate`` of the rows: an ``even`` share, and the rest by norm.
+    norms: PerChunk = None,
+) -> PerChunk:
+    """Return weights for about a rate of the rows: an ``even`` share, and the rest by their norms.
 
-    ``plain`` gives the rows' own weights, if ``weight`` includes their curvature.
+    Each row of ``weights`` has its own rate, and None stands for the rows' own weights. The norms
+    are the `leverage` unless they are given.
     """
-    index = np.flatnonzero(weight) if rate < 1 and not weight.all() else slice(None)
-    if rate >= 1 or not len(chance := weight[index] * leverage[index]):
-        return weight
-    chance /= chance.mean() or 1.0
-    if plain is not None:
-        norms = plain[index] * leverage[index]
-        np.maximum(chance, norms * (_PLAIN_SHARE / (norms.mean() or 1.0)), out=chance)
-    chance *= (1 - even) * rate
-    chance += even * rate
-    kept = np.flatnonzero(rng.random(len(chance)) < chance)
-    places, out = kept if isinstance(index, slice) else index[kept], np.zeros(len(weight))
-    out[places] = weight[places] / np.minimum(chance[kept], 1.0)
-    return out
+    if min(rates) >= 1:
+        return weights
+    norms = leverage(design) if norms is None else norms
+    counts, *totals = design.rows.total(_totals, weights, norms)
+    rate = np.array(rates)[:, None]
+    factors = [(1 - even) * rate * (counts / (total + 1e-300))[:, None] for total in totals]
+    least = np.where(rate < 1, even * rate, 1.0)
+    return design.stored(
+        design.rows.defer(_drawn, weights, norms, factors=factors, least=least, seed=seed)
+    )
+
+
+@rowwise
+def _totals(chunk: Chunk, weights: Array | None, norms: Array) -> tuple[Array, ...]:
+    """Count the rows that have weight, and total their norms by that and by their own weight."""
+    xp, weights = namespace(norms), chunk.weight[None, :] if weights is None else weights
+    counts = xp.sign(weights)
+    return xp.sum(counts, axis=1), weights @ norms, counts @ (chunk.weight * norms)
+
+
+@rowwise
+def _drawn(
+    chunk: Chunk,
+    weights: Array | None,
+    norms: Array,
+    *,
+    factors: list[Floats],
+    least: Floats,
+    seed: list[int],
+) -> Array:
+    xp, weights = namespace(norms), chunk.weight[None, :] if weights is None else weights
+    by_weight = xp.maximum(factors[0] * weights, _PLAIN_SHARE * factors[1] * chunk.weight)
+    chance = xp.minimum(least + by_weight * norms, 1.0)
+    draws = xp.asarray(
+        np.random.default_rng([*seed, chunk.number, chunk.start]).random(chance.shape)
+    )
+    return xp.where(draws < chance, weights / chance, 0.0)

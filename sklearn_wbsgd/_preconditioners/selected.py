@@ -10,7 +10,7 @@ from .._linalg.cholesky import Factor
 from .._linalg.vectors import dots
 from .._penalties.penalty import Penalty
 from .._rows import gram as grams
-from .._rows.base import PerChunk
+from .._rows.blocks import PerChunk
 from .._rows.design import Design
 from .._types import Flags, Floats
 from .base import Curvature

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._rows import gram as grams
-from .._rows.base import Chunk
+from .._rows.chunk import Chunk
 from .._rows.design import Design
 from .._types import Flags, Floats, Indices
 from .basis import Basis, find_basis
@@ -28,4 +28,4 @@ def basis_of(design: Design, chosen: Indices, ridge: Floats, is_held: Flags) -> 
 
 
 def products(chunk: Chunk, *, chosen: Indices, vectors: Floats) -> tuple[Floats, Floats]:
-    return grams.products(chunk.table.columns(chosen), chunk.weight, vectors)
+    return grams.products(chunk.matrix.columns(chosen), chunk.weight, vectors)

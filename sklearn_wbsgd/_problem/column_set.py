@@ -7,7 +7,8 @@ from .._penalties import conjugate
 from .._preconditioners.columns import widest_block
 from .._rows.design import WORTH_COMPACTING
 from .._types import EPS, Flags, Floats
-from .problem import Point, Problem
+from .point import Point
+from .problem import Problem
 
 #: A working set has at most this many times the coefficients that are not at a kink.
 SET_GROWTH = 2.5

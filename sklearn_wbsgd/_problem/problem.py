@@ -1,116 +1,111 @@
 """The problem that a fit solves, and points at which it has been evaluated.
 
-    minimise  Σ weight · loss(target - A w) + penalty(w)
+    minimise  Σ weight · loss(y, A w) + penalty(w)
 
-A problem holds one target for each of several classes, which share their passes over A.
-Every array has one row, and every number one entry, for each of them. Under a joint loss the
-classes have one objective, and each entry is an equal share of it.
+A problem may hold several targets of the squared error, which share their passes over A, or all
+classes of a joint loss. Every array has one row, and every number one entry, for each of them.
+Under a joint loss the classes have one objective, and each entry is an equal share of it.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._costs import NEAR_BLOCK, ROW_ARITHMETIC
 from .._linalg.vectors import dots
-from .._losses import loops
 from .._losses.base import Loss
-from .._losses.loops import NO_ANCHOR
+from .._losses.piecewise import PiecewiseQuadratic
 from .._penalties.columns import ColumnRules
 from .._penalties.penalty import Penalty
 from .._preconditioners.columns import widest_block
 from .._preconditioners.some_columns import basis_of
-from .._rows.base import Chunk, InMemory, PerChunk
+from .._rows.base import InMemory, stored
+from .._rows.blocks import Deferred, PerChunk
+from .._rows.chunk import Chunk
 from .._rows.design import Design, as_chunk, measure
-from .._rows.table import stacked
-from .._runtime.threads import add_up, parallel_map, pieces, split
-from .._types import Codes, Floats, Indices, Matrix
+from .._rows.sparse import stacked
+from .._types import Array, Codes, Floats, Indices
+from .point import (
+    Point,
+    evaluated,
+    residuals_of,
+    scaled,
+    scored_and_evaluated,
+    scores_of,
+    sizes_of_targets,
+    slopes_of,
+    targets_of,
+    total_gap,
+    total_loss,
+    zeros_like,
+)
 
 #: A loss is smoothed only if that lowers its curvature by this factor.
 WORTH_SMOOTHING = 3
-#: What the exponentials and logarithms of a smooth loss cost for one row.
-_EXPONENTIALS = 64
 
 
-class RowValues(NamedTuple):
-    """The part of a point that stays with a chunk."""
+class Gathered(NamedTuple):
+    """Some rows of X - shift, with their weights and targets."""
 
-    residual: Floats
-    dual: Floats
+    X: Array
+    weight: Floats
+    y: Floats
 
-
-class Point(NamedTuple):
-    """Coefficients w and dual values a, with all that one evaluation tells about them."""
-
-    coef: Floats
-    #: The `RowValues` of each chunk. A point that is sure to end its fit may have None.
-    values: PerChunk
-    #: The dual residual Aᵀ S a - ∇penalty(w), for row weights S. It is zero at the optimum,
-    #: and where the dual values are the slopes it is minus the gradient.
-    dual_residual: Floats
-    objective: Floats
-    #: The Fenchel-Young gap, which is zero where the dual values are the slopes.
-    fenchel_gap: Floats
-    #: How many rows are on a curved part of the loss, so that their dual values can move.
-    n_curved: Floats
-    #: The width by which the loss was smoothed to give the dual values, if they are its slopes.
-    width: Floats
+    @classmethod
+    def of(cls, chunk: Chunk, y: Floats, index: Indices, weight: Floats) -> "Gathered":
+        return cls(chunk.matrix.copy_of(index), weight[index], y[:, index])
 
 
 @dataclass(frozen=True)
 class Problem:
     design: Design
-    #: The targets of each chunk, less the offsets, and what gives them from its codes with those.
+    #: y, less the offsets if the loss allows that, and what gives y itself from a chunk's codes.
     targets: PerChunk
     given_targets: Callable[[Codes], Floats]
+    #: What the user's model adds to each score.
     offsets: Floats
     loss: Loss
     penalty: Penalty
-    #: The weighted sums of the sizes of the positive and of the negative targets.
-    positive: Floats
-    negative: Floats
-    #: The root mean square of the targets. That of logarithms is at least 1, since the last digit
-    #: of y is a rounding error of that size in them.
+    #: The mean of the targets, and the mean and the root mean square of their `Loss.magnitude`.
+    mean: Floats
+    spread: Floats
     size: Floats
-    #: The objective at the `origin`.
-    origin_objective: Floats
+    #: The loss at the `origin`.
+    origin_loss: Floats
 
     @classmethod
     def of(
         cls,
         design: Design,
-        targets_of: Callable[[Codes], Floats],
+        given: Callable[[Codes], Floats],
         loss: Loss,
         penalty: Penalty,
-        offsets: Floats | float = 0.0,
+        offsets: Floats,
     ) -> "Problem":
-        """Return the problem whose targets come from the codes of each chunk."""
-        targets, totals = design.rows.update(
-            _targets, targets_of=targets_of, offsets=offsets, loss=loss
-        )
-        positive, negative, squares, objective = totals
-        size = np.sqrt(squares / design.mass + loss.takes_logs)
+        """Return the problem whose y is ``given`` by the codes of each chunk."""
+        rows, mass, centres = design.rows, design.mass, offsets * loss.is_additive
+        targets = rows.defer(targets_of, height=len(offsets), given=given, centres=centres)
+        if design.has_room_for(len(offsets)):
+            targets = stored(rows, targets)
+        sums, sizes, squares, at_zero = rows.total(sizes_of_targets, targets, loss=loss)
         problem = cls(
             design=design,
             targets=targets,
-            given_targets=targets_of,
-            offsets=offsets + np.zeros(len(size)),
+            given_targets=given,
+            offsets=offsets,
             loss=loss,
             penalty=penalty,
-            positive=positive,
-            negative=negative,
-            size=size,
-            origin_objective=objective,
+            mean=sums / mass,
+            spread=sizes / mass,
+            size=np.sqrt(squares / mass),
+            origin_loss=at_zero,
         )
         if not penalty.origin.any():
             return problem
-        point = problem.evaluated_origin
-        problem = replace(problem, origin_objective=point.objective)
-        vars(problem).update(evaluated_origin=point)  # so that X is not read again
-        return problem
+        at_origin = rows.total(total_loss, targets, problem.origin_scores, loss=loss)
+        return replace(problem, origin_loss=at_origin)
 
     def to_user(self, coef: Floats) -> Floats:
         """Return the model for the user's X and y. A joint loss's intercepts add up to zero."""
@@ -128,11 +123,6 @@ class Problem:
     def count(self) -> int:
         """The number of classes or targets."""
         return len(self.size)
-
-    @property
-    def spread(self) -> Floats:
-        """The weighted mean of the targets' sizes."""
-        return (self.positive + self.negative) / self.design.mass
 
     @cached_property
     def natural_step(self) -> Floats:
@@ -205,128 +195,110 @@ class Problem:
         """Return the products of coefficients and gradients, `shared` in that way."""
         return self.shared(dots(left, right))
 
-    def take(self, chosen: Indices) -> "Problem":
-        """Return the problem of some classes."""
-        numbers = {name: value[chosen] for name, value in vars(self).items() if name in _NUMBERS}
-        targets = self.design.rows.keep(take_rows, self.targets, chosen=chosen)
-        given = partial(_some_targets, self.given_targets, chosen)
-        return replace(self, targets=targets, given_targets=given, **numbers)
-
-    def on_rows(self, blocks: list[Matrix], weight: Floats, targets: Floats) -> "Problem":
+    def on_rows(self, parts: Sequence[Gathered]) -> "Problem":
         """Return the same problem on other rows, which are in this design's coordinates."""
-        design = measure(InMemory(as_chunk(stacked(blocks), weight, targets)), False)
-        design = replace(design, fit_intercept=self.design.fit_intercept)
-        return Problem.of(design, np.asarray, self.loss, self.penalty)
-
-    def take_point(self, point: Point, chosen: Indices) -> Point:
-        """Return a point for some classes."""
-        values = self.design.rows.keep(_take_values, point.values, chosen=chosen)
-        return Point(point.coef[chosen], values, *(array[chosen] for array in point[2:]))
+        X, weight, y = zip(*parts, strict=True)
+        chunk = as_chunk(stacked(list(X)), np.concatenate(weight), codes=np.hstack(y).T)
+        design = replace(measure(InMemory(chunk), False), fit_intercept=self.design.fit_intercept)
+        return Problem.of(design, np.transpose, self.loss, self.penalty, np.zeros(self.count))
 
     @property
     def origin_coef(self) -> Floats:
-        return np.repeat(self.penalty.origin[None], self.count, axis=0)
+        return self.penalty.origin[None].repeat(self.count, axis=0)
 
     @cached_property
-    def evaluated_origin(self) -> Point:
-        """The point of the least penalty, with the slopes as its dual values."""
-        return self.evaluate(self.origin_coef)
+    def origin_objective(self) -> Floats:
+        return self.shared(self.origin_loss) + self.penalty.value(self.penalty.origin[None])
+
+    @property
+    def origin_scores(self) -> PerChunk:
+        return self.scores(self.origin_coef)
 
     @property
     def origin_residuals(self) -> PerChunk:
-        if not self.penalty.origin.any():
-            return self.targets
-        return self.design.rows.defer(residuals_of, self.evaluated_origin.values)
-
-    @property
-    def origin_slopes(self) -> PerChunk:
-        """The slope of each row's loss at the `origin`."""
-        return self.design.rows.defer(_slopes, self.targets, self.origin_residuals, loss=self.loss)
+        return self.design.rows.defer(residuals_of, self.targets, self.origin_scores)
 
     def origin(self) -> Point:
         """Return the point of the least penalty, with dual values of zero."""
-        coef, rows = self.origin_coef, self.design.rows
-        is_curved = self.loss.has_tails or self.loss.room(1.0, 1.0, 0.0) > 0
+        coef, loss = self.origin_coef, self.loss
+        is_flat = isinstance(loss, PiecewiseQuadratic) and (loss.is_margin or loss.tube)
         return Point(
             coef=coef,
-            values=rows.defer(_origin, self.origin_residuals),
+            y=self.targets,
+            scores=self.scores(coef),
+            duals=self.design.rows.defer(zeros_like, self.targets),
             dual_residual=self.dual_residual(coef, image=0.0),
             objective=self.origin_objective,
-            fenchel_gap=self.origin_objective - self.shared(self.penalty.value(coef)),
-            n_curved=np.full(self.count, self.design.n_rows * is_curved, float),
-            width=np.zeros(self.count),
+            fenchel_gap=self.shared(self.origin_loss),
+            n_curved=0.0 if is_flat else self.design.n_rows,
         )
 
-    def evaluate(
+    def scores(self, coef: Floats) -> PerChunk:
+        """Return A times each row of coefficients."""
+        if not coef.any():
+            return self.design.rows.defer(zeros_like, self.targets)
+        return self.design.rows.defer(scores_of, height=len(coef), coef=coef)
+
+    def evaluate(self, coef: Floats, width: float = 0.0) -> Point:
+        """Return the point whose dual values are the slopes of the loss, smoothed by some width.
+
+        A coefficient that rounding has pushed over a bound is put back on it.
+        """
+        coef = self.penalty.clipped(coef)
+        return self.point(coef, self.targets, self.scores(coef), width=width)
+
+    def paired(self, coef: Floats, duals: PerChunk) -> Point:
+        """Return the point of some dual values."""
+        coef = self.penalty.clipped(coef)
+        return self.point(coef, self.targets, self.scores(coef), duals)
+
+    def revisited(self, point: Point, duals: PerChunk = None, width: float = 0.0) -> Point:
+        """Return a point with other dual values, which by default are the slopes."""
+        return self.point(point.coef, point.y, point.scores, duals, width)
+
+    def point(
         self,
         coef: Floats,
-        residual: PerChunk = None,
-        anchor: PerChunk = None,
-        width: Floats | float = 0.0,
+        y: PerChunk,
+        scores: PerChunk,
+        duals: PerChunk = None,
+        width: float = 0.0,
     ) -> Point:
-        """Return the point whose dual values are a `dual_step` of some width from an anchor.
-
-        By default they are the slopes, and at infinite width they are the anchor. Known
-        residuals save half of the work. A coefficient that rounding has pushed over a bound is put
-        back on it.
-        """
-        coef, width = self.penalty.clipped(coef), np.full(len(coef), width, float)
-        rows, states = self.design.rows, (self.targets, residual, anchor)
-        values, (totals, image) = rows.update(
-            _evaluate, *states, loss=self.loss, coef=coef, width=width
-        )
-        if rows.recomputes:  # the image is not needed again
-            pair = rows.defer(_values, *states, loss=self.loss, coef=coef, width=width)
-            values = rows.defer(_first, pair)
-        width = width if anchor is None else np.zeros(len(coef))
-        return self._point(coef, values, totals, image, width)
-
-    def paired(self, coef: Floats, duals: PerChunk, image: Floats) -> Point:
-        """Return the point of some dual values whose image Aᵀ S a is known already."""
-        width = np.full(len(coef), np.inf)
-        values, totals = self.design.rows.update(
-            _values, self.targets, None, duals, loss=self.loss, coef=coef, width=width
-        )
-        return self._point(coef, values, totals, image, width=np.zeros(len(coef)))
-
-    def _point(
-        self, coef: Floats, values: PerChunk, totals: Floats, image: Floats, width: Floats
-    ) -> Point:
-        return Point(  # the objective comes first, so that its temporary array is gone in time
+        """Evaluate a model whose scores are given, in one pass."""
+        rows = self.design.rows
+        slopes = partial(rows.defer, slopes_of, y, loss=self.loss, width=width)
+        own = slopes(scores) if duals is None else duals
+        options = {"loss": self.loss, "are_slopes": duals is None and not width}
+        if isinstance(scores, Deferred) and self.design.has_room_for(self.count):
+            scores, totals = rows.update(scored_and_evaluated, y, scores, own, **options)
+            own = slopes(scores) if duals is None else duals
+        else:
+            totals = rows.total(evaluated, y, scores, own, **options)
+        value, gap, n_curved, image = totals
+        return Point(
             coef=coef,
-            values=values,
-            objective=totals[0] + self.shared(self.penalty.value(coef)),
+            y=y,
+            scores=scores,
+            duals=own,
+            objective=self.shared(value) + self.shared(self.penalty.value(coef)),
             dual_residual=self.dual_residual(coef, image),
-            fenchel_gap=totals[1],
-            n_curved=totals[2],
+            fenchel_gap=self.shared(gap),
+            n_curved=float(n_curved),
             width=width,
         )
 
-    def revisited(
-        self, point: Point, anchor: PerChunk = None, width: Floats | float = 0.0
-    ) -> Point:
-        """Return what `evaluate` does at a point whose residuals are known."""
-        residuals = self.design.rows.defer(residuals_of, point.values)
-        return self.evaluate(point.coef, residuals, anchor, width)
-
     def repriced(self, point: Point, before: Penalty) -> Point:
-        """Return a point of the problem that had another penalty, for this one. X is not read."""
-        losses = self.fenchel_gap(point, np.zeros((self.count, 1)))
+        """Return a point of the problem that had another penalty, for this one."""
+        value = self.design.rows.total(total_loss, point.y, point.scores, loss=self.loss)
         residual = self.dual_residual(point.coef, point.dual_residual + before.gradient(point.coef))
-        objective = losses + self.shared(self.penalty.value(point.coef))
+        objective = self.shared(value) + self.shared(self.penalty.value(point.coef))
         return point._replace(objective=objective, dual_residual=residual)
 
-    def fenchel_gap(self, point: Point, factor: Floats) -> Floats:
-        """Return the Fenchel-Young gap of a point's dual values times a factor. X is not read."""
-        return self.design.rows.total(
-            _scaled_gap, self.targets, point.values, loss=self.loss, factor=factor
-        )
-
-    def usable_curvatures(self, point: Point, most: Floats, spare: Floats) -> PerChunk:
-        """Return what `loops.usable_curvatures` does, for all chunks."""
-        return self.design.rows.defer(
-            _usable_curvatures, self.targets, point.values, loss=self.loss, most=most, spare=spare
-        )
+    def fenchel_gap(self, point: Point, factors: Floats) -> Floats:
+        """Return the Fenchel-Young gap of a point's dual values times a column of factors."""
+        rows = self.design.rows
+        duals = rows.defer(scaled, point.duals, factors=factors)
+        return self.shared(rows.total(total_gap, point.y, point.scores, duals, loss=self.loss))
 
     def dual_residual(self, coef: Floats, image: Floats | float) -> Floats:
         """Return the dual residual, given the dual image Aᵀ S a. A held coefficient has none."""
@@ -334,136 +306,3 @@ class Problem:
         np.subtract(image, out, out=out)
         np.copyto(out, 0.0, where=self.penalty.is_held)
         return out
-
-
-_NUMBERS = "offsets", "positive", "negative", "size", "origin_objective"
-
-
-def over_rows(kernel: Callable[..., None], loss: Loss, target: Floats, *arrays: Any) -> Floats:
-    """Return the totals of a loss's kernel over pieces of a chunk, which threads share."""
-    row_cost = ROW_ARITHMETIC if loss.is_piecewise else _EXPONENTIALS
-    parts = pieces(target.shape[1], target.size * row_cost)
-    return add_up(parallel_map(lambda part: _totals(kernel, part, loss, target, *arrays), parts))
-
-
-def _totals(kernel: Callable[..., None], part: slice, loss: Loss, *arrays: Any) -> Floats:
-    totals = np.zeros((loops.MOST_TOTALS, len(arrays[0])))
-    kernel(loss, *arrays, part.start, part.stop, totals)
-    return totals
-
-
-def take_rows(_: Chunk, array: Floats, *, chosen: Sequence[int]) -> Floats:
-    return array[chosen]
-
-
-def residuals_of(_: Chunk, values: RowValues) -> Floats:
-    return values.residual
-
-
-def duals_of(_: Chunk, values: RowValues) -> Floats:
-    return values.dual
-
-
-def _take_values(_: Chunk, values: RowValues, *, chosen: Indices) -> RowValues:
-    return RowValues(values.residual[chosen], values.dual[chosen])
-
-
-def _some_targets(targets_of: Callable[[Codes], Floats], chosen: Indices, codes: Codes) -> Floats:
-    return targets_of(codes)[chosen]
-
-
-def _targets(
-    chunk: Chunk, *, targets_of: Callable[[Codes], Floats], offsets: Floats | float, loss: Loss
-) -> tuple[Floats, Floats]:
-    given, offsets = targets_of(chunk.codes), np.reshape(offsets, (-1, 1))
-    target = np.empty(given.shape)
-    for part in split(given.shape[1], given.size // NEAR_BLOCK):  # y may be stored row by row
-        np.subtract(given[:, part], offsets, out=target[:, part])
-    return target, over_rows(loops.target_sizes, loss, target, chunk.weight)
-
-
-def _usable_curvatures(
-    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, most: Floats, spare: Floats
-) -> Floats:
-    out = np.empty(target.shape)
-    loops.usable_curvatures(loss, target, chunk.weight, *values, most, spare, out)
-    return out
-
-
-def _scaled_gap(
-    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, factor: Floats
-) -> Floats:
-    width = np.full(len(target), np.inf)
-    return _survey(chunk, target, values.residual, factor * values.dual, loss, width).totals[1]
-
-
-def _slopes(chunk: Chunk, target: Floats, residual: Floats, *, loss: Loss) -> Floats:
-    return _survey(chunk, target, residual, None, loss, np.zeros(len(target))).values.dual
-
-
-def _origin(_: Chunk, residual: Floats) -> RowValues:
-    return RowValues(residual, np.zeros(residual.shape))
-
-
-class _Survey(NamedTuple):
-    """What `loops.survey` finds."""
-
-    values: RowValues
-    #: The dual values times the rows' weights.
-    weighted: Floats
-    totals: Floats
-
-
-def _survey(
-    chunk: Chunk, target: Floats, residual: Floats, anchor: Floats | None, loss: Loss, width: Floats
-) -> _Survey:
-    """Take a dual step of some width from an anchor, at known residuals."""
-    dual, weighted = np.empty(target.shape), np.empty(target.shape)
-    arrays = chunk.weight, residual, NO_ANCHOR if anchor is None else anchor, width, dual, weighted
-    totals = over_rows(loops.survey, loss, target, *arrays)
-    return _Survey(RowValues(residual, dual), weighted, totals)
-
-
-def _values(
-    chunk: Chunk,
-    target: Floats,
-    residual: Floats | None,
-    anchor: Floats | None,
-    *,
-    loss: Loss,
-    coef: Floats,
-    width: Floats,
-) -> tuple[RowValues, Floats]:
-    """Return what `_evaluate` does, but for the image."""
-    residual = target - chunk.table.times(coef) if residual is None else residual
-    values, _, totals = _survey(chunk, target, residual, anchor, loss, width)
-    return values, totals
-
-
-def _first(_: Chunk, pair: tuple[RowValues, Floats]) -> RowValues:
-    return pair[0]
-
-
-def _evaluate(
-    chunk: Chunk,
-    target: Floats,
-    residual: Floats | None,
-    anchor: Floats | None,
-    *,
-    loss: Loss,
-    coef: Floats,
-    width: Floats,
-) -> tuple[RowValues, tuple[Floats, Floats]]:
-    if residual is not None:
-        values, weighted, totals = _survey(chunk, target, residual, anchor, loss, width)
-        return values, (totals, chunk.table.transposed_times(weighted))
-    # Each stretch of rows is surveyed between its two products, while it is in the cache.
-    values = RowValues(np.empty(target.shape), np.empty(target.shape))
-    anchor, weighted = NO_ANCHOR if anchor is None else anchor, np.empty(target.shape)
-    arrays = target, chunk.weight, values.residual, anchor, width, values.dual, weighted
-
-    def survey(part: slice) -> Floats:
-        np.subtract(target[:, part], values.residual[:, part], out=values.residual[:, part])
-        return _totals(loops.survey, part, loss, *arrays)
-
-    return values, chunk.table.there_and_back(coef, values.residual, survey, weighted)

@@ -13,13 +13,7 @@ from .._costs import ROUND_COST
 from .._penalties.penalty import Penalty
 from .._preconditioners.base import Preconditioner
 from .._preconditioners.block import WORTH_ESTIMATING, Block
-from .._preconditioners.columns import (
-    MIDDLE_BLOCK,
-    check_full_block,
-    small_block,
-    stands_out,
-    widest_block,
-)
+from .._preconditioners.columns import check_full_block, small_block, stands_out, widest_block
 from .._preconditioners.joint import JointBlock
 from .._preconditioners.low_rank import LowRank, affordable_rank
 from .._preconditioners.row_span import RowSpan, dominant_columns
@@ -29,6 +23,8 @@ from .._settings import Settings
 from .._types import Floats
 from .problem import Problem
 
+#: A table of so few values is solved to every digit.
+_POLISHED_VALUES = 4000
 #: The Hessian of a sample of the rows may cost this many passes.
 SAMPLE_PASSES = 3
 #: Such a sample has at least so many rows for each column.
@@ -77,6 +73,12 @@ class Workspace:
         self._sharing = n_classes if problem.loss.constant_curvature else 1
         if settings.precondition == "full":
             check_full_block(self.design.n_columns)
+
+    @cached_property
+    def polishes(self) -> bool:
+        """Whether fits go on to every digit, by exact steps, since those cost next to nothing."""
+        is_tiny = self.design.n_rows * self.design.n_columns <= _POLISHED_VALUES
+        return is_tiny and self.settings.allows_exact_steps and bool(self.exact)
 
     def plan(self, name: str, build: Callable[[], T]) -> T:
         """Return a phase's batches of all rows. Those of a slightly stronger penalty will do."""
@@ -142,6 +144,14 @@ class Workspace:
             for size, name in names.items()
         ]
 
+    @cached_property
+    def shared(self) -> Block | None:
+        """One exact matrix for all classes of a joint loss, if it is no larger than X."""
+        width = self.design.n_columns
+        is_small = width <= widest_block() and width**2 <= self.design.n_rows * self.design.row_cost
+        is_allowed = self.settings.precondition == "auto"
+        return self._block("shared", width) if is_allowed and is_small else None
+
     def known_gram(self) -> Floats:
         """Return the Gram matrix that the fit has used, or else an estimate."""
         for block in self.full, self.estimated:
@@ -158,13 +168,12 @@ class Workspace:
 
     @cached_property
     def partial_blocks(self) -> list[Block]:
-        """A small block and a middling one, where their columns stand out from the others."""
-        sizes = {"small block": small_block(self.design), "middle block": MIDDLE_BLOCK}
-        most = min(self.widest, self.design.n_columns // 2)
-        blocks = [
-            self._block(name, size) for name, size in sizes.items() if size + self._n_free <= most
-        ]
-        return [block for block in blocks if stands_out(self.design, block.heavy[:-1])]
+        """A block of a few columns, if they stand out from the others."""
+        size = small_block(self.design)
+        if size + self._n_free > min(self.widest, self.design.n_columns // 2):
+            return []
+        block = self._block("small block", size)
+        return [block] if stands_out(self.design, block.heavy[:-1]) else []
 
     @cached_property
     def row_span(self) -> RowSpan | None:
@@ -213,7 +222,7 @@ class Workspace:
         """The blocks that the settings allow steps to use, from the smallest on."""
         choice = self.settings.precondition
         complete = [each for each in (self.estimated, self.full) if each is not None]
-        if choice == "full":
+        if choice == "full" or (complete and self.polishes):
             return complete
         return (
             [self.diagonal, *self.partial_blocks, *complete]

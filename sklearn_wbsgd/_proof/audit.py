@@ -11,12 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.problem import Point, Problem, duals_of
+from .._losses.base import Loss
+from .._problem.point import Point, total_loss, zeros_like
+from .._problem.problem import Problem
 from .._rows import accurate
-from .._rows.base import Chunk
+from .._rows.base import stored
+from .._rows.blocks import rowwise
 from .._rows.bulk import SWAMPED
-from .._rows.table import Table
-from .._types import EPS, Codes, Floats
+from .._rows.chunk import Chunk
+from .._rows.sparse import matrix_of
+from .._runtime.namespace import namespace
+from .._types import EPS, Array, Codes, Floats
 from .rounding import most_change, product_error, residual_error
 
 #: A change of the objective is negligible below this share of ``tol``, and of the objective.
@@ -38,7 +43,7 @@ def audit(problem: Problem, point: Point, tol: float) -> Audited:
     error = most_change(problem, point.objective, residual_error(problem, point.coef))
     share = min(_SHARE_OF_TOL * tol or np.inf, _SHARE_OF_OBJECTIVE)
     matters = error > share * point.objective
-    # Residuals that steps have carried along keep the errors of any huge scores on the way.
+    # Beside an outlier, the error of a typical row says little about the others.
     if not (matters.any() or problem.design.swamping.max() > SWAMPED):
         return Audited(point, problem.to_user(point.coef), error)
 
@@ -59,29 +64,37 @@ def _precisely(problem: Problem, point: Point) -> Audited:
     """Write the model down, and evaluate it in higher precision."""
     design, model = problem.design, _written(problem, point.coef)
     coef = np.column_stack([model[:, design.kept], point.coef[:, -1]])
-    residuals = design.rows.keep(
-        _residuals,
-        coef=coef[:, :-1],
-        intercepts=model[:, -1],
-        shift=design.shift,
-        targets_of=problem.given_targets,
-        is_joint=problem.loss.is_joint,
+    loss, rows = problem.loss, design.rows
+    precise = stored(
+        rows,
+        rows.defer(
+            _precise,
+            height=problem.count,
+            loss=loss,
+            coef=coef[:, :-1],
+            intercepts=model[:, -1],
+            shift=design.shift,
+            given=problem.given_targets,
+            offsets=problem.offsets,
+        ),
     )
-    if problem.loss.constant_curvature or (problem.loss.smoothing and not point.fenchel_gap.any()):
-        point = problem.evaluate(coef, residuals)
-    else:  # the dual values are more than the slopes, and a proof needs them
-        point = problem.evaluate(coef, residuals, design.rows.defer(duals_of, point.values), np.inf)
+    # A loss of y - score gets that difference for its y, which keeps all digits of a close fit.
+    y, scores = (
+        (precise, rows.defer(zeros_like, precise)) if loss.is_additive else (point.y, precise)
+    )
+    # Where the dual values are more than the slopes, a proof needs them.
+    are_slopes = loss.constant_curvature or (loss.smoothing and not point.fenchel_gap.any())
+    point = problem.point(coef, y, scores, duals=None if are_slopes else point.duals)
     error = EPS**2 * product_error(problem, coef)
-    error += EPS * problem.loss.takes_logs * (problem.size + np.abs(problem.offsets))
+    if not (loss.is_additive or loss.is_margin):  # the score is rounded before it meets y
+        error += EPS * (problem.size + np.abs(problem.offsets))
     change = most_change(problem, point.objective, error)
     if problem.has_breaks:
         # A residual's last digit can be all the loss of a row at the edge of a flat part. And rows
         # that are further inside than any of their errors have no loss at all.
         largest = error * (design.mass / design.least_weight) ** 0.5
-        worse = design.rows.defer(
-            _worsened, problem.targets, residuals, by=largest, is_margin=problem.loss.is_margin
-        )
-        worst = problem.evaluate(coef, worse).objective
+        worst = rows.total(_worst_loss, y, scores, loss=loss, error=largest)
+        worst = worst + problem.penalty.value(coef)
         change = np.where(worst > 0, np.maximum(change, worst - point.objective), 0.0)
     return Audited(point, model, change)
 
@@ -98,7 +111,7 @@ def _written(problem: Problem, coef: Floats) -> Floats:
     offsets = problem.offsets
     if problem.loss.is_joint:
         offsets = offsets - design.to_user(coef)[:, -1].mean()
-    centre = Table.of(np.append(-design.shift, 1.0)[None])
+    centre = matrix_of(np.append(-design.shift, 1.0)[None])
     high, low, _ = accurate.products(centre, design.shift, coef, offsets)
     sizes = np.sqrt(design.squares / design.mass)
     penalty = problem.penalty
@@ -118,22 +131,30 @@ def _written(problem: Problem, coef: Floats) -> Floats:
     return model
 
 
-def _residuals(
+def _precise(
     chunk: Chunk,
     *,
+    loss: Loss,
     coef: Floats,
     intercepts: Floats,
     shift: Floats,
-    targets_of: Callable[[Codes], Floats],
-    is_joint: bool,
+    given: Callable[[Codes], Floats],
+    offsets: Floats,
 ) -> Floats:
-    parts = accurate.products(chunk.table, shift, coef, intercepts)
-    if is_joint:  # only the differences of a row's scores count, and they must keep their digits
+    """Return the scores, or for an additive loss the residuals, rounded only once."""
+    parts = accurate.products(chunk.matrix, shift, coef, intercepts)
+    if loss.is_additive:
+        return given(chunk.codes) - parts[0] - parts[1] - parts[2]
+    if (
+        loss.is_joint
+    ):  # only the differences of a row's scores count, and they must keep their digits
         parts -= np.take_along_axis(parts, parts[:1].argmax(axis=1, keepdims=True), axis=1)
-        parts[0], parts[1] = parts[0] + parts[1], 0.0
-    return np.ascontiguousarray(targets_of(chunk.codes) - parts[0] - parts[1] - parts[2])
+    return parts[0] - offsets[:, None] + parts[1] + parts[2]
 
 
-def _worsened(_: Chunk, target: Floats, residual: Floats, *, by: Floats, is_margin: bool) -> Floats:
-    away = np.sign(target if is_margin else residual)
-    return residual + away * (by[:, None] + EPS * np.abs(residual))
+@rowwise
+def _worst_loss(chunk: Chunk, y: Array, score: Array, *, loss: Loss, error: Floats) -> Array:
+    """Total the loss once each score has moved by its error, to where that is greater."""
+    xp = namespace(score)
+    move = xp.sign(y) * (error[:, None] + EPS * xp.abs(score if loss.is_margin else y))
+    return total_loss(chunk, y, score - move, loss=loss)

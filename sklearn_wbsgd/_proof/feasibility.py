@@ -10,9 +10,8 @@ wrong by no more than the rounding error of its own sum counts as right, at the 
 that could hide.
 """
 
-from collections.abc import Iterator
 from functools import partial
-from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -23,14 +22,17 @@ from .._losses.base import Loss
 from .._penalties import conjugate
 from .._preconditioners.base import Curvature, Preconditioner
 from .._preconditioners.basis import Basis
+from .._preconditioners.block import BlockInverse
 from .._preconditioners.columns import widest_block
-from .._preconditioners.root import as_factor, needs_root, root
-from .._preconditioners.selected import Restricted, damping_of, hessian
+from .._preconditioners.selected import Restricted, hessian
 from .._problem import column_set
 from .._problem.curvature import at_least, curvature_at, hessian_times, inverse_of
-from .._problem.problem import Point, Problem, RowValues, take_rows
-from .._rows.base import Chunk
-from .._types import EPS, Flags, Floats
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .._rows.blocks import blockwise, rowwise
+from .._rows.chunk import Chunk
+from .._runtime.namespace import namespace
+from .._types import EPS, Array, Flags, Floats
 from .margins import NOISE_MARGIN, SUMMING_ERROR
 from .redundancy import with_forgiven
 
@@ -41,7 +43,9 @@ _MOST_ITERATIONS = 30
 #: Feasible dual values are sought in at most so many repairs.
 _MOST_REPAIRS = 12
 #: Each is solved to this share of its energy.
-_FORCING = 1e-6
+_FORCING = 1e-9
+#: Or else until the ridge can pay for what is left with this share of the allowed gap.
+_LEFT_SHARE = 0.2
 #: After so many of them, the least dual values are set to zero.
 _PLAIN_REPAIRS = 2
 #: That may cost this share of the allowed gap.
@@ -59,17 +63,24 @@ def feasible_bound(
     point: Point,
     allowed: Floats,
     passes: float = np.inf,
+    slack: float = 1.0,
 ) -> Floats:
     """Return a bound on the absolute gap, working until it is below ``allowed``.
 
-    Repairs of the dual values stop after about so many ``passes``.
+    Repairs of the dual values stop after about so many ``passes``. None is begun for a bound that
+    is within ``slack`` times what is allowed.
     """
     best = duality_gap(problem, point, allowed, preconditioner.basis)
+    if (best <= slack * allowed).all():
+        return best
     steps = np.zeros(point.coef.shape[1])
     chosen, penalty = np.zeros(point.coef.shape, bool), problem.penalty
     negligible = _DROPPED_SHARE * allowed[:, None] / problem.design.mass
+    # Only those inverses estimate what the ridge would have to pay.
+    estimates_the_rest = problem.loss.is_joint or not preconditioner.is_complete
+    estimates_the_rest &= penalty.is_coercive and not penalty.has_kinks
     for attempt in range(_MOST_REPAIRS):
-        if ((best <= allowed) | (point.fenchel_gap > allowed)).all() or passes <= _REPAIR_PASSES:
+        if ((best <= allowed) | ~(point.fenchel_gap <= allowed)).all() or passes <= _REPAIR_PASSES:
             break
         curvature = _repair_curvature(problem, point, allowed)
         if attempt and problem.may_diverge:
@@ -80,55 +91,48 @@ def feasible_bound(
         # The penalty can pay for what is left in other columns, but the free ones must be exact.
         frees_only = attempt % 2 == 0 and penalty.has_weights and not penalty.is_coercive
         own = (chosen | ~penalty.is_kinked) & penalty.is_free if frees_only else chosen
-        step, iterations = _cancelling_step(
-            problem,
-            preconditioner,
-            curvature,
+        if penalty.has_kinks or frees_only:
+            restricted = _restricted(problem, curvature, own)
+            # Iterations on a factor would chase the noise of collinear columns.
+            inverse: Inverse = restricted
+            most = 0 if restricted.factors else _MOST_ITERATIONS
+        else:
+            inverse, most = inverse_of(problem, preconditioner, curvature), _MOST_ITERATIONS
+        step, iterations, _ = conjugate_gradients(
+            partial(hessian_times, problem, curvature),
+            inverse,
             penalty.violations(point.coef, point.dual_residual - penalty.gradient(steps)),
-            chosen=own if penalty.has_kinks or frees_only else None,
-            most=int(min(_MOST_ITERATIONS, passes)),
+            aim=_LEFT_SHARE * allowed * estimates_the_rest,
+            forcing=_FORCING,
+            most=int(min(most, passes)),
+            dots=problem.dots,
         )
         # Rows that some direction separates need dual values of exactly zero.
         drops = attempt >= _PLAIN_REPAIRS and problem.may_diverge and not frees_only
         least = drops * negligible
         point, steps = _repaired(problem, point, curvature, step, least), steps + step
         passes -= iterations + _REPAIR_PASSES
-        best = np.fmin(best, duality_gap(problem, point, allowed, preconditioner.basis))
+        bound = duality_gap(problem, point, allowed, preconditioner.basis)
+        # Then the model is to blame, and not its dual values.
+        has_settled = penalty.is_coercive and (best < np.fmin(2 * bound, point.objective)).all()
+        best = np.fmin(best, bound)
+        if has_settled:
+            break
     return best
 
 
-def _cancelling_step(
-    problem: Problem,
-    preconditioner: Preconditioner,
-    curvature: Curvature,
-    residual: Floats,
-    chosen: Flags | None,
-    most: int,
-) -> tuple[Floats, int]:
-    """Return Newton's step for a residual, in chosen coefficients or all, and its iterations."""
-    inverse: Inverse
-    if chosen is None:
-        inverse = inverse_of(problem, preconditioner, curvature)
-    else:
-        inverse = restricted = _restricted(problem, curvature, chosen)
-        most *= not restricted.factors  # iterations would chase the noise of collinear columns
-    step, iterations, _ = conjugate_gradients(
-        partial(hessian_times, problem, curvature),
-        inverse,
-        residual,
-        aim=np.zeros(problem.count),
-        forcing=_FORCING,
-        most=most,
-        dots=problem.dots,
-    )
-    return step, iterations
+def bound_by_step(problem: Problem, inverse: BlockInverse, point: Point, allowed: Floats) -> Floats:
+    """Return the bound after one repair, with the curvatures of an earlier inverse."""
+    step = inverse.solve(point.dual_residual)
+    repaired = _repaired(problem, point, inverse.curvature, step, least=np.zeros((1, 1)))
+    return duality_gap(problem, repaired, allowed, inverse.block.basis)
 
 
 def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | None) -> Floats:
     """Return the bound of a point's own dual values, shrunk as far as they must be."""
     design, is_joint = problem.design, problem.loss.is_joint
     margin = (NOISE_MARGIN + SUMMING_ERROR * design.n_rows) * EPS
-    sums = design.rows.total(_sums, point.values, is_joint=is_joint)
+    sums, squares = design.rows.total(_sums, point.y, point.duals, is_joint=is_joint)
     if (np.abs(point.dual_residual[:, -1]) > margin * np.abs(sums).sum(axis=1)).any():
         if not problem.penalty.is_coercive:  # balancing would spoil the other columns
             return np.full(problem.count, np.inf)
@@ -140,10 +144,14 @@ def duality_gap(problem: Problem, point: Point, allowed: Floats, basis: Basis | 
             return best
     # A residual of zero is no more exact than any other. Only a margin has rows that are clear.
     least = np.abs(sums).sum(axis=1, keepdims=True) / design.mass * (not problem.loss.is_margin)
+    most = margin * (np.sqrt(squares)[:, None] + least * design.mass**0.5) * design.magnitudes
+    if not (2 * _best_shrunk(problem, point, most, allowed)[0] < best).any():
+        return best  # no noise could be large enough to help, by Cauchy and Schwarz's inequality
     curvatures = None
-    if problem.loss.has_tails and least.any():  # but far along a tail, a dual value cannot move
-        curvatures = curvature_at(problem, point, damping=np.zeros(problem.count)).rows
-    noise = margin * design.rows.total(_magnitudes, point.values, curvatures, least=least)
+    if least.any() and not problem.loss.is_piecewise:  # far along a tail, a dual value cannot move
+        curvatures = curvature_at(problem, point).rows
+    noise = margin * design.rows.total(_magnitudes, point.duals, curvatures, least=least)
+    noise[:, -1] = 0.0
     choices = [noise]
     if problem.penalty.has_l1 and not problem.penalty.is_coercive:
         # If only the free columns are forgiven, only they need a basis. The L1 weights of the
@@ -175,40 +183,32 @@ def _best_shrunk(
     return np.fmin(bound, shrunk), np.where((bound < shrunk)[:, None], image, factor * image)
 
 
-def _magnitudes(chunk: Chunk, values: RowValues, most: Floats | None, *, least: Floats) -> Floats:
+@blockwise
+def _magnitudes(chunk: Chunk, dual: Array, most: Array | None, *, least: Floats) -> Floats:
     """Return the sum of the sizes of the terms in each entry of the image."""
-    terms = np.maximum(np.abs(values.dual), least) * chunk.weight
+    xp = namespace(dual)
+    terms = xp.maximum(xp.abs(dual), least) * chunk.weight
     if most is not None:
-        terms = np.minimum(terms, np.maximum(np.abs(values.dual) * chunk.weight, most))
-    sizes = chunk.table.sizes(terms)
-    return np.pad(sizes, [(0, 0), (0, 1)])
+        terms = xp.minimum(terms, xp.maximum(xp.abs(dual) * chunk.weight, most))
+    return chunk.matrix.sizes(terms)
 
 
 def _priced(problem: Problem, coef: Floats, image: Floats, noise: Floats | None) -> Floats:
     """Return the penalty's part of the formula above, for some image within the noise of this."""
-    penalty = problem.penalty
-    if noise is None:
-        return problem.shared(conjugate.fenchel_gap(penalty, coef, image))
-    forgiven = conjugate.forgivable(penalty, coef, image, noise)
-    # What is forgiven in full must end on the L1 weight itself, not a rounding error beyond it.
-    is_whole = (forgiven != 0) & (np.abs(forgiven) < noise)
-    image = np.where(is_whole, np.sign(image) * penalty.l1, image - forgiven)
-    hidden = np.abs(forgiven * coef).sum(axis=1)
-    return problem.shared(conjugate.fenchel_gap(penalty, coef, image) + hidden)
+    return problem.shared(conjugate.fenchel_gap(problem.penalty, coef, image, noise))
 
 
-def _groups(dual: Floats, is_joint: bool) -> np.ndarray:
-    """Return the group of each row: the sign of its dual value, or for a joint loss its class."""
-    return dual.argmax(axis=0)[None] if is_joint else (dual > 0).astype(np.int64)
+@rowwise
+def _sums(chunk: Chunk, y: Array, dual: Array, *, is_joint: bool) -> tuple[Array, Array]:
+    """Total the dual values of each group, and all of their squares.
 
-
-def _sums(chunk: Chunk, values: RowValues, *, is_joint: bool) -> Floats:
-    """Return the weighted sums of the dual values in each group."""
-    dual = values.dual
-    groups, count = np.broadcast_to(_groups(dual, is_joint), dual.shape), len(dual) * is_joint or 2
-    weighted = dual * chunk.weight
-    sums = [np.bincount(*pair, count) for pair in zip(groups, weighted, strict=True)]
-    return np.array(sums)
+    A group is the rows whose dual values have one sign, or under a joint loss those of one class.
+    """
+    xp, squares = namespace(dual), (dual * dual) @ chunk.weight
+    if is_joint:
+        return (dual * chunk.weight) @ y.T, squares
+    sides = xp.minimum(dual, 0.0), xp.maximum(dual, 0.0)
+    return xp.stack([side @ chunk.weight for side in sides], axis=1), squares
 
 
 def _balancing(sums: Floats, is_joint: bool) -> Floats:
@@ -225,78 +225,81 @@ def _balancing(sums: Floats, is_joint: bool) -> Floats:
 
 
 def _shrunk(problem: Problem, point: Point, factors: Floats) -> Point:
-    return problem.revisited(
-        point,
-        problem.design.rows.defer(
-            _scaled, point.values, factors=np.atleast_2d(factors), is_joint=problem.loss.is_joint
-        ),
-        np.inf,
+    duals = problem.design.rows.defer(
+        _by_group, point.y, point.duals, factors=factors, is_joint=problem.loss.is_joint
     )
+    return problem.revisited(point, duals)
 
 
-def _scaled(_: Chunk, values: RowValues, *, factors: Floats, is_joint: bool) -> Floats:
-    return values.dual * np.take_along_axis(factors, _groups(values.dual, is_joint), axis=1)
+def _by_group(_: Chunk, y: Array, dual: Array, *, factors: Floats, is_joint: bool) -> Array:
+    xp = namespace(dual)
+    if is_joint:
+        return dual * (factors @ y)
+    return xp.minimum(dual, 0.0) * factors[:, :1] + xp.maximum(dual, 0.0) * factors[:, 1:]
 
 
 def _repair_curvature(problem: Problem, point: Point, allowed: Floats) -> Curvature:
     """Return how readily each dual value follows a change of its row's score."""
-    loss, zeros = problem.loss, np.zeros(problem.count)
-    if problem.has_breaks:  # they must keep clear of those
-        rows = problem.usable_curvatures(point, most=(1 + zeros) / loss.smoothing, spare=allowed)
-        return Curvature(rows, point.n_curved, floor=zeros)
-    return curvature_at(problem, point, damping=zeros)
+    if not problem.has_breaks:
+        return curvature_at(problem, point)
+    rows = problem.design.rows.keep(
+        _within_room, point.y, point.duals, loss=problem.loss, spare=float(allowed[0]) or 1e-300
+    )
+    return Curvature(rows, np.array([point.n_curved]), floor=np.zeros(1))
+
+
+@rowwise
+def _within_room(chunk: Chunk, y: Array, dual: Array, *, loss: Any, spare: float) -> Array:
+    """Return curvatures under which a step of energy ``spare`` takes no dual value over a break."""
+    xp = namespace(dual)
+    most = chunk.weight * xp.maximum(loss.room(y, dual), 0.0) ** 2 / spare
+    return chunk.weight * (xp.minimum(most, 1 / loss.smoothing) if loss.smoothing else most)
 
 
 def _repaired(
     problem: Problem, point: Point, curvature: Curvature, step: Floats, least: Floats
 ) -> Point:
     """Return the point with the dual values that a step would give it, to first order."""
-    duals = problem.design.rows.keep(
+    rows, _, uniform, chances = curvature
+    duals = problem.design.rows.defer(
         _nudged,
-        problem.targets,
-        point.values,
-        curvature.rows,
+        point.y,
+        point.duals,
+        rows if chances is None else chances,
         loss=problem.loss,
         step=step,
-        uniform=curvature.floor,
+        uniform=uniform,
         least=least,
     )
-    return problem.revisited(point, anchor=duals, width=np.inf)
-
-
-def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
-    """Return the inverse for some coefficients. Targets of one curvature share a matrix."""
-    design, penalty, is_joint = problem.design, problem.penalty, problem.loss.is_joint
-    union = chosen if is_joint else np.any(chosen, axis=0)[None]
-    if not 0 < np.count_nonzero(union) <= widest_block():
-        return Restricted(chosen, [], design.squares + 1e-300)
-    if len(union) == len(chosen) and needs_root(design, chosen):
-        upper = root(design, curvature, chosen, penalty, damping=damping_of(penalty))
-        return Restricted(chosen, [as_factor(upper)])
-    if is_joint:
-        return Restricted(chosen, [factorise(hessian(design, curvature, chosen, penalty))])
-    matrices: Iterator[Floats]
-    if curvature.rows is None:
-        matrices = repeat(hessian(design, curvature, union, penalty))
-    else:
-        each = (
-            design.rows.defer(take_rows, curvature.rows, chosen=[k]) for k in range(len(chosen))
-        )
-        matrices = (hessian(design, curvature._replace(rows=rows), union, penalty) for rows in each)
-    parts = zip(chosen[:, union[0]], matrices, strict=False)
-    return Restricted(chosen, [factorise(matrix[own][:, own]) for own, matrix in parts])
+    return problem.revisited(point, problem.design.stored(duals))
 
 
 def _nudged(
     chunk: Chunk,
-    target: Floats,
-    values: RowValues,
-    rows: Floats | None,
+    y: Array,
+    dual: Array,
+    curvature: Array | None,
     *,
     loss: Loss,
     step: Floats,
     uniform: Floats,
     least: Floats,
-) -> Floats:
-    curvature = uniform[:, None] if rows is None else rows / np.maximum(chunk.weight, 1e-300)
-    return loss.nudged(target, values.dual, chunk.table.times(step), curvature, least)
+) -> Array:
+    change = chunk.matrix.times(step)
+    if curvature is None:
+        return loss.feasible(y, dual - uniform[:, None] * change, least)
+    if not loss.is_joint:
+        curvature = curvature / namespace(dual).maximum(chunk.weight, 1e-300)
+    return loss.feasible(y, dual - loss.hessian_times(curvature, change), least)
+
+
+def _restricted(problem: Problem, curvature: Curvature, chosen: Flags) -> Restricted:
+    """Return the inverse for some coefficients. Targets of the squared error share a matrix."""
+    design, is_joint = problem.design, problem.loss.is_joint
+    union = chosen if is_joint else np.any(chosen, axis=0)[None]
+    if not 0 < np.count_nonzero(union) <= widest_block():
+        return Restricted(chosen, [], design.squares + 1e-300)
+    matrix = hessian(design, curvature, union, problem.penalty)
+    if is_joint:
+        return Restricted(chosen, [factorise(matrix)])
+    return Restricted(chosen, [factorise(matrix[own][:, own]) for own in chosen[:, union[0]]])

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from .._losses.base import Loss
-from .._problem.problem import Point, Problem, RowValues
-from .._rows.base import Chunk
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._rows.bulk import bulk_of
-from .._types import EPS, Flags, Floats, Indices
+from .._rows.chunk import Chunk
+from .._types import EPS, Flags, Floats
 from .audit import Audited, audit
 from .margins import COARSEST_EXACT_FIT, EXACT_FIT, NOISE_MARGIN, TIE
 from .rounding import cost_of, product_error, residual_error, writing_error
@@ -51,12 +52,7 @@ class Incumbent:
         may_be_exact = cost_of(problem, EXACT_FIT * problem.size) > problem.origin_objective
         if not (coef.any() or may_be_exact.any()):
             return start
-        return start.offered(audit(problem, problem.evaluated_origin, tol), always=True)
-
-    def take(self, problem: Problem, chosen: Indices) -> "Incumbent":
-        """Return the incumbent of some classes, whose problem is given."""
-        arrays = {name: getattr(self, name)[chosen] for name in _ARRAYS}
-        return replace(self, problem=problem, **arrays)
+        return start.offered(audit(problem, problem.evaluate(coef), tol), always=True)
 
     def offered(self, audited: Audited, always: bool = False) -> "Incumbent":
         """Take a model wherever it is the best yet. Of near ties, the later is more settled."""
@@ -104,12 +100,13 @@ class Incumbent:
         floor = cost_of(problem, self._exact_residual)
         # A penalty above that floor keeps the optimum from zero, so the gap stays relative to it.
         matters = (floor > self.tol * self.objective) & (problem.penalty.value(self.coef) <= floor)
-        if point.values is None or not (self.tol and matters.any()):
+        if not (self.tol and matters.any()):
             return np.zeros(problem.count, bool)
         misfit = design.rows.total(
             _misfit,
             problem.targets,
-            point.values,
+            point.y,
+            point.scores,
             loss=problem.loss,
             least=np.minimum(writing_error(problem, self.coef), self._exact_residual),
         )
@@ -170,11 +167,10 @@ class Incumbent:
 
 
 def _misfit(
-    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, least: Floats
+    chunk: Chunk, targets: Floats, y: Floats, score: Floats, *, loss: Loss, least: Floats
 ) -> Floats:
-    """Total each row's residual, over the most that counts as zero there."""
-    target, residual = target[:, chunk.index], values.residual[:, chunk.index]
-    typical = np.minimum(bulk_of(target.T).width, np.abs(target).max(axis=1))
-    typical += loss.takes_logs
-    most = EXACT_FIT * (np.abs(target) + typical[:, None]) + least[:, None] + 1e-300
-    return (loss.misfit(target, residual) / most).sum(axis=1)
+    """Total each row's misfit, over the most that counts as zero there."""
+    sizes = loss.magnitude(targets[:, chunk.index])
+    typical = np.minimum(bulk_of(sizes.T).width, sizes.max(axis=1))
+    most = EXACT_FIT * (sizes + typical[:, None]) + least[:, None] + 1e-300
+    return (loss.misfit(y, score)[:, chunk.index] / most).sum(axis=1)

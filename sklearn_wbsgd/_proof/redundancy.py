@@ -12,9 +12,11 @@ from .._penalties import conjugate
 from .._preconditioners.basis import Basis
 from .._preconditioners.columns import widest_block
 from .._preconditioners.some_columns import basis_of, products
-from .._problem.problem import Point, Problem, RowValues
-from .._rows.base import Chunk
-from .._types import Floats, Indices
+from .._problem.point import Point
+from .._problem.problem import Problem
+from .._rows.blocks import rowwise
+from .._rows.chunk import Chunk
+from .._types import Array, Floats, Indices
 
 
 def with_leak(bound: Floats, point: Point, basis: Basis | None) -> Floats:
@@ -47,7 +49,7 @@ def with_forgiven(
         return bound
     forgiven = conjugate.forgivable(penalty, point.coef, image, noise)
     slopes = np.hstack([forgiven[:, chosen], point.dual_residual[:, -1:]]) @ basis.extra.T
-    size = problem.shared(design.rows.total(_squares, point.values)) + 1e-300
+    size = problem.shared(design.rows.total(_squares, point.duals)) + 1e-300
     bound = _widened(bound, point, np.sqrt(problem.dots(slopes, slopes) / size) + basis.leak)
     if problem.loss.constant_curvature:
         return bound
@@ -70,5 +72,6 @@ def _basis_of(problem: Problem, chosen: Indices) -> Basis:
     return design.memo.get(key, find) if len(chosen) == design.n_columns else find()
 
 
-def _squares(chunk: Chunk, values: RowValues) -> Floats:
-    return values.dual**2 @ chunk.weight
+@rowwise
+def _squares(chunk: Chunk, dual: Array) -> Array:
+    return dual**2 @ chunk.weight

@@ -9,7 +9,7 @@ from .margins import NOISE_MARGIN
 
 def product_error(problem: Problem, coef: Floats) -> Floats:
     """Return the rounding error of a typical row times some coefficients."""
-    terms = coef * np.sqrt(problem.design.squares / problem.design.mass)  # coef² may overflow
+    terms = coef * problem.design.term_sizes  # coef² may overflow
     return EPS * np.sqrt((terms**2).sum(axis=-1))
 
 
@@ -44,20 +44,6 @@ def cost_of(problem: Problem, error: Floats, objective: Floats | float = 0.0) ->
         return mass * loss.steepest * error
     curvature = _curvature_bound(problem, objective, error)
     return mass * error * np.minimum(loss.steepest, error * curvature / 2)
-
-
-def objective_error(problem: Problem, objective: Floats, error: Floats) -> Floats:
-    """Return what independent errors of some size in the residuals do, with a margin."""
-    design, loss, error = problem.design, problem.loss, NOISE_MARGIN * error
-    if loss.is_margin:  # near an optimum, the slopes add up to twice the objective at most
-        return problem.shared(2 * objective * error * np.maximum(design.n_rows**-0.5, error))
-    bias = cost_of(problem, error, objective)
-    squared_slopes: Floats | float = design.mass * loss.steepest**2
-    if loss.smoothing:
-        squared_slopes = _squared_slopes(problem, objective, error)
-    else:  # only the rows within that error of a kink add to the mean
-        bias *= bias / np.maximum(objective, bias + 1e-300)
-    return bias + error * np.sqrt(squared_slopes * design.mass / design.n_rows)
 
 
 def _curvature_bound(problem: Problem, objective: Floats | float, error: Floats) -> Floats | float:

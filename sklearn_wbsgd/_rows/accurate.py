@@ -6,39 +6,26 @@ and what it took from that. The method is Ogita, Rump and Oishi's compensated do
 
 import numpy as np
 
-from .._costs import CACHED_BLOCK
 from .._runtime.compile import strict_kernel
-from .._runtime.threads import parallel_map, split
 from .._types import Floats, Indices
-from .table import Table
+from .matrix import Matrix
 
 #: Multiplying by this cuts a float64 into two halves, whose products are exact (Dekker).
 _SPLITTER = 2.0**27 + 1
 
 
-def products(table: Table, shift: Floats, coef: Floats, start: Floats) -> Floats:
+def products(matrix: Matrix, shift: Floats, coef: Floats, start: Floats) -> Floats:
     """Return ``start`` plus X times each row of ``coef``. The table holds X less the ``shift``."""
-    parts = np.zeros((3, len(coef), table.n_rows))
+    parts, X = np.zeros((3, len(coef), matrix.n_rows)), matrix.values
     parts[0] = start[:, None]
-    coef = np.array(coef, order="C")
-
-    def add(part: slice) -> None:
-        X, count = table.matrix[part], part.stop - part.start
-        if table.is_sparse:  # its shift has been subtracted, but only where that loses nothing
-            values, columns, ends = X.data + shift[X.indices], X.indices, X.indptr
-        else:
-            values, columns = np.ravel(X), np.tile(np.arange(table.n_columns), count)
-            ends = table.n_columns * np.arange(count + 1)
-        for k in range(len(coef)):
-            _add_products(
-                np.array(values, float),
-                columns.astype(np.int64),
-                ends.astype(np.int64),
-                coef[k],
-                *parts[:, k, part],
-            )
-
-    parallel_map(add, split(table.n_rows, int(table.n_rows * table.row_cost / CACHED_BLOCK)))
+    if matrix.is_sparse:  # its shift has been subtracted, but only where that loses nothing
+        values, columns, ends = X.data + shift[X.indices], X.indices, X.indptr
+    else:
+        values, columns = np.ravel(X), np.tile(np.arange(matrix.n_columns), matrix.n_rows)
+        ends = matrix.n_columns * np.arange(matrix.n_rows + 1)
+    arrays = np.array(values, float), columns.astype(np.int64), ends.astype(np.int64)
+    for k, line in enumerate(np.array(coef, order="C")):
+        _add_products(*arrays, line, *parts[:, k])
     return parts
 
 

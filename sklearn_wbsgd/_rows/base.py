@@ -5,53 +5,19 @@ seed, so a result that is lost with its worker comes out the same again. What a 
 for each row stays with the chunk, as a `PerChunk`. What it gives for the caller is added up.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
-from .._types import Floats, Indices
-from .table import Table
+from . import blocks
+from .blocks import Deferred, PerChunk
+from .chunk import Chunk
 
 T = TypeVar("T")
-#: One value for each chunk. Only tasks can look inside.
-PerChunk: TypeAlias = Any
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Some rows, with their weights and their encoded y."""
-
-    table: Table
-    weight: Floats
-    codes: NDArray[Any]
-    #: For sparse rows, how many entries each column stores.
-    counts: Indices | None = None
-    number: int = 0
-    #: The label of each row's cluster, for clustered standard errors.
-    groups: NDArray[Any] | None = None
-
-    def __sizeof__(self) -> int:
-        return self.table.__sizeof__()
-
-    @cached_property
-    def index(self) -> Indices:
-        """The rows of positive weight. No others take part in a fit."""
-        return np.flatnonzero(self.weight)
-
-
-def added(parts: Sequence[Any]) -> Any:
-    """Return the sum of the results of some chunks, as `Rows.total` describes it."""
-    if isinstance(parts[0], tuple):
-        return tuple(added(entries) for entries in zip(*parts, strict=True))
-    return sum(parts[1:], parts[0])
 
 
 class Rows(Protocol):
-    """Runs ``task(chunk, *states, **shared)`` on every chunk."""
+    """Runs ``task(chunk, *states, **shared)`` on every chunk, or if `blockwise` on every block."""
 
     @property
     def n_chunks(self) -> int: ...
@@ -60,15 +26,16 @@ class Rows(Protocol):
     def latency(self) -> float:
         """The cost of getting an answer from the chunks, however little they have to do."""
 
-    @property
-    def recomputes(self) -> bool:
-        """Whether a result may be run again at each use, and with it all that it came from."""
-
     def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
         """Leave the results with the chunks."""
 
-    def defer(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> PerChunk:
-        """Like `keep`, for a task so cheap that whichever needs its result may run it again."""
+    def defer(
+        self, task: Callable[..., Any], *states: PerChunk, height: int = 1, **shared: Any
+    ) -> PerChunk:
+        """Return an array for each row that is worked out on a block whenever a task needs it.
+
+        ``height`` is its number of classes or targets, if none of the ``states`` tells that.
+        """
 
     def total(self, task: Callable[..., T], *states: PerChunk, **shared: Any) -> T:
         """Return the sum of the results. Tuples add entry by entry, and lists are joined."""
@@ -82,6 +49,15 @@ class Rows(Protocol):
         """Return the rows whose chunks are the results."""
 
 
+def stored(rows: Rows, state: PerChunk) -> PerChunk:
+    """Return a state that is not worked out again. In memory, that is the array itself."""
+    return rows.keep(_itself, state) if isinstance(state, Deferred) else state
+
+
+def _itself(_: Chunk, array: T) -> T:
+    return array
+
+
 @dataclass(frozen=True)
 class InMemory:
     """One chunk, in an array, a sparse matrix or a memory map."""
@@ -89,12 +65,23 @@ class InMemory:
     chunk: Chunk
     n_chunks = 1
     latency = 0.0
-    recomputes = False
 
     def keep(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> Any:
-        return task(self.chunk, *states, **shared)
+        return blocks.keep(self.chunk, task, states, shared)
 
-    defer = total = update = keep
+    def defer(
+        self, task: Callable[..., Any], *states: PerChunk, height: int = 1, **shared: Any
+    ) -> Any:
+        height = max(height, blocks.height_of(states))
+        if len(self.chunk.matrix.blocks(height)) > 1:
+            return Deferred(task, states, shared, height)
+        return self.keep(task, *states, **shared)  # one block takes next to no memory
+
+    def total(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> Any:
+        return blocks.total(self.chunk, task, states, shared)
+
+    def update(self, task: Callable[..., Any], *states: PerChunk, **shared: Any) -> Any:
+        return blocks.update(self.chunk, task, states, shared)
 
     def replaced(self, task: Callable[..., Chunk], **shared: Any) -> "InMemory":
         return InMemory(task(self.chunk, **shared))

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Flags, Floats, Indices
-from .base import Chunk, Rows
+from .base import Rows
+from .chunk import Chunk
 
 #: No centre can change a column of a smaller root mean square by more than about 1e-14.
 LARGE_VALUE = 100.0
@@ -71,7 +72,7 @@ def bulk_of_rows(rows: Rows, sizes: Floats, is_sparse: bool) -> Bulk:
 
 def _of_chunk(chunk: Chunk, *, chosen: Indices, may_scan: Flags) -> list[Bulk]:
     index = sample_of(chunk.index)
-    sample = chunk.table.block(index, np.ones(len(index)), None, chosen)[:, :-1]
+    sample = chunk.matrix.centred(index, chosen)
     bulk = bulk_of(sample)
     # Two values do not tell which of them is the outlier. All rows are then read.
     has_two = ((sample == sample.min(axis=0)) | (sample == sample.max(axis=0))).all(axis=0)
@@ -83,9 +84,9 @@ def _of_chunk(chunk: Chunk, *, chosen: Indices, may_scan: Flags) -> list[Bulk]:
 
 def _values(chunk: Chunk, chosen: Indices) -> Iterator[Floats]:
     """Yield the values of each chosen column. One zero stands for all that are not stored."""
-    if not chunk.table.is_sparse:
-        yield from (chunk.table.matrix[chunk.index, j] for j in chosen)
+    if not chunk.matrix.is_sparse:
+        yield from (chunk.matrix.values[chunk.index, j] for j in chosen)
         return
-    columns = chunk.table.columns(chosen).matrix[chunk.index].tocsc()
+    columns = chunk.matrix.columns(chosen).values[chunk.index].tocsc()
     for values in np.split(columns.data, columns.indptr[1:-1]):
         yield np.pad(values, (0, int(len(values) < len(chunk.index))))

@@ -9,19 +9,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from sklearn import get_config
 
 from .._costs import CALL_COST, COLUMN_ARITHMETIC, REMOTE_VALUE, ROW_ARITHMETIC
-from .._runtime.threads import Memo
-from .._types import Flags, Floats, Indices, Matrix
-from .base import Chunk, InMemory, Rows
+from .._runtime.memory import working_memory
+from .._runtime.threads import Memo, split
+from .._types import Array, Flags, Floats, Indices
+from .base import InMemory, Rows, stored
+from .blocks import PerChunk, height_of
 from .bulk import FAR, Bulk, bulk_of_rows
+from .chunk import Chunk
+from .dense import Dense
 from .finite import require_finite
+from .matrix import Matrix
+from .sparse import matrix_of
 from .sparse_input import without_duplicates, without_empty_columns
-from .table import Table, matrix_passes
 
 #: Each further class adds this share to a pass, since dense rows are read only once.
-_FURTHER_CLASS = 0.6
+_FURTHER_CLASS = 0.25
+#: Scores are stored, and not worked out again in each pass, if they are this share of X at most.
+_KEPT_SHARE = 1 / 32
+#: So they are if they have no more than so many values, and fit in the working memory.
+_KEPT_VALUES = 2**20
+#: Any other array of numbers for each row may take this share of ``working_memory``.
+_STORED_SHARE = 0.25
 #: A mapped file of this many bytes is read in runs of neighbouring rows.
 _LARGE_FILE = 2**26
 #: Each run has about this many bytes.
@@ -32,6 +42,8 @@ CONVERTED_VALUES = 2**21
 WORTH_COMPACTING = 0.8
 #: A full column of a sparse X is centred if its mean is this many standard deviations.
 _FAR_FROM_ZERO = 100
+#: A dense column's mean is slight if its root mean square is at most this many standard deviations.
+_SLIGHT_MEAN = 16
 #: A table without zeros slows a diagonal preconditioner by this further share.
 _DENSE_COUPLING = 1.5
 #: A column's squared norm about its mean counts as at least this share of the whole.
@@ -63,6 +75,8 @@ class Design:
     squares: Floats
     #: Where most values of each column lie, in the units of X.
     bulk: Bulk
+    #: Whether products take the columns as they are, and allow for the shift afterwards.
+    is_slight: bool
     #: The weighted Gram matrix of all columns, if it was known before the rows were.
     gram: Floats | None = None
     #: What has been computed from the rows alone, and so serves every problem on them.
@@ -89,6 +103,11 @@ class Design:
         return np.sqrt(self.squares + self.mass * np.append(self.shift, 0.0) ** 2)
 
     @cached_property
+    def term_sizes(self) -> Floats:
+        """The root mean square of each column's part in a product."""
+        return (self.magnitudes if self.is_slight else np.sqrt(self.squares)) / self.mass**0.5
+
+    @cached_property
     def _bulk_sizes(self) -> Floats:
         """The size of most values of each column, as the rows hold them."""
         return np.maximum(self.bulk.width, np.abs(self.bulk.middle - self.shift))
@@ -110,12 +129,25 @@ class Design:
         stored = 1.0 if self.counts is None else self.counts.mean() / self.n_rows
         return math.log10(self.row_cost) * (1 + _DENSE_COUPLING * min(float(stored), 1.0))
 
+    def has_room_for(self, count: int) -> bool:
+        """Whether a number for each row and each of some classes is little beside X."""
+        few = min(_KEPT_VALUES, _STORED_SHARE * working_memory() / 8)
+        return count <= max(_KEPT_SHARE * self.row_cost, few / self.n_rows)
+
+    def stored(self, state: PerChunk) -> PerChunk:
+        """Return a state for several passes. It stays deferred only if memory is too short."""
+        return stored(self.rows, state) if len(self.parts_that_fit(state)) == 1 else state
+
+    def parts_that_fit(self, state: PerChunk) -> list[slice]:
+        """Cut the classes or targets of a state into parts that can be held for all rows."""
+        size = 8 * (height := height_of([state])) * self.n_rows / self.rows.n_chunks
+        return split(height, math.ceil(size / (_STORED_SHARE * working_memory())))
+
     def pass_cost(self, count: int = 1, share: float = 1.0) -> float:
         """Return the cost of reading a share of the rows for ``count`` classes or targets."""
         reads = share * count
-        if self.counts is None:  # dense rows are read once, by the kernel or by matrix products
+        if self.counts is None:
             reads = share * (1 + (count - 1) * _FURTHER_CLASS)
-            reads = min(reads, matrix_passes(count))
         own = self.n_rows * (reads * self.row_cost + count * ROW_ARITHMETIC)
         each = COLUMN_ARITHMETIC + REMOTE_VALUE * bool(self.rows.latency)
         return own + count * each * self.n_columns + self.task_cost
@@ -139,18 +171,13 @@ class Design:
         return np.column_stack([own, (coef[:, -1] + own @ self.shift) * self.fit_intercept])
 
 
-def working_memory() -> int:
-    """Return scikit-learn's limit on temporary arrays, in bytes."""
-    return int(get_config()["working_memory"] * 2**20)
-
-
-def run_length(table: Table) -> int:
+def run_length(matrix: Matrix) -> int:
     """Return how many rows to read together, or 0 if single rows are cheap to reach.
 
     They are not in a large file, nor in a large array that is stored by columns.
     """
-    X = table.matrix
-    if table.is_sparse or X.nbytes < _LARGE_FILE:
+    X = matrix.values
+    if matrix.is_sparse or X.nbytes < _LARGE_FILE:
         return 0
     if X.flags.c_contiguous and not _is_mapped(X):
         return 0
@@ -164,7 +191,7 @@ def _is_mapped(X: Any) -> bool:
 
 
 def as_chunk(
-    X: Matrix,
+    X: Array,
     weight: Floats,
     codes: NDArray[Any],
     number: int = 0,
@@ -176,11 +203,11 @@ def as_chunk(
         X, counts = without_duplicates(X)
     elif not X.flags.c_contiguous and X.nbytes <= working_memory() and not _is_mapped(X):
         X = np.ascontiguousarray(X)
-    return Chunk(Table.of(X), weight, codes, counts, number, groups)
+    return Chunk(matrix_of(X), weight, codes, counts, number, groups)
 
 
 def prepare(
-    X: Matrix,
+    X: Array,
     weight: Floats,
     codes: NDArray[Any],
     fit_intercept: bool,
@@ -192,7 +219,7 @@ def prepare(
     return compact_design(rows, X.shape[1], fit_intercept, sparse.issparse(X), needed)
 
 
-def _in_usual_types(X: Matrix) -> Matrix:
+def _in_usual_types(X: Array) -> Array:
     if X.size > CONVERTED_VALUES or _is_mapped(X):
         return X
     if isinstance(X, np.ndarray):
@@ -225,17 +252,23 @@ def _used(chunk: Chunk) -> Flags:
 
 
 def _narrowed(chunk: Chunk, *, used: Flags) -> Chunk:
-    table = Table.of(without_empty_columns(chunk.table.matrix, used))
-    return replace(chunk, table=table, counts=np.asarray(chunk.counts)[used])
+    matrix = matrix_of(without_empty_columns(chunk.matrix.values, used))
+    return replace(chunk, matrix=matrix, counts=np.asarray(chunk.counts)[used])
 
 
 def measure(rows: Rows, fit_intercept: bool) -> Design:
     """Measure and centre the columns, and refuse values that are not finite."""
     n_rows, n_stored, cost, counts, least, (anchor, *_), kinds = rows.total(_describe)
-    is_sparse, shift = any(kinds), np.zeros(len(anchor))
-    if fit_intercept and not is_sparse:  # moments about one of the rows lose nothing to the mean
-        shift = anchor
+    is_sparse, shift, is_slight = any(kinds), np.zeros(len(anchor)), True
     sums, squares = rows.total(_moments, shift=shift)
+    if fit_intercept and not is_sparse:
+        is_slight = bool((sums**2 / sums[-1] <= squares * (1 - _SLIGHT_MEAN**-2))[:-1].all())
+        if not is_slight:  # moments about one of the rows lose nothing to the mean
+            sums, squares = rows.total(_moments, shift=(shift := anchor))
+    if squares.min() < _SMALLEST and ((sums != 0) & (squares < _SMALLEST)).any():
+        raise ValueError(
+            "X has a column whose values are too small to square in float64. Rescale it."
+        )
     means = sums[:-1] / sums[-1]
     variances = squares[:-1] / sums[-1] - means**2
     typical = bulk_of_rows(rows, np.abs(shift) + np.sqrt(squares[:-1] / sums[-1]), is_sparse)
@@ -253,11 +286,9 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
     else:
         squares[:-1] = np.maximum(squares[:-1] - move * (2 * sums[:-1] - move * sums[-1]), 0.0)
         sums[:-1] -= move * sums[-1]
-    if squares.min() < _SMALLEST and ((sums != 0) & (squares < _SMALLEST)).any():
-        raise ValueError(
-            "X has a column whose values are too small to square in float64. Rescale it."
-        )
-    rows = rows.replaced(_shifted, shift=shift)
+
+    is_slight &= not (is_sparse or is_dragged.any())
+    rows = rows.replaced(_shifted, shift=shift, is_slight=is_slight)
     kept = np.arange(len(shift))
     return Design(
         rows=rows,
@@ -272,60 +303,61 @@ def measure(rows: Rows, fit_intercept: bool) -> Design:
         sums=sums,
         squares=squares,
         bulk=typical,
+        is_slight=is_slight,
     )
 
 
 def _describe(chunk: Chunk) -> tuple[Any, ...]:
-    table, weight = chunk.table, chunk.weight
+    matrix, weight = chunk.matrix, chunk.weight
     heaviest = int(weight.argmax())
-    anchor = table.row(heaviest)
-    counts = table.n_rows if chunk.counts is None else chunk.counts
+    anchor = matrix.centred(slice(heaviest, heaviest + 1))[0]
+    counts = matrix.n_rows if chunk.counts is None else chunk.counts
     least = weight.min() or weight[chunk.index].min()
-    cost = table.n_rows * table.row_cost
+    cost = matrix.n_rows * matrix.row_cost
     return (
         np.count_nonzero(weight),
-        table.n_rows,
+        matrix.n_rows,
         cost,
         counts,
         [least],
         [anchor],
-        [table.is_sparse],
+        [matrix.is_sparse],
     )
 
 
 def _count_changed(chunk: Chunk, *, shift: Floats) -> Indices:
     """Count each column's values that adding the shift back would not restore."""
-    if not chunk.table.is_sparse:
+    if not chunk.matrix.is_sparse:
         return np.zeros(len(shift), np.int64)
-    X = chunk.table.matrix
+    X = chunk.matrix.values
     is_changed = X.data - shift[X.indices] + shift[X.indices] != X.data
     return np.bincount(X.indices[is_changed], minlength=len(shift))
 
 
-def _shifted(chunk: Chunk, *, shift: Floats) -> Chunk:
-    X = chunk.table.matrix
-    if not chunk.table.is_sparse:
-        table = Table.of(X, shift)
+def _shifted(chunk: Chunk, *, shift: Floats, is_slight: bool = False) -> Chunk:
+    X = chunk.matrix.values
+    if not chunk.matrix.is_sparse:
+        matrix: Matrix = Dense(X, shift, is_slight or not shift.any())
     elif shift.any():
-        table = Table.of(
+        matrix = matrix_of(
             sparse.csr_matrix((X.data - shift[X.indices], X.indices, X.indptr), X.shape)
         )
     else:
         return chunk
-    return replace(chunk, table=table)
+    return replace(chunk, matrix=matrix)
 
 
 def _moments(chunk: Chunk, *, shift: Floats) -> Floats:
-    table = _shifted(chunk, shift=shift).table
-    moments = table.moments(chunk.weight)
-    check_squares(table, chunk.weight, moments)
+    matrix = _shifted(chunk, shift=shift).matrix
+    moments = matrix.moments(chunk.weight)
+    check_squares(matrix, chunk.weight, moments)
     return moments
 
 
-def check_squares(table: Table, weight: Floats, moments: Floats) -> None:
-    """Refuse a table whose `Table.moments` are not safely finite."""
+def check_squares(matrix: Matrix, weight: Floats, moments: Floats) -> None:
+    """Refuse a table whose `Matrix.moments` are not safely finite."""
     if not weight.all():  # the rows that do not count are multiplied too
-        moments = moments + table.moments(1.0 * (weight == 0))
+        moments = moments + matrix.moments(1.0 * (weight == 0))
     if not moments[1].max() < _LARGEST:
-        require_finite(table.matrix)
+        require_finite(matrix.values)
         raise ValueError("X holds values too large to square in float64. Rescale its columns.")

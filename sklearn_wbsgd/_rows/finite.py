@@ -5,10 +5,10 @@ from scipy import sparse
 
 from .._costs import CACHED_BLOCK
 from .._runtime.threads import split
-from .._types import Matrix
+from .._types import Array
 
 
-def require_finite(X: Matrix) -> None:
+def require_finite(X: Array) -> None:
     """Refuse NaN and infinity, and say what to do about them."""
     values = X.data if sparse.issparse(X) else X
     for part in split(len(values), values.size // CACHED_BLOCK):

@@ -1,19 +1,17 @@
-"""The few row operations that every kernel is written over.
+"""The few operations on single rows that the sequential kernels are written over.
 
 Each has a dense and a CSR body, chosen when the kernel is compiled. They can be called
 from kernels only. Unless it says otherwise, each ignores entries of a vector beyond the row.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, overload
 from numpy.typing import NDArray
 
-from .._runtime.compile import INTERPRETED, OPTIONS, device
+from .._runtime.compile import device, overloaded
+from .._runtime.hints import touch
 from .._types import Floats, Indices
 
 
@@ -39,18 +37,25 @@ Quad: TypeAlias = tuple[int, int, int, int]
 AHEAD = 8
 
 
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a read-only view, so that one compiled kernel serves both kinds of array."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
 def _or_sparse(sparse: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Make the decorated dense body a primitive that uses ``sparse`` for CSR rows."""
 
     def register(dense: Callable[..., Any]) -> Callable[..., Any]:
-        if INTERPRETED:
-            return lambda rows, *rest: (dense if type(rows) is DenseRows else sparse)(rows, *rest)
-
         def choose(rows: Any, *_: Any) -> Callable[..., Any]:
             return dense if rows.instance_class is DenseRows else sparse
 
-        overload(dense, jit_options=OPTIONS | {"forceinline": True}, strict=False)(choose)
-        return dense
+        @overloaded(choose)
+        def interpreted(rows: Storage, *rest: Any) -> Any:
+            return (dense if type(rows) is DenseRows else sparse)(rows, *rest)
+
+        return interpreted
 
     return register
 
@@ -181,87 +186,6 @@ def square_dot(rows: DenseRows, i: int, vector: Floats) -> float:
     return total
 
 
-def _sparse_moments(rows: SparseRows, i: int, factor: float, sums: Floats, squares: Floats) -> None:
-    for k in range(rows.indptr[i], rows.indptr[i + 1]):
-        j, value = rows.indices[k], rows.data[k]
-        sums[j] += factor * value
-        squares[j] += factor * value * value
-
-
-@_or_sparse(_sparse_moments)
-def add_moments(rows: DenseRows, i: int, factor: float, sums: Floats, squares: Floats) -> None:
-    """Add ``factor`` times row i to ``sums``, and times its squares to ``squares``."""
-    for j in range(len(rows.shift)):
-        value = rows.values[i, j] - rows.shift[j]
-        sums[j] += factor * value
-        squares[j] += factor * value * value
-
-
-def _sparse_add_sizes(rows: SparseRows, i: int, factor: float, out: Floats) -> None:
-    for k in range(rows.indptr[i], rows.indptr[i + 1]):
-        out[rows.indices[k]] += factor * abs(rows.data[k])
-
-
-@_or_sparse(_sparse_add_sizes)
-def add_sizes(rows: DenseRows, i: int, factor: float, out: Floats) -> None:
-    """Add ``factor`` times the absolute values of row i to ``out``."""
-    for j in range(len(rows.shift)):
-        out[j] += factor * abs(rows.values[i, j] - rows.shift[j])
-
-
-def _sparse_copy_row(
-    rows: SparseRows, i: int, factor: float, scale: Floats, out: NDArray[Any], place: int
-) -> None:
-    for j in range(out.shape[1]):
-        out[place, j] = 0.0
-    for k in range(rows.indptr[i], rows.indptr[i + 1]):
-        out[place, rows.indices[k]] = factor * scale[rows.indices[k]] * rows.data[k]
-
-
-@_or_sparse(_sparse_copy_row)
-def copy_row(
-    rows: DenseRows, i: int, factor: float, scale: Floats, out: NDArray[Any], place: int
-) -> None:
-    """Write ``factor`` times ``scale`` times row i into one row of ``out``."""
-    for j in range(len(rows.shift)):
-        out[place, j] = factor * scale[j] * (rows.values[i, j] - rows.shift[j])
-
-
-def _sparse_add_outer(rows: SparseRows, i: int, factor: float, out: Floats) -> None:
-    for k in range(rows.indptr[i], rows.indptr[i + 1]):
-        j, scaled = rows.indices[k], factor * rows.data[k]
-        out[-1, j] += scaled
-        for m in range(rows.indptr[i], rows.indptr[i + 1]):
-            out[j, rows.indices[m]] += scaled * rows.data[m]
-
-
-@_or_sparse(_sparse_add_outer)
-def add_outer(rows: DenseRows, i: int, factor: float, out: Floats) -> None:
-    """Add ``factor`` times the outer product of row i to ``out``, and the row to its last row."""
-    for j in range(len(rows.shift)):
-        scaled = factor * (rows.values[i, j] - rows.shift[j])
-        out[-1, j] += scaled
-        for m in range(len(rows.shift)):
-            out[j, m] += scaled * (rows.values[i, m] - rows.shift[m])
-
-
-def _touch(_: Any, array: Any, offset: Any) -> Any:
-    """Ask the processor to fetch the element ``offset`` places into ``array``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        pointer, int32 = ir.IntType(8).as_pointer(), ir.IntType(32)
-        shape = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [pointer], shape)
-        address = builder.bitcast(builder.gep(data, [args[1]]), pointer)
-        builder.call(hint, [address, int32(0), int32(2), int32(1)])  # read, keep, data
-
-    return types.void(array, types.int64), generate
-
-
-touch: Callable[[NDArray[Any], Any], None] = (
-    (lambda array, offset: None) if INTERPRETED else cast("Any", intrinsic(_touch))
-)
 # These count values, since dividing bytes by their size would cost more than a short row does.
 _LINE = 8  # of float64 in a cache line
 _PREFETCHED = 256  # of a row; the processor follows a longer one by itself
@@ -290,67 +214,3 @@ def prefetch(rows: DenseRows, i: int) -> None:
     row = rows.values[i]
     for j in range(0, min(len(row), _PREFETCHED), _LINE):
         touch(row, j)
-
-
-@device
-def _dot_at(rows: SparseRows, i: np.uint64, vector: Floats) -> float:
-    """Like `dot`, without the test for a negative row number, which tells on short rows."""
-    total = 0.0
-    for k in range(rows.indptr[i], rows.indptr[i + np.uint64(1)]):
-        total += rows.data[k] * vector[rows.indices[k]]
-    return total
-
-
-def _sparse_sweep_rows(
-    rows: SparseRows,
-    index: Indices,
-    vector: Floats,
-    factor: Floats,
-    products: Floats,
-    out: Floats,
-    four: Floats,
-) -> None:
-    total, last = 0.0, vector[-1] if len(vector) else 1.0
-    if not len(factor):
-        for k in range(len(index)):
-            products[np.uint64(index[k])] = _dot_at(rows, np.uint64(index[k]), vector) + last
-        return
-    for k in range(len(index)):
-        i = np.uint64(index[k])
-        value = factor[i] * (_dot_at(rows, i, vector) + last if len(vector) else last)
-        for m in range(rows.indptr[i], rows.indptr[i + np.uint64(1)]):
-            out[rows.indices[m]] += value * rows.data[m]
-        total += value
-    out[-1] += total
-
-
-@_or_sparse(_sparse_sweep_rows)
-def sweep_rows(
-    rows: DenseRows,
-    index: Indices,
-    vector: Floats,
-    factor: Floats,
-    products: Floats,
-    out: Floats,
-    four: Floats,
-) -> None:
-    """Take some rows times ``vector``, or 1 if that is empty, with an intercept last.
-
-    Without a ``factor`` those values go to ``products``. With one, each row times its value
-    and its factor is added to ``out``.
-    """
-    for first in range(0, len(index), 4):
-        for k in range(first + AHEAD, min(first + AHEAD + 4, len(index))):
-            prefetch(rows, index[k])
-        quad = quad_at(index, first, len(index))
-        if len(vector):
-            dots(rows, quad, vector, four)
-        for m in range(4):
-            if not len(factor):
-                products[quad[m]] = four[m]
-            elif first + m < len(index):
-                four[m] = factor[quad[m]] * (four[m] if len(vector) else 1.0)
-            else:
-                four[m] = 0.0
-        if len(factor):
-            axpys(rows, quad, four, out)

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._runtime.compile import kernel
-from .._types import Flags, Indices, Matrix
-from .table import read_only
+from .._types import Array, Flags, Indices
+from .primitives import read_only
 
 
-def check_structure(X: Matrix) -> None:
+def check_structure(X: Array) -> None:
     """Refuse index arrays that would lead compiled code, ours or SciPy's, out of bounds."""
     if X.ndim != 2:
         return  # scikit-learn's validation has the message for this
@@ -45,7 +45,7 @@ def _require(condition: object, fault: str) -> None:
         raise ValueError(f"X is a malformed sparse matrix: {fault}.")
 
 
-def as_float_csr(X: Matrix) -> Matrix:
+def as_float_csr(X: Array) -> Array:
     """Return a CSR matrix of floats that shares what memory it can with X."""
     X = X.tocsr()
     data = X.data[: X.indptr[-1]]
@@ -54,7 +54,7 @@ def as_float_csr(X: Matrix) -> Matrix:
     return sparse.csr_matrix((data, X.indices[: len(data)], X.indptr), shape=X.shape)
 
 
-def without_duplicates(X: Matrix) -> tuple[Matrix, Indices]:
+def without_duplicates(X: Array) -> tuple[Array, Indices]:
     """Return X with no entry stored twice, and how many entries each column stores.
 
     Unsorted indices, as scikit-learn's vectorisers leave them, need no copy.
@@ -67,7 +67,7 @@ def without_duplicates(X: Matrix) -> tuple[Matrix, Indices]:
     return X, seen[:, 1].astype(np.int64)
 
 
-def without_empty_columns(X: Matrix, used: Flags) -> Matrix:
+def without_empty_columns(X: Array, used: Flags) -> Array:
     """Return the ``used`` columns of X, which must include all that store a value."""
     position = np.cumsum(used, dtype=X.indices.dtype) - 1
     arrays = X.data, position.take(X.indices), X.indptr

@@ -1,129 +1,94 @@
-"""How the package's loops are compiled, and how a bad cache is survived."""
+"""Marking the loops that Numba compiles. It is imported only when the first of them is called."""
 
-import contextlib
 import functools
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
-from traceback import walk_tb
-from typing import Any, ParamSpec, TypeVar, cast
-
-from numba import config, njit, types
-from numba.core import event
-from numba.extending import intrinsic, register_jitable
-
-from .interrupts import hold_while_compiling_for
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Loss bounds can be infinite, so fast-math may reorder sums and fuse products only.
-OPTIONS: Any = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-#: Under NUMBA_DISABLE_JIT=1, kernels run as Python, for debuggers and coverage.
-INTERPRETED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
 
-hold_while_compiling_for(__name__)
+class _Overload(NamedTuple):
+    #: A function that kernels call, or the name of a method of a named tuple.
+    called: Callable[..., Any] | str
+    #: Returns the code for it, given the Numba types of its arguments.
+    choose: Callable[..., Any]
 
 
-@functools.cache
-def _fingerprint() -> str:
-    """Return a digest of every module that takes part in compiled code.
+#: What Numba has not yet been told of.
+_overloads: list[_Overload] = []
+_lock = threading.Lock()
+_watchers: list[Callable[[], None]] = []
 
-    Numba's cache watches only the file that defines a kernel, not those of what it calls.
-    """
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if b".compile import" in (source := path.read_bytes()):
-            digest.update(source)
-    return digest.hexdigest()[:12]
+
+def overloaded(choose: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Let kernels call a function. Its code is what ``choose`` returns for its arguments' types."""
+
+    def register(function: Callable[P, R]) -> Callable[P, R]:
+        _overloads.append(_Overload(function, choose))
+        return function
+
+    return register
 
 
 def device(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a helper that only kernels call."""
-    return register_jitable(forceinline=True, **OPTIONS)(function)
+    """Let kernels call a function as it is written."""
+    return overloaded(lambda *_: function)(function)
+
+
+def device_methods(base: type, *names: str) -> None:
+    """Let kernels call some methods of the named tuples that are subclasses of ``base``."""
+
+    def chooser(name: str) -> Callable[..., Any]:
+        @functools.wraps(getattr(base, name))  # Numba reads the signature
+        def choose(kind: Any, *_: Any) -> Any:
+            own = kind.instance_class
+            return getattr(own, name) if issubclass(own, base) else None
+
+        return choose
+
+    _overloads.extend(_Overload(name, chooser(name)) for name in names)
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile a loop that Python calls. It releases the GIL and is cached on disk.
-
-    The cache is a convenience: where it cannot be written or read, the kernel is
-    compiled in memory.
-    """
-    return _compiled(function, OPTIONS)
+    """Compile a loop that Python calls. It releases the GIL and is cached on disk."""
+    return _on_demand(function, is_strict=False)
 
 
 def strict_kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a `kernel` whose arithmetic is done exactly as it is written."""
-    return _compiled(function, OPTIONS | {"fastmath": False})
+    return _on_demand(function, is_strict=True)
 
 
-def _compiled(function: Callable[P, R], options: dict[str, Any]) -> Callable[P, R]:
-    if INTERPRETED:
-        return function
-    function.__qualname__ += f"_{_fingerprint()}"  # the name of its files in the cache
-    build = functools.partial(njit, nogil=True, **options)
-    uncached: Any = build()(function)
-    try:
-        active: Any = build(cache=True)(function)
-    except RuntimeError:  # no writable cache directory
-        active = uncached
+def _on_demand(function: Callable[P, R], is_strict: bool) -> Callable[P, R]:
+    built: list[Callable[P, R]] = []
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        nonlocal active
-        try:
-            return cast("R", active(*args, **kwargs))
-        except Exception as error:  # a damaged cache file can raise anything
-            if not any(
-                "caching" in Path(frame.f_code.co_filename).name
-                for frame, _ in walk_tb(error.__traceback__)
-            ):
-                raise
-        active = uncached
-        with contextlib.suppress(Exception):
-            build(cache=True)(function).recompile()  # empties the damaged index
-        return cast("R", uncached(*args, **kwargs))
+        if not built:
+            with _lock:
+                from . import compiler
+
+                while _overloads:
+                    compiler.register(*_overloads.pop())
+                built[:] = built or [compiler.compiled(function, is_strict, _tell_watchers)]
+        return built[0](*args, **kwargs)
 
     return call
 
 
-class _Watch(event.Listener):
-    def __init__(self, tell: Callable[[], None]) -> None:
-        self._tell = tell
-
-    def on_start(self, start: event.Event) -> None:
-        if start.data["dispatcher"].py_func.__qualname__.endswith(_fingerprint()):
-            self._tell()
-
-    def on_end(self, _: event.Event) -> None:
-        pass
+def _tell_watchers() -> None:
+    for tell in tuple(_watchers):
+        tell()
 
 
-def watching_compiler(tell: Callable[[], None]) -> contextlib.AbstractContextManager[Any]:
+@contextmanager
+def watching_compiler(tell: Callable[[], None]) -> Iterator[None]:
     """Within this block, call a function whenever a kernel is not in the cache."""
-    return event.install_listener("numba:compile", _Watch(tell))
-
-
-def _borrow(_: Any, given: Any) -> Any:
-    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        def without_owner(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                model = context.data_model_manager[kind]
-                nobody = model.get(builder, value, "meminfo").type(None)
-                return model.set(builder, value, nobody, "meminfo")
-            parts: Any = kind if isinstance(kind, types.BaseTuple) else ()
-            for k, part in enumerate(parts):
-                item = without_owner(part, builder.extract_value(value, k))
-                value = builder.insert_value(value, item, k)
-            return value
-
-        return without_owner(given, args[0])
-
-    return given(given), generate
-
-
-#: Return a kernel's arguments, which may be nested tuples, with arrays whose references are not
-#: counted. Counting is half of a step on short rows. Only arguments are sure to stay alive.
-borrowed: Callable[[R], R] = (
-    (lambda given: given) if INTERPRETED else cast("Any", intrinsic(_borrow))
-)
+    _watchers.append(tell)
+    try:
+        yield
+    finally:
+        _watchers.remove(tell)

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -247,6 +247,29 @@ def add_up(parts: list[Floats]) -> Floats:
     return parts[0]
 
 
+def added(one: Any, other: Any) -> Any:
+    """Return the sum of two results. Tuples add entry by entry, and lists are joined."""
+    return tuple(map(added, one, other)) if isinstance(one, tuple) else one + other
+
+
+def _most_sums(size: int) -> int:
+    """Return how many pieces may each have a sum of so many numbers."""
+    return max(2, 2 * (_MOST_SUMMED // (2 * size + 1)))
+
+
+def parallel_sum(function: Callable[[T], R], items: Sequence[T], size: int) -> R:
+    """Return ``function`` of all items, `added` in a fixed order. A result has ``size`` numbers."""
+
+    def run(piece: slice) -> R:
+        total = function(items[piece.start])
+        for item in items[piece.start + 1 : piece.stop]:
+            heed()
+            total = added(total, function(item))
+        return total
+
+    return reduce(added, parallel_map(run, split(len(items), min(_MOST_PIECES, _most_sums(size)))))
+
+
 def summed(
     add: Callable[[slice, Floats], None], length: int, cost: float, shape: tuple[int, ...]
 ) -> Floats:
@@ -255,7 +278,7 @@ def summed(
     The parts are `bursts`. However many they are, only a few have an array of their own.
     """
     size = math.prod(shape)
-    count = min(_shares(cost, size), max(2, 2 * (_MOST_SUMMED // (2 * size + 1))))
+    count = min(_shares(cost, size), _most_sums(size))
 
     def run(piece: slice) -> Floats:
         out, own = np.zeros(shape), piece.stop - piece.start

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,17 +11,19 @@ import numpy as np
 from .._phases.base import Solved
 from .._problem.problem import Problem
 from .._problem.workspace import Workspace
-from .._runtime.threads import parallel_map, serial_map, split
+from .._runtime.threads import parallel_map, serial_map
 from .._settings import Settings
 from .._types import Floats, Indices
-from .groups import affordable, allowed_bytes, held_bytes, waiting_room
+from .groups import allowed_bytes, held_bytes
 from .loop import Fit
 from .report import Round, Status
 
 #: Classes get a thread each if a pass costs this much. Below that, Python's lock is the limit.
-_WORTH_THREADS = 4e5
+_WORTH_THREADS = 3e5
 #: At most so many fits take a round at one time.
 FITS_AT_ONCE = 16
+#: Labels count as all alike if their mean is within this of one of them.
+_ALIKE = 1e-12
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -43,33 +44,23 @@ class Driver:
     ) -> None:
         """The classes of each group have one loss and one penalty.
 
-        ``starts`` are for the user's X and y. ``on_end`` is called with each fit of which some
-        classes have just ended. Such fits under another penalty, given as ``ended``, take the
+        ``starts`` are for the user's X and y. ``on_end`` is called with each fit that has
+        just ended. Such fits under another penalty, given as ``ended``, take the
         place of their classes' starts.
         """
         self._earlier = {tuple(fit.numbers): fit for fit in ended}
         self._problem_of, self._starts, self._on_end = problem_of, starts, on_end
-        groups = [part for group in groups for part in self._as_before(group)]
         first, last = problem_of(groups[0]), ended[0].workspace if ended else None
         self.workspace = Workspace(first, settings, seed, sum(map(len, groups)), last)
         self._latest: dict[int, Round] = {}
         self._waiting: deque[Indices | Fit] = deque([self._begin(groups[0], first)])
-        if len(groups) > 1:
-            self._begin_others(groups[1:])
+        self._waiting.extend(self._map(self._begun, list(enumerate(groups))[1:], len(groups[0])))
 
-    def _begin_others(self, groups: Sequence[Indices]) -> None:
-        """A round reports on every class, so all begin now. Those without room do so again."""
-        design = self.workspace.design
-        room = waiting_room(design)
-
-        def begin(pair: tuple[Indices, int]) -> Indices | Fit:
-            numbers, n_waiting = pair
-            self._record(fit := self._begin(numbers, self._problem_of(numbers)))
-            return fit if n_waiting <= room else numbers
-
-        counts = [len(group) for group in groups]
-        pairs = list(zip(groups, accumulate(counts), strict=True))
-        self._waiting.extend(self._map(begin, pairs, max(counts)))
+    def _begun(self, group: tuple[int, Indices]) -> Indices | Fit:
+        """A round reports on every class, so all begin now. Those that must wait do so again."""
+        place, numbers = group
+        self._record(fit := self._begin(numbers, self._problem_of(numbers)))
+        return fit if place < FITS_AT_ONCE else numbers
 
     def _map(self, function: Callable[[T], R], items: Sequence[T], count: int) -> list[R]:
         """Return a function of each item, of which the largest has ``count`` classes."""
@@ -85,13 +76,6 @@ class Driver:
     def unfinished(self) -> bool:
         return bool(self._waiting)
 
-    def _as_before(self, group: Indices) -> list[Indices]:
-        """Part classes as they ended under the last penalty, if that helps them to carry on."""
-        fits = [fit for numbers, fit in self._earlier.items() if numbers[0] in group]
-        parts = [fit.numbers for fit in fits if fit.stays_apart]
-        is_covered = parts and np.array_equal(np.sort(np.concatenate(parts)), np.sort(group))
-        return sorted(parts, key=min) if is_covered else [group]
-
     def _begin(self, numbers: Indices, problem: Problem) -> Fit:
         design, start, workspace = problem.design, None, self.workspace
         if problem.penalty is not workspace.penalty:
@@ -104,16 +88,9 @@ class Driver:
             return fit
         if self._starts is not None:
             start = workspace.determined(problem, problem.from_user(self._starts[numbers]))
-        # Where all labels are alike, the intercept fits them exactly.
-        alike = (
-            problem.loss.is_margin
-            & design.fit_intercept
-            & (problem.positive * problem.negative == 0)
-        )
-        if alike.any():
-            start = np.zeros((len(numbers), design.n_columns + 1)) if start is None else start
-            start[alike] = 0.0
-            start[alike, -1] = np.sign(problem.positive - problem.negative)[alike]
+        is_alike = problem.loss.is_margin and abs(problem.mean[0]) > 1 - _ALIKE
+        if is_alike and problem.has_breaks and design.fit_intercept:  # that fits them exactly
+            start = np.append(np.zeros(design.n_columns), np.sign(problem.mean))[None]
         return Fit(problem, workspace, numbers, start, solve)
 
     def advance(self) -> None:
@@ -123,35 +100,23 @@ class Driver:
         while self._waiting and len(turn) < FITS_AT_ONCE and held < allowed_bytes(design):
             fit = self._waiting.popleft()
             fit = fit if isinstance(fit, Fit) else self._begin(fit, self._problem_of(fit))
-            place, count = fit.choose(), len(fit.numbers)
-            parts, size = [slice(count)], 0.0
-            if place is not None and not fit.problem.loss.is_joint:
-                phase = fit.histories[place].fresh
-                size = phase.matrix_size(fit.problem)
-                parts = (
-                    affordable(design, count, size) if phase.shares_passes else split(count, count)
-                )
-            if len(parts) == 1:
-                turn.append((fit, place))
-                held += count * held_bytes(design, size)
-            else:
-                self._record(fit)
-                self._waiting.extendleft(fit.take(np.arange(count)[part]) for part in parts[::-1])
+            turn.append((fit, place := fit.choose()))
+            size = 0.0 if place is None else fit.histories[place].fresh.matrix_size(fit.problem)
+            held += len(fit.numbers) * held_bytes(design, size)
         largest = max(len(fit.numbers) for fit, _ in turn)
-        rests = self._map(lambda pair: self._advance(*pair), turn, largest)
-        self._waiting.extendleft(rest for rest in reversed(rests) if rest is not None)
+        go_on = self._map(lambda pair: self._advance(*pair), turn, largest)
+        self._waiting.extendleft(
+            fit for (fit, _), own in zip(turn[::-1], go_on[::-1], strict=True) if own
+        )
 
-    def _advance(self, fit: Fit, place: int | None) -> Fit | None:
-        """Return what is left to fit after one round."""
+    def _advance(self, fit: Fit, place: int | None) -> bool:
+        """Run one round, and return whether there is to be another."""
         if place is not None:
             fit.advance(place)
-        rounds = self._record(fit)
-        running = [k for k, each in enumerate(rounds) if each.status is Status.RUNNING]
-        if len(running) == len(rounds):
-            return fit
-        ended = np.delete(np.arange(len(rounds)), running) if running else None
-        self._on_end(fit if ended is None else fit.take(ended))
-        return fit.take(np.array(running)) if running else None
+        if any(each.status is Status.RUNNING for each in self._record(fit)):
+            return True
+        self._on_end(fit)
+        return False
 
     def _record(self, fit: Fit) -> list[Round]:
         rounds = fit.report()
@@ -176,7 +141,7 @@ class Driver:
 def solve(problem: Problem, settings: Settings, seed: int) -> list[Round]:
     """Return the last round of each class or target of a problem."""
     everyone = np.arange(problem.count)
-    driver = Driver(problem.take, [everyone], None, settings, seed)
+    driver = Driver(lambda _: problem, [everyone], None, settings, seed)
     return list(driver.finish().values())
 
 

@@ -1,7 +1,5 @@
 """The loop of one fit. It is the only code that changes a fit's state."""
 
-import copy
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,23 +7,21 @@ import numpy as np
 from .._costs import ROUND_COST
 from .._phases.base import WARM_GAP, Result, Solved, State
 from .._preconditioners.base import Preconditioner
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._problem.workspace import Workspace
 from .._proof.audit import Audited, audit
-from .._proof.certifier import bound_by_step, bound_gap
+from .._proof.certifier import bound_gap
 from .._proof.incumbent import Incumbent
 from .._types import EPS, Floats, Indices
 from . import policy
 from .policy import History
 from .report import Round, Status
 
-#: A round has stood still if it gains less than this share of the allowed gap, and less than so
-#: many decades of its estimate.
+#: A round has stood still if it gains less than this share of the allowed gap, and of its estimate.
 _LEAST_PROGRESS = 2e-3
 #: A phase is retired after so many such rounds in a row.
 _MOST_STALLED = 30
-#: A table of so few values is solved to every digit.
-_POLISHED_VALUES = 4000
 #: A gap within this many times the noise of the objective is at rounding level.
 _ROUNDING_LEVEL = 16
 #: A fit ends after this many rounds at that level without a proof.
@@ -53,7 +49,7 @@ class Fit:
     ) -> None:
         """``numbers`` name the classes, and ``start`` is in the design's coordinates."""
         self.problem, self.workspace, self.numbers = problem, workspace, numbers
-        self.settings, design = workspace.settings, problem.design
+        self.settings = workspace.settings
         self._solve = solve
         self.histories = policy.candidates(workspace, problem)
         self._is_budgeted = any(history.fresh.is_budgeted for history in self.histories)
@@ -64,25 +60,15 @@ class Fit:
         self.passes, self.steps, self.batch_size = 0.0, np.zeros(problem.count), 0
         self.n_rounds = self.idle_rounds = 0
         self.status = Status.RUNNING
-        #: Where all digits cost no more than a round's overhead, a fit goes on to them.
-        self.polishes = design.n_rows * design.n_columns <= _POLISHED_VALUES
-        self.polishes &= not self.settings.asks_for_batches
 
         self.incumbent = Incumbent.at_origin(problem, self.settings.tol)
         self._is_following = False
         if start is not None:
             self._start_at(problem.evaluate(start))
 
-    @property
-    def stays_apart(self) -> bool:
-        """Whether its classes should not rejoin others under the next penalty of a path."""
-        used = [history.fresh for history in self.histories if history.promise]
-        return any(phase.needs_duals or not phase.shares_passes for phase in used)
-
     def leads_to(self, problem: Problem) -> bool:
         """Whether its last point is a sound start under another penalty."""
-        is_alike = problem.loss == self.problem.loss and problem.penalty.has_weights
-        return is_alike and self.point.values is not None
+        return problem.loss == self.problem.loss and problem.penalty.has_weights
 
     def follow(self, earlier: "Fit") -> None:
         """Start where a fit under another penalty ended, with its dual values."""
@@ -110,7 +96,7 @@ class Fit:
 
     def state(self, aim_share: float = 1.0) -> State:
         aim = aim_share * self.incumbent.allowed
-        if self.polishes:
+        if self.workspace.polishes:
             aim = np.minimum(aim, _ROUNDING_LEVEL * self.incumbent.noise)
         left = self.settings.max_iter - self.passes
         seed = [self.workspace.seed, int(self.numbers[0]), self.n_rounds]
@@ -123,7 +109,6 @@ class Fit:
             passes_left=left,
             seed=seed,
             solve=self._solve,
-            polishes=self.polishes,
             is_following=self._is_following,
         )
 
@@ -145,7 +130,12 @@ class Fit:
         result = history.phase.run(state)
         result = result._replace(estimate=np.maximum(result.estimate, 0.0))  # despite rounding
         # Storing it now frees the old phase's arrays before the proof needs memory.
-        history = self.histories[place] = history._replace(phase=result.successor, promise=promise)
+        history = self.histories[place] = history._replace(
+            phase=result.successor,
+            promise=promise,
+            spent=history.spent + result.cost,
+            passes=history.passes + result.passes,
+        )
         self.n_rounds += 1
         if result.passes:
             audited = self._audited(result.point)
@@ -154,19 +144,9 @@ class Fit:
                 self.status = Status.SEPARABLE
                 return
             history = self._prove(result, audited, history, state.aim)
+            history = self.histories[place] = self._unless_stalled(history, state)
             if self.incumbent.is_proved.all():
-                self.histories[place] = history
                 return
-            setback, cost = self.histories[place].aim_share / history.aim_share, result.cost
-            gain, lowest = self._gain_since(state, history.lowest)
-            gain -= math.log10(setback)
-            if setback > 1:  # the estimate was too hopeful
-                cost += self._proof_cost()
-                self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
-            lowest = min(setback * lowest, float(np.max(self.estimate)))
-            history = history._replace(rounds=(*history.rounds, (cost, gain)), lowest=lowest)
-            history = self._unless_stalled(history, state)
-        self.histories[place] = history
 
         if self.settings.max_iter - self.passes < 1 and not (self._is_budgeted and history.phase):
             self.give_up(Status.MAX_ITER)
@@ -177,8 +157,9 @@ class Fit:
         """Retire a phase under which neither the objective nor the estimate of the gap falls."""
         descent = before.point.objective - self.point.objective
         descends = (descent > _LEAST_PROGRESS * self.incumbent.allowed + self.incumbent.noise).any()
-        if descends or history.rounds[-1][1] > _LEAST_PROGRESS:
-            return history._replace(stalled=0)
+        worst = float(self.estimate.max())
+        if descends or worst < (1 - _LEAST_PROGRESS) * history.lowest:
+            return history._replace(stalled=0, lowest=worst)
         runs_on = self._is_budgeted or not self.settings.tol
         if runs_on or history.stalled < _MOST_STALLED:
             return history._replace(stalled=history.stalled + 1)
@@ -187,8 +168,8 @@ class Fit:
     def _start_over(self) -> None:
         """Rounding has stopped the fit. The exact Hessian may yet reach a point with less of it."""
         exact = [each for each in self.histories if each.fresh.is_last_resort(self.workspace)]
-        others_ran = sum(bool(each.rounds) for each in self.histories) > sum(
-            bool(each.rounds) for each in exact
+        others_ran = any(
+            each.spent and not each.fresh.is_last_resort(self.workspace) for each in self.histories
         )
         self.histories = [each.restarted() for each in exact]
         if (
@@ -200,19 +181,6 @@ class Fit:
         else:
             self.point, self.estimate = self.problem.origin(), self.problem.origin_objective
             self.idle_rounds = 0
-
-    def _gain_since(self, before: State, lowest: float) -> tuple[float, float]:
-        """Return the decades by which the worst gap has fallen, by its estimate or by descent.
-
-        An estimate that swings gains nothing by coming back to its ``lowest``, which is also
-        returned. A descent by more than an estimate shows only that the estimate was wrong.
-        """
-        k = int(np.argmax(self.estimate / self.incumbent.scale))
-        descent = before.point.objective - self.point.objective
-        lowest = lowest if descent.max() <= lowest else np.inf
-        gap = min(before.estimate[k], lowest)
-        left = min(self.estimate[k], max(gap - descent[k], gap / 2) if descent[k] <= gap else gap)
-        return math.log10(gap / left) if 0 < left < gap else 0.0, lowest
 
     def _keep(self, result: Result, audited: Audited, aim_share: float) -> None:
         point, always = result.point, self._is_budgeted
@@ -234,49 +202,42 @@ class Fit:
         self.idle_rounds = self.idle_rounds + 1 if idle else 0
 
     def _prove(self, result: Result, audited: Audited, history: History, aim: Floats) -> History:
-        """Try a proof if half of the classes are ready. A failure lowers the phase's aim."""
+        """Try a proof if the estimate is within the aim. A failure lowers the phase's aim."""
         incumbent, point = self.incumbent, audited.point
         allowed = incumbent.allowed + (point.objective - incumbent.objective)
         allowed -= audited.error + incumbent.error
-        aim = aim if self.polishes else history.aim_share * allowed
+        aim = aim if self.workspace.polishes else history.aim_share * allowed
+        can_step = not (history.phase is None or self.idle_rounds or self._is_budgeted)
         if history.phase is None or self.idle_rounds:  # it will come no nearer
             aim = np.maximum(aim, allowed)
-        ready = result.estimate <= aim
-        if not self.settings.tol or 2 * ready.sum() < len(ready) or incumbent.is_proved.all():
+        is_ready = (result.estimate <= aim) | incumbent.is_proved
+        if not (self.settings.tol and is_ready.all()) or incumbent.is_proved.all():
             return history
         self.preconditioner = self.workspace.prover(result.preconditioner)
-        bound = np.full(len(allowed), np.inf)
-        if result.inverse is not None and self.problem.penalty.has_ridge:
-            bound = bound_by_step(self.problem, result.inverse, point, allowed)
-        if not (bound <= allowed).all():
-            bound = np.fmin(bound, self._bound(point, allowed, np.flatnonzero(ready)))
-        self.incumbent = incumbent.bounded(audited, bound)
-        failed = ready & ~self.incumbent.is_proved
-        if not failed.any():
-            return history
-        reached = float(np.max((result.estimate / allowed)[failed]))
-        steepest = max(_FIRST_CUT * history.aim_share, _DEEPEST_CUT)
-        cut = float(np.fmax(np.fmin(np.min((allowed / bound)[failed]), 1.0) / 2, steepest))
-        return history._replace(aim_share=max(min(history.aim_share, reached) * cut, 1e-30))
-
-    def _bound(self, point: Point, allowed: Floats, chosen: Indices) -> Floats:
-        """Return bounds on the gaps, of some classes only if each needs a matrix of its own."""
-        problem, out = self.problem, np.full(len(allowed), np.inf)
-        shares_matrix = problem.loss.constant_curvature and not problem.penalty.has_kinks
-        if shares_matrix or len(chosen) == problem.count:
-            chosen = np.arange(problem.count)
-        else:
-            problem, point = problem.take(chosen), problem.take_point(point, chosen)
-        bound = bound_gap(problem, self.preconditioner, point, allowed[chosen])
-        has_factor = self.preconditioner.is_complete and not (
-            problem.loss.is_joint or problem.penalty.has_kinks
+        bound = bound_gap(
+            self.problem,
+            self.preconditioner,
+            point,
+            allowed,
+            inverse=result.inverse,
+            can_step=can_step,
         )
-        if has_factor and problem.penalty.has_ridge and (bound > point.objective).any():
-            # The factor may be too ill-conditioned to trust. The penalty alone needs none.
-            plain = bound_gap(problem, self.workspace.diagonal, point, allowed[chosen])
-            bound = np.fmin(bound, plain)
-        out[chosen] = bound
-        return out
+        self.incumbent = incumbent.bounded(audited, bound)
+        if not (failed := ~self.incumbent.is_proved).any():
+            return history
+
+        # The estimate was too hopeful. The phase must get below it, by twice what was missing.
+        reached = min(history.aim_share, float(np.max((result.estimate / allowed)[failed])))
+        missing = float(np.fmin(np.min((allowed / bound)[failed]), 1.0))
+        cut = max(missing / 2, _FIRST_CUT * history.aim_share, _DEEPEST_CUT)
+        share = max(reached * cut, 1e-30)
+        setback = history.aim_share / share
+        self.estimate = np.fmin(setback * self.estimate, self.incumbent.gap)
+        return history._replace(
+            aim_share=share,
+            spent=history.spent + self._proof_cost(),
+            lowest=setback * history.lowest,
+        )
 
     def _proof_cost(self) -> float:
         design, count = self.problem.design, self.problem.count
@@ -306,19 +267,6 @@ class Fit:
             if ((bound <= allowed) | (allowed == point.objective)).all():
                 break
         self.preconditioner = preconditioner
-
-    def take(self, chosen: Indices) -> "Fit":
-        """Return the fit of some classes. Its phases keep their history."""
-        part = copy.copy(self)
-        part.problem, part.point = (
-            self.problem.take(chosen),
-            self.problem.take_point(self.point, chosen),
-        )
-        part.numbers, part.estimate = self.numbers[chosen], self.estimate[chosen]
-        part.steps = self.steps[chosen]
-        part.incumbent = self.incumbent.take(part.problem, chosen)
-        part.histories = [history.take(self.problem, chosen) for history in self.histories]
-        return part
 
     def report(self) -> list[Round]:
         """Say where each class stands."""

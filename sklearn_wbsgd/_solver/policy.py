@@ -1,25 +1,17 @@
-"""Which phase comes next, judged by cost and gain alone."""
+"""Which phase comes next, judged by costs alone."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._phases.base import Phase, State
 from .._phases.catalogue import FAMILIES
-from .._problem.problem import Point, Problem
+from .._problem.point import Point
+from .._problem.problem import Problem
 from .._problem.workspace import Workspace
-from .._types import Indices
 
-#: A phase's pace is that of so many of its latest rounds.
-_PACE_ROUNDS = 3
-#: No gain at all counts as a gain of so many decades.
-_LEAST_GAIN = 1e-4
-#: A pace is not believed if it promises an end for less than this share of what has been spent.
-_LEAST_TRUST = 0.5
-#: Nor is it believed if it threatens more than all phases have spent. Each decade by which it is
-#: worse than that adds this share of what the phase has spent.
-_SLOWNESS_WEIGHT = 0.7
+#: A phase may cost this many times its first price before what it spends counts against it.
+_GRACE = 3
 #: Where batches were asked for, another phase must be this many times cheaper.
 _HANDICAP = 4
 #: A phase that costs less than this is taken without pricing the others.
@@ -35,8 +27,9 @@ class History(NamedTuple):
     fresh: Phase
     #: The phase as it is now, or None once it is spent.
     phase: Phase | None
-    #: The cost of each round, and the decades by which it lowered the estimate of the gap.
-    rounds: tuple[tuple[float, float], ...] = ()
+    #: What its rounds and its failed proofs have cost.
+    spent: float = 0.0
+    passes: float = 0.0
     #: Its estimates must be within this share of the allowed gap before a proof is tried.
     aim_share: float = 1.0
     #: Its price when it was first chosen.
@@ -48,15 +41,6 @@ class History(NamedTuple):
 
     def restarted(self) -> "History":
         return History(self.family, fresh=self.fresh, phase=self.fresh)
-
-    def take(self, problem: Problem, chosen: Indices) -> "History":
-        """Return the history of some of a problem's classes."""
-        phase: Phase | None = self.fresh
-        if self.fresh.shares_passes:
-            phase = self.phase and self.phase.take(problem, chosen)
-        share = len(chosen) / problem.count
-        rounds = tuple((share * cost, gain) for cost, gain in self.rounds)
-        return self._replace(phase=phase, rounds=rounds, promise=share * self.promise)
 
     def following(self, earlier: list["History"], point: Point, change: float) -> "History":
         """Return the history with its phase `Phase.following` that of its family in another fit."""
@@ -75,43 +59,32 @@ def candidates(workspace: Workspace, problem: Problem) -> list[History]:
     ]
 
 
-def expected_cost(history: History, state: State, total: float) -> float:
-    """Guess what a phase will cost from here on.
+def expected_cost(history: History, state: State) -> float:
+    """Return a phase's price, and what it has overspent.
 
-    That is its price until it has spent so much, and then what its pace suggests. The pace is
-    believed only within limits, set by what the phase has spent and by the ``total`` of all
-    phases. So a phase that stalls is left once the work done would have paid for part of the
-    next, and one that promises much and never arrives is not kept for ever.
+    So a phase that stalls is left once the work done would have paid for the next.
     """
-    price = np.inf if history.phase is None else history.phase.price(state)
-    if not history.rounds or price == np.inf or not history.fresh.has_pace:
-        return price
-    spent = sum(cost for cost, _ in history.rounds)
-    cost, gain = map(sum, zip(*history.rounds[-_PACE_ROUNDS:], strict=True))
-    left = state.decades * cost / max(gain, _LEAST_GAIN)
-    least = _LEAST_TRUST * spent
-    if spent < history.promise:
-        left, least = min(left, history.promise - spent), history.rounds[-1][0]
-    if left > total:  # such phases share the time, and the slow get less
-        return total + _SLOWNESS_WEIGHT * spent * math.log10(left / total)
-    return max(left, least)
+    if history.phase is None:
+        return np.inf
+    return history.phase.price(state) + max(history.spent - _GRACE * history.promise, 0.0)
 
 
 def choose(histories: list[History], state: State) -> int | None:
     """Return the place of the phase that should cost least, or None if none can run."""
-    total = sum(cost for history in histories for cost, _ in history.rounds)
+    has_begun = any(history.spent for history in histories)
     wants_batches = state.workspace.settings.asks_for_batches
-    best, least, begun = None, np.inf, set()
+    best, least, begun = None, (True, np.inf), set()
     for place, history in reversed(list(enumerate(histories))):
         if history.family in begun:  # where a strong preconditioner is slow, a weak one is slower
             continue
-        if history.rounds and history.phase is not None:
+        if history.spent and history.phase is not None:
             begun.add(history.family)
-        cost = expected_cost(history, state, total)
+        cost = expected_cost(history, state)
         if wants_batches and not history.fresh.draws_batches:
-            cost = _HANDICAP * cost if total else np.inf
-        if cost < least:
-            best, least = place, cost
-        if least < _NEGLIGIBLE_COST and not wants_batches:
+            cost = _HANDICAP * cost if has_begun else np.inf
+        # A phase that has made more passes than are left gives way to any other.
+        if cost < np.inf and (rank := (history.passes > state.passes_left, cost)) < least:
+            best, least = place, rank
+        if least < (False, _NEGLIGIBLE_COST) and not wants_batches:
             break
     return best

@@ -1,6 +1,6 @@
 """Dual coordinate ascent, which settles a chunk in a few sweeps once a stream is under way.
 
-It minimises Σ weight · loss(before - A d) + ½ Σ d²/gain, whose dual has no constraint.
+It minimises Σ weight · loss(y, before + A d) + ½ Σ d²/gain, whose dual has no constraint.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._losses.base import Losses
 from .._phases.ascent import sweeps
-from .._rows.table import Table
+from .._rows.matrix import Matrix
 from .._types import Floats
 
 #: A chunk gets so many passes before it goes to the solver's loop.
@@ -18,13 +18,20 @@ _MOST_PASSES = 80
 
 class Solved(NamedTuple):
     change: Floats
+    #: The scores after that change.
     after: Floats
     objective: float
     steps: int
 
 
 def ascend(
-    table: Table, losses: Losses, before: Floats, gain: Floats, norms: Floats, tol: float, most: int
+    matrix: Matrix,
+    losses: Losses,
+    before: Floats,
+    gain: Floats,
+    norms: Floats,
+    tol: float,
+    most: int,
 ) -> Solved | None:
     """Return the solution, or None if ``most`` passes do not prove it within ``tol``."""
     if not most:
@@ -37,11 +44,11 @@ def ascend(
         light=np.zeros(len(gain)),
         heavy=np.empty((3, 0)),
         dual=np.zeros(n_rows),
-        residual=np.empty(n_rows),
+        scores=np.empty(n_rows),
         order=np.flatnonzero(losses.weight),
     )
     objective, gap, steps, _ = sweeps.ascend(
-        table,
+        matrix,
         losses,
         before,
         columns,
@@ -52,7 +59,5 @@ def ascend(
         seed=1,
     )
     return (
-        Solved(iterate.light, iterate.residual, objective, steps)
-        if gap <= tol * objective
-        else None
+        Solved(iterate.light, iterate.scores, objective, steps) if gap <= tol * objective else None
     )

@@ -6,8 +6,8 @@ from scipy.linalg import blas
 
 from .._linalg.cholesky import factorise
 from .._proof.margins import NOISE_MARGIN
-from .._rows.table import Table
-from .._types import EPS, Floats, Matrix
+from .._rows.matrix import Matrix
+from .._types import EPS, Array, Floats
 from .summary import Summary
 
 #: Directions that nothing has decided yet are held by this share of a chunk's curvature.
@@ -24,28 +24,28 @@ class Coordinates:
     """
 
     def __init__(
-        self, table: Table, summary: Summary, floor: Floats, fit_intercept: bool, full: bool
+        self, matrix: Matrix, summary: Summary, floor: Floats, fit_intercept: bool, full: bool
     ) -> None:
-        self._table, self._factor, scatter = table, None, summary.scatter
-        away = summary.mean if table.shift is None else summary.mean - table.shift
+        self._matrix, self._factor, scatter = matrix, None, summary.scatter
+        away = summary.mean if matrix.shift is None else summary.mean - matrix.shift
         diagonal = floor.copy()
         diagonal[:-1] += np.abs(scatter.diagonal() if scatter.ndim == 2 else scatter)
         diagonal[:-1] += summary.mass * away * away
         diagonal[-1] = (diagonal[-1] + summary.mass) * fit_intercept
-        if table.shift is not None:  # a constant less its rounded mean is not quite zero
-            rounding = summary.mass * (NOISE_MARGIN * EPS * table.shift) ** 2
+        if matrix.shift is not None:  # a constant less its rounded mean is not quite zero
+            rounding = summary.mass * (NOISE_MARGIN * EPS * matrix.shift) ** 2
             diagonal[:-1] *= diagonal[:-1] > rounding
         #: One over each coordinate's curvature, or zero for one that cannot move.
         self.gain = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
         self._curvature = np.where(self.gain > 0, diagonal, 0.0)
         if full:
-            matrix = np.zeros((len(diagonal),) * 2)
-            matrix[:-1, :-1] = scatter if scatter.ndim == 2 else 0.0
+            hessian = np.zeros((len(diagonal),) * 2)
+            hessian[:-1, :-1] = scatter if scatter.ndim == 2 else 0.0
             if away.any():
                 ends = np.append(away, float(fit_intercept))
-                matrix += summary.mass * np.outer(ends, ends)
-            np.fill_diagonal(matrix, np.where(diagonal > 0, diagonal * (1 + FLOOR), 1))
-            self._factor, self._curvature = factorise(matrix), matrix
+                hessian += summary.mass * np.outer(ends, ends)
+            np.fill_diagonal(hessian, np.where(diagonal > 0, diagonal * (1 + FLOOR), 1))
+            self._factor, self._curvature = factorise(hessian), hessian
 
     def times(self, change: Floats) -> Floats:
         """Return the gradient of ½‖v‖² at a change of coefficients."""
@@ -64,10 +64,10 @@ class Coordinates:
             return v * np.sqrt(self.gain)
         return blas.dtrsv(self._factor.upper, v) * self._factor.scale * (self.gain > 0)
 
-    def rows(self) -> Matrix:
+    def rows(self) -> Array:
         """Return the rows of A in terms of v."""
-        table = self._table
-        if self._factor is None and table.is_sparse:
-            whole = sparse.hstack([table.matrix, np.ones((table.n_rows, 1))], format="csr")
+        matrix = self._matrix
+        if self._factor is None and matrix.is_sparse:
+            whole = sparse.hstack([matrix.values, np.ones((matrix.n_rows, 1))], format="csr")
             return whole @ sparse.diags(np.sqrt(self.gain))
-        return self.whiten(table.block_of())
+        return self.whiten(matrix.to_dense())

@@ -11,7 +11,7 @@ from .._rows.sparse_input import without_duplicates
 from .._runtime.threads import Memo, split
 from .._solver.loop import Fit
 from .._solver.report import Round, Status
-from .._types import Codes, Floats, Matrix, Strength
+from .._types import Array, Codes, Floats, Strength
 from .joint import absorb_jointly
 from .summary import Summary, summarise
 from .update import Request, Stream, absorb
@@ -110,7 +110,7 @@ class Recorder:
         return self._numbers | {"mean": mean, "scatter": scatter, "objective": objective}
 
 
-def keeps_matrix(stored: Stored, X: Matrix) -> bool:
+def keeps_matrix(stored: Stored, X: Array) -> bool:
     """Whether the summaries are to be whole matrices after a chunk like X."""
     count, width = stored["mean"].shape
     widest = _WIDEST_SPARSE if sparse.issparse(X) else _WIDEST_DENSE
@@ -119,7 +119,7 @@ def keeps_matrix(stored: Stored, X: Matrix) -> bool:
 
 
 def absorb_chunk(
-    chunk: tuple[Matrix, Codes, Floats],
+    chunk: tuple[Array, Codes, Floats],
     encoding: Encoding,
     coef: Floats,
     stored: Stored,

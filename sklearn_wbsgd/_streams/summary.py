@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._losses.base import Loss, dual_step
+from .._losses.base import Loss
 from .._preconditioners.base import moments_of
-from .._problem.problem import RowValues
-from .._rows.base import Chunk
+from .._rows.blocks import rowwise
 from .._rows.bulk import QUANTILE_SAMPLE
-from .._runtime.compile import kernel
+from .._rows.chunk import Chunk
+from .._runtime.namespace import namespace
 from .._solver.loop import Fit
-from .._types import Floats
+from .._types import Array, Floats
 
 #: ``fit`` keeps whole matrices of up to so many numbers, since a stream may never come.
 _LARGEST_AFTER_FIT = 2**18
@@ -71,46 +71,20 @@ def typical_width(loss: Loss, residual: Floats) -> float:
     return 0.5 * float(np.median(sizes) or sizes.mean())
 
 
-def curvatures(
-    loss: Loss, target: Floats, weight: Floats, residual: Floats, width: Floats | float
-) -> Floats:
-    """Return each row's weighted curvature, averaged over two widths about its residual."""
-    out = np.zeros(len(target))
-    _spread(
-        loss,
-        target,
-        weight,
-        residual,
-        np.atleast_1d(width),
-        _FAR_SHARE,
-        _FAR_WIDTH,
-        out,
-    )
-    return out
+def curvatures(loss: Loss, y: Array, weight: Array, score: Array, width: Array) -> Array:
+    """Return each row's weighted curvature, averaged over two widths about its score.
 
+    Under a joint loss, it is each class's own, raised as `joint` explains.
+    """
+    xp = namespace(score)
+    if loss.is_joint:
+        sizes, count = xp.abs(loss.slope(y, score)), score.shape[0]
+        return sizes * xp.maximum(1 - sizes, 0.0) * (weight * (count / (count - 1)))
 
-@kernel
-def _spread(
-    loss: Loss,
-    target: Floats,
-    weight: Floats,
-    residual: Floats,
-    widths: Floats,
-    far_share: float,
-    far_width: float,
-    out: Floats,
-) -> None:
-    for i in range(len(out)):
-        y, r, width = target[i], residual[i], widths[min(i, len(widths) - 1)]
-        for share, reach in (1 - far_share, width), (far_share, far_width * width):
-            rise = dual_step(loss, y, r + reach, 0.0, 0.0) - dual_step(loss, y, r - reach, 0.0, 0.0)
-            out[i] += share * weight[i] * rise / (2 * reach) if reach > 0.0 else 0.0
+    def over(reach: Array) -> Array:
+        return (loss.slope(y, score - reach) - loss.slope(y, score + reach)) / (2 * reach + 1e-300)
 
-
-def joint_curvatures(dual: Floats, weight: Floats) -> Floats:
-    """Return each class's weighted curvatures, raised as `joint` explains."""
-    sizes = np.abs(dual)
-    return sizes * np.maximum(1 - sizes, 0.0) * (weight * (len(dual) / (len(dual) - 1)))
+    return weight * ((1 - _FAR_SHARE) * over(width) + _FAR_SHARE * over(_FAR_WIDTH * width))
 
 
 def summarise(fit: Fit) -> list[tuple[Summary, float]]:
@@ -126,32 +100,29 @@ def summarise(fit: Fit) -> list[tuple[Summary, float]]:
         moments = workspace.known_gram() if full else np.array([design.sums, design.squares])
         return [(Summary.of(constant * moments, design.shift, full), MARGIN_WIDTH)] * count
 
-    widths = np.full(count, MARGIN_WIDTH)
+    width, (y, scores, _) = MARGIN_WIDTH, fit.point.values
     if not loss.is_margin:
-        stride = 1 + design.n_rows // QUANTILE_SAMPLE
-        samples = np.hstack(rows.total(_sample, fit.point.values, stride=stride))
-        widths = np.array([typical_width(loss, sample) for sample in samples])
-        widths = np.where(widths > 0, widths, problem.spread / 2)
-    weights, counts = rows.update(
-        _curvatures, problem.targets, fit.point.values, loss=loss, widths=widths
-    )
+        sample = rows.total(_sample, y, scores, stride=1 + design.n_rows // QUANTILE_SAMPLE)
+        width = typical_width(loss, np.concatenate(sample)) or problem.spread[0] / 2
+    weights = rows.defer(_curvatures, y, scores, loss=loss, width=width)
     if full:
+        counts = rows.total(_counts, weights := design.stored(weights))
         every = workspace.sketch.gram(weights, counts, None, False).matrices
     else:
         every = list(rows.total(moments_of, weights))
-    return list(zip((Summary.of(own, design.shift, full) for own in every), widths, strict=True))
+    return [(Summary.of(own, design.shift, full), width) for own in every]
 
 
-def _sample(chunk: Chunk, values: RowValues, *, stride: int) -> list[Floats]:
-    return [values.residual[:, chunk.index[::stride]]]
+@rowwise
+def _sample(chunk: Chunk, y: Array, score: Array, *, stride: int) -> list[Array]:
+    return [(y - score)[0, :][chunk.weight > 0][::stride]]
 
 
-def _curvatures(
-    chunk: Chunk, target: Floats, values: RowValues, *, loss: Loss, widths: Floats
-) -> tuple[Floats, Floats]:
-    lines = zip(target, values.residual, widths, strict=True)
-    if loss.is_joint:
-        out = joint_curvatures(values.dual, chunk.weight)
-    else:
-        out = np.array([curvatures(loss, y, chunk.weight, r, width) for y, r, width in lines])
-    return out, np.count_nonzero(out, axis=1)
+@rowwise
+def _curvatures(chunk: Chunk, y: Array, score: Array, *, loss: Loss, width: float) -> Array:
+    return curvatures(loss, y, chunk.weight, score, width)
+
+
+@rowwise
+def _counts(_: Chunk, weights: Array) -> Array:
+    return namespace(weights).count_nonzero(weights, axis=1)

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._rows.base import Chunk, Rows, added
-from .._runtime.threads import heed
+from .._rows.base import Rows
+from .._rows.chunk import Chunk
+from .._runtime.threads import added, heed
 from .._types import Floats, Indices
 from .influence import ARRAYS_HELD, Block, Influence, RowSums, UnitSums, by_score, unit_sums
 from .inverse import Inverse
@@ -85,8 +86,8 @@ def influence_of_clusters(
     )
     for portion in clusters.portions:
         more, parts = rows.total(_parts, clusters.members, request=request, portion=portion)
-        row_sums = added([row_sums, more])
-        unit_totals = added([unit_totals, _of_parts(parts, request)])
+        row_sums = added(row_sums, more)
+        unit_totals = added(unit_totals, _of_parts(parts, request))
     covariance, units = unit_totals
     return Influence(covariance * np.outer(scale, scale), RowSums(*row_sums), UnitSums(*units))
 
@@ -141,7 +142,7 @@ def _read(chunk: Chunk, index: Indices, request: _Request) -> tuple[Any, _Batch]
     for part in others:
         heed()
         more, own = _read_at_once(chunk, index[:, part], request)
-        row_sums, found = added([row_sums, more]), found.joined(own)
+        row_sums, found = added(row_sums, more), found.joined(own)
         if found.roots.shape[1] > 2 * found.roots.shape[2]:  # sooner would gain too little
             found = found.shortened()
     return row_sums, found

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._types import Flags
 from .curvature import Curvature
-from .likelihoods import Huber, Quantile
+from .likelihoods import Quantile, Smooth
 from .sandwich import Sandwich
 
 #: An error by "hc1" needs more effective rows or clusters than this.
@@ -91,7 +91,7 @@ def doubts(
                 "Too few rows lie near or beyond the fitted quantile, so the standard errors "
                 "cannot be trusted. Use more rows, fewer columns, or a more central quantile."
             )
-    elif isinstance(likelihood, Huber) and likelihood.counts_rows and has_few_curved:
+    elif isinstance(likelihood, Smooth) and likelihood.counts_rows and has_few_curved:
         yield (
             "Too few residuals are within epsilon for so many coefficients, so the standard errors "
             "cannot be trusted. Use a larger epsilon, or loss='absolute_error'."

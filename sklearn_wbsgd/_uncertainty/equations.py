@@ -1,16 +1,19 @@
 """A fitted model as equations on some rows, and whether it was fitted to those rows."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._estimator.training import Training
+from .._input.targets import Targets
 from .._input.validation import LARGEST
+from .._losses.deviance import Deviance
 from .._penalties.penalty import Penalty
 from .._rows.design import Design
 from .._types import EPS, Floats
 from .kernel import adapted_kernel, textbook_kernel, window_about
-from .likelihoods import Huber, Likelihood, Logit, Quantile, Tweedie
+from .likelihoods import Likelihood, Logit, Quantile, Smooth
 from .stretches import Equation
 from .sums import Sums
 
@@ -54,16 +57,15 @@ def equations(
     if len(encoding.offsets) != len(coef):
         raise ValueError(f"y has {len(encoding.offsets)} target(s), but the model has {len(coef)}.")
 
+    if isinstance(encoding, Targets):
+        encoding = replace(encoding, epsilon=np.atleast_1d(model.epsilon_))
     found = []
     for number, own in enumerate(coef[:, None]):
         likelihood: Likelihood
-        if model._has_log_link:
-            dispersion = 2.0 if model.loss == "poisson" else None
-            likelihood = Tweedie(number, model._fitted_power, encoding.offsets[number], dispersion)
-        elif model.loss == "squared_error":
-            likelihood = Huber(number, epsilon=np.inf)
-        elif model.loss == "huber":
-            likelihood = Huber(number, epsilon=np.atleast_1d(model.epsilon_)[number])
+        if (loss := encoding.loss(number)).smoothing:
+            if isinstance(loss, Deviance):  # these scores are the user's
+                loss = loss._replace(offset=0.0)
+            likelihood = Smooth(loss, number, dispersion=2.0 if model.loss == "poisson" else None)
         else:
             residual, weight = training.residuals(encoding, number, own[0]).gathered()
             level = encoding.quantile[number]

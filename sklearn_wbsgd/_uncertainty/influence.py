@@ -60,15 +60,15 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, rows: Stretch, step: Floats) -> "Block":
-        values, contrasts = rows.table.block_of(), Contrasts.of(rows.terms)
+        values, contrasts = rows.matrix.to_dense(), Contrasts.of(rows.terms)
         steps = contrasts.from_scores((values @ step.T)[:, :, None])[:, :, 0]
         return cls(rows, values, contrasts, steps)
 
     def times(self, matrix: Floats) -> Floats:
         """Return rows by scores by the columns of a matrix that `by_score` has arranged."""
         flat = matrix.reshape(len(matrix), -1)
-        if self.rows.table.is_sparse:
-            product = self.rows.table.matrix @ flat[:-1]
+        if self.rows.matrix.is_sparse:
+            product = self.rows.matrix.values @ flat[:-1]
             product += flat[-1]
         else:
             product = self.values @ flat

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import norm
 
+from .._input.pinball import weighted_quantiles
 from .._types import Floats
 
 #: A residual within this share of the textbook kernel's width lies on the fitted quantile.
@@ -42,7 +43,7 @@ def textbook_kernel(residual: Floats, weight: Floats, window: Floats, rounding: 
 
     A normal law with the spread of the residuals turns the window into the units of y.
     """
-    lower, upper = _quantiles(residual, weight, np.array([0.25, 0.75]))
+    lower, upper = weighted_quantiles(residual, weight, np.array([0.25, 0.75]))
     deviation = np.cov(residual, aweights=weight, ddof=0) ** 0.5
     spread = min(deviation, (upper - lower) / (2 * ndtri(0.75))) or deviation
     width = max(float(spread * np.ptp(ndtri(window)) / 3**0.5), rounding)
@@ -59,11 +60,5 @@ def adapted_kernel(residual: Floats, weight: Floats, window: Floats, textbook: K
     is_noise = np.abs(residual) > textbook.exact
     if not is_noise.any():
         return textbook
-    lower, upper = _quantiles(residual[is_noise], weight[is_noise], window) / 3**0.5
+    lower, upper = weighted_quantiles(residual[is_noise], weight[is_noise], window) / 3**0.5
     return textbook._replace(below=max(-lower, textbook.exact), above=max(upper, textbook.exact))
-
-
-def _quantiles(values: Floats, weight: Floats, levels: Floats) -> Floats:
-    order = np.argsort(values)
-    below = np.cumsum(weight[order])
-    return values[order[np.searchsorted(below / below[-1], levels)]]

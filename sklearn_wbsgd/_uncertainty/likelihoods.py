@@ -1,6 +1,7 @@
 """What each loss says about the noise in a row.
 
-The solver's losses do not serve here. They know nothing of variances, and give a kink no curvature.
+Values, slopes and curvatures are the loss's own. It knows nothing of variances, and gives a kink no
+curvature.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from .._input.amounts_score import deviances
+from .._losses.base import Loss
+from .._losses.catalogue import named
+from .._losses.softmax import Softmax
 from .._types import Flags, Floats
 from .kernel import Kernel
 
@@ -42,30 +45,32 @@ class RowTerms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Huber:
-    """Huber's loss, which is the squared error if ``epsilon`` is infinite."""
+class Smooth:
+    """A regressor's loss that has a curvature."""
 
+    loss: Loss
     column: int
-    epsilon: float
+    #: It is 2 for the Poisson loss, and otherwise None, to be estimated from the residuals.
+    dispersion: float | None = None
 
-    #: It is estimated from the residuals.
-    dispersion = None
-    #: Whether y is the score plus noise.
-    is_additive = True
+    @property
+    def is_additive(self) -> bool:
+        """Whether y is the score plus noise."""
+        return self.loss.is_additive
 
     @property
     def counts_rows(self) -> bool:
         """Whether the curvature is a count of the rows near the fit, with a noise of its own."""
-        return self.epsilon < np.inf
+        return self.loss.is_piecewise and not self.loss.constant_curvature
 
     def terms(self, codes: Floats, scores: Floats) -> RowTerms:
-        residual = codes[:, self.column] - scores
-        pulled_in = np.clip(residual, -self.epsilon, self.epsilon)
+        loss, y = self.loss, codes[:, self.column]
+        # Under a log link, that variance is the curvature at the row's own mean.
+        variance = (
+            np.ones(scores.shape) if self.is_additive else loss.curvature(np.exp(scores), scores)
+        )
         return RowTerms(
-            loss=(pulled_in * (2 * residual - pulled_in))[0],
-            slope=2 * pulled_in,
-            curvature=2.0 * (pulled_in == residual),
-            variance=np.ones(scores.shape),
+            loss.value(y, scores)[0], loss.slope(y, scores), loss.curvature(y, scores), variance
         )
 
 
@@ -87,9 +92,9 @@ class Quantile:
         return self.factor**2 * self.quantile * (1 - self.quantile)
 
     def terms(self, codes: Floats, scores: Floats) -> RowTerms:
-        residual = codes[:, self.column] - scores
+        residual = (y := codes[:, self.column]) - scores
         return RowTerms(
-            loss=self.factor * (residual * (self.quantile - (residual < 0)))[0],
+            loss=self.factor * named("quantile", self.quantile).value(y, scores)[0],
             slope=self.factor * (self.quantile - ndtr(-residual / self.kernel.exact)),
             curvature=self.factor * self.kernel.density(residual),
             variance=np.ones(scores.shape),
@@ -107,33 +112,6 @@ class Quantile:
 
 
 @dataclass(frozen=True)
-class Tweedie:
-    """A deviance, whose codes are those of `Amounts`."""
-
-    column: int
-    power: float
-    #: The code that stands for a y of zero.
-    zero: float
-    #: It is 2 for the Poisson loss, and otherwise None, to be estimated.
-    dispersion: float | None
-
-    is_additive = False
-    counts_rows = False
-
-    def terms(self, codes: Floats, scores: Floats) -> RowTerms:
-        own = codes[:, self.column]
-        logs = np.where(own == self.zero, -np.inf, own)
-        observed = 2 * np.exp(logs + (1 - self.power) * scores)
-        expected = 2 * np.exp((2 - self.power) * scores)
-        return RowTerms(
-            loss=deviances(logs, scores[0], self.power),
-            slope=observed - expected,
-            curvature=(self.power - 1) * observed + (2 - self.power) * expected,
-            variance=expected,
-        )
-
-
-@dataclass(frozen=True)
 class Logit:
     """The log loss of two or more classes, in the scores of the others less that of the first."""
 
@@ -142,20 +120,15 @@ class Logit:
     counts_rows = False
 
     def terms(self, codes: NDArray[Any], scores: Floats) -> RowTerms:
-        # SciPy's log_softmax would round the loss of a nearly certain row to zero.
-        logs, rows = np.pad(scores, [(1, 0), (0, 0)]), np.arange(len(codes))
-        logs -= logs.max(axis=0)
-        others = np.exp(logs)
-        others[logs.argmax(axis=0), rows] = 0.0
-        logs -= np.log1p(others.sum(axis=0))
-        chances = np.exp(logs)
-        own, rest = chances[1:], -np.expm1(logs[1:])
-        is_label = codes == np.arange(1, len(logs))[:, None]
+        loss, scores = Softmax(), np.concatenate([np.zeros((1, len(codes))), scores])
+        y = 1.0 * (codes == np.arange(len(scores))[:, None])
+        chances = loss.curvature(y, scores)
+        variances = loss.variances(chances)[1:]
         return RowTerms(
-            loss=-logs[codes, rows],
-            slope=np.where(is_label, rest, -own),
-            curvature=own * rest,
-            variance=own * rest,
+            loss=loss.value(y, scores)[0],
+            slope=loss.slope(y, scores)[1:],
+            curvature=variances,
+            variance=variances,
             chances=chances,
         )
 
@@ -173,4 +146,4 @@ class Uniform:
         return RowTerms(loss=zeros[0], slope=zeros, curvature=ones, variance=ones)
 
 
-Likelihood = Huber | Quantile | Tweedie | Logit | Uniform
+Likelihood = Smooth | Quantile | Logit | Uniform

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._rows.base import Chunk, PerChunk, Rows
-from .._rows.design import working_memory
+from .._rows.base import Rows
+from .._rows.blocks import PerChunk
+from .._rows.chunk import Chunk
+from .._runtime.memory import working_memory
 from .._types import Indices
 from .stretches import cut
 

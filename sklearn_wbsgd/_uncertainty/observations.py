@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows.base import Chunk, Rows, added
+from .._rows.base import Rows
+from .._rows.chunk import Chunk
+from .._runtime.threads import added
 from .._types import Floats
 from .influence import ARRAYS_HELD, Block, Influence, RowSums, UnitSums, by_score, unit_sums
 from .inverse import Coordinates, Inverse
@@ -53,10 +55,10 @@ def _of_stretch(rows: Stretch, *, request: _Request) -> tuple[Any, ...]:
     for part in cut(len(rows.weight), length):
         slope, own = _of_block(Block.of(rows.part(part), request.step), request)
         slopes.append(slope)
-        sums = own if sums is None else added([sums, own])
+        sums = own if sums is None else added(sums, own)
     slope = np.concatenate(slopes).T
     squares = slope**2 if request.is_jackknife else rows.terms.squared_slope
-    return products(rows.table, rows.weight * rows.emphasis, squares, slope, sign=1.0), sums
+    return products(rows.matrix, rows.weight * rows.emphasis, squares, slope, sign=1.0), sums
 
 
 def _of_block(block: Block, request: _Request) -> tuple[Floats, tuple[RowSums, UnitSums]]:

@@ -1,13 +1,15 @@
 """Reading a chunk in stretches of rows, each of which is read from X only once."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._rows.base import Chunk, added
-from .._rows.table import Table
-from .._runtime.threads import heed, parallel_map, split
+from .._rows.chunk import Chunk
+from .._rows.matrix import Matrix
+from .._rows.sparse import matrix_of
+from .._runtime.threads import added, heed, parallel_map, split
 from .._types import Floats, Indices
 from .likelihoods import Likelihood, RowTerms
 
@@ -36,7 +38,7 @@ class Equation(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    table: Table
+    matrix: Matrix
     terms: RowTerms
     #: A row's weight is the ``counts`` of its observations, times the ``emphasis`` of each.
     weight: Floats
@@ -47,19 +49,19 @@ class Stretch(NamedTuple):
 
     @classmethod
     def of(cls, chunk: Chunk, index: Indices, equation: Equation) -> "Stretch":
-        table, weight, codes = chunk.table.take(index), chunk.weight[index], chunk.codes[index]
-        terms = equation.likelihood.terms(codes, table.times(equation.coef))
+        matrix, weight, codes = chunk.matrix.take(index), chunk.weight[index], chunk.codes[index]
+        terms = equation.likelihood.terms(codes, matrix.times(equation.coef))
         if equation.basis is not None:
-            table = Table.of(table.block_of() @ equation.basis[:, :-1])
+            matrix = matrix_of(matrix.to_dense() @ equation.basis[:, :-1])
         factors, ones = equation.class_factors, np.ones(len(index))
         given = weight if factors is None else weight / factors[codes]
         counts = given if equation.weighting == "counts" else ones
         precision = given if equation.weighting == "precision" else ones
-        return cls(table, terms, weight, counts, emphasis=weight / counts, precision=precision)
+        return cls(matrix, terms, weight, counts, emphasis=weight / counts, precision=precision)
 
     def part(self, rows: slice) -> "Stretch":
         return Stretch(
-            table=Table.of(self.table.matrix[rows], self.table.shift),
+            matrix=self.matrix.take(rows),
             terms=self.terms.part(rows),
             weight=self.weight[rows],
             counts=self.counts[rows],
@@ -86,17 +88,17 @@ def total_of(sums_of: Callable[[T], Any], items: Sequence[T], equation: Equation
         for item in items[piece]:
             heed()
             own = sums_of(item)
-            total = own if total is None else added([total, own])
+            total = own if total is None else added(total, own)
         return total
 
     pieces = split(len(items), min(_MOST_PIECES, _MOST_SUMMED // equation.coef.size**2))
-    return added(parallel_map(run, pieces))
+    return reduce(added, parallel_map(run, pieces))
 
 
 def over_stretches(sums_of: Callable[[Stretch], Any], chunk: Chunk, equation: Equation) -> Any:
     """Add up ``sums_of`` each stretch of a chunk's rows."""
     count, width = equation.coef.shape
-    row_size = count + (chunk.table.row_cost if equation.basis is None else width)
+    row_size = count + (chunk.matrix.row_cost if equation.basis is None else width)
     return total_of(
         lambda part: sums_of(Stretch.of(chunk, chunk.index[part], equation)),
         cut(len(chunk.index), stretch_length(equation, row_size)),

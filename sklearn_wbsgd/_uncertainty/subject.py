@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._estimator.base import WeightedBatchModel
 from .._estimator.outcome import ABSENT_SCORE
 from .._input import validation as check
-from .._rows.design import working_memory
+from .._runtime.memory import working_memory
 from ..svc import WeightedBatchSVC
 
 #: A table holds at most about so many matrices of all pairs of coefficients.

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._rows.base import Chunk, Rows
+from .._rows.base import Rows
+from .._rows.chunk import Chunk
 from .._rows.gram import gram
-from .._rows.table import Table
+from .._rows.matrix import Matrix
 from .._types import Floats
 from .stretches import Equation, Stretch, over_stretches
 
@@ -47,21 +48,21 @@ def _of_chunk(chunk: Chunk, *, equation: Equation, is_classical: bool) -> tuple[
 
 
 def _of_stretch(rows: Stretch, *, is_classical: bool) -> Sums:
-    table, terms, weight = rows.table, rows.terms, rows.weight
+    matrix, terms, weight = rows.matrix, rows.terms, rows.weight
     squared_weight, squares = weight * rows.emphasis, terms.squared_slope
     diagonal = terms.variance if is_classical else terms.curvature
     coupling = None if terms.chances is None else terms.chances[1:]
-    hessian = products(table, weight, diagonal, coupling, sign=-1.0)
+    hessian = products(matrix, weight, diagonal, coupling, sign=-1.0)
     if not is_classical:
         meat = np.zeros(())
     elif (rows.emphasis == rows.precision).all():  # the same sum again
         meat = hessian
     else:
-        meat = products(table, squared_weight / rows.precision, diagonal, coupling, sign=-1.0)
+        meat = products(matrix, squared_weight / rows.precision, diagonal, coupling, sign=-1.0)
     return Sums(
         hessian=hessian,
         meat=meat,
-        descent=table.transposed_times(weight * terms.slope),
+        descent=matrix.transposed_times(weight * terms.slope),
         loss=float(weight @ terms.loss),
         n_rows=float(rows.counts.sum()),
         n_on_kink=0.0 if terms.is_on_kink is None else float(rows.counts @ terms.is_on_kink),
@@ -74,17 +75,17 @@ def _of_stretch(rows: Stretch, *, is_classical: bool) -> Sums:
     )
 
 
-def products(table: Table, weight: Floats, diagonal: Floats, factors: Any, sign: float) -> Floats:
+def products(matrix: Matrix, weight: Floats, diagonal: Floats, factors: Any, sign: float) -> Floats:
     """Return the weighted sum over the rows x of W ⊗ xxᵀ, for a matrix W of each row's scores.
 
     W has the given ``diagonal``. Its other entries are ``sign`` times two of the ``factors``.
     """
-    count, width = len(diagonal), table.n_columns + 1
+    count, width = len(diagonal), matrix.n_columns + 1
     out = np.zeros((count, width, count, width))
     for one, other in combinations_with_replacement(range(count), 2):
         entry = diagonal[one] if one == other else sign * factors[one] * factors[other]
         for side in 1.0, -1.0:  # a Gram matrix takes no negative weights
             if (own := np.maximum(side * weight * entry, 0.0)).any():
-                out[one, :, other] += side * gram(table, own[None])[0]
+                out[one, :, other] += side * gram(matrix, own)
         out[other, :, one] = out[one, :, other]
     return out.reshape(count * width, -1)

@@ -12,7 +12,7 @@ from .generator import FIRST_DEVIANCE, FIRST_STREAM, FIRST_WIDE, generate
 from .verdict import judge
 
 #: Between them, these problems reach every phase.
-REACHING = [1000, 1003, 1006, 1026, 1063, 1066, 1100, 1133, 1256]
+REACHING = [1000, 1003, 1006, 1012, 1026, 1063, 1066, 1100, 1133, 1256]
 #: This one is an ordinary problem.
 TIDY = 261
 #: Each of these has shown a fault.

@@ -11,7 +11,7 @@ from sklearn_wbsgd._batching import spread
 from sklearn_wbsgd._batching.metric import Metric
 from sklearn_wbsgd._batching.partition import from_labels
 from sklearn_wbsgd._batching.products import WeightedRows, inner_products
-from sklearn_wbsgd._rows.table import Table
+from sklearn_wbsgd._rows.sparse import matrix_of
 
 from ..helpers import model_for, target_for
 from ..reference import assert_optimal
@@ -74,7 +74,7 @@ def test_inner_products_in_a_metric(rng, container, heavy):
     width = 5 * light.any()
     metric = Metric(heavy, directions, light[:width], center[:width])
     groups = from_labels(rng.integers(4, size=30))
-    rows = WeightedRows.of(Table.of(container(X)), weight, np.arange(30), metric)
+    rows = WeightedRows.of(matrix_of(container(X)), weight, np.arange(30), metric)
     found = np.split(inner_products(rows, metric, groups), groups.bounds[1:-1])
     root = np.c_[(X - center) * light**0.5, np.c_[X, np.ones(30)][:, heavy] @ directions.T]
     for index, products in zip(np.split(groups.order, groups.bounds[1:-1]), found, strict=True):

@@ -17,16 +17,16 @@ POWERS = st.sampled_from([1.0, 1.001, 1.3, 1.5, 1.9, 2.0])
 
 
 class Row:
-    """One row, whose target of zero stands for a y of zero."""
+    """One row, by the logarithm of its y less the offset. None stands for a y of zero."""
 
     def __init__(self, power, target, score):
-        self.power, self.target, self.score = power, target or 0.1 * (power == 2), score
-        self.y = np.exp(self.target + OFFSET) * (self.target != 0)
-        self.loss = Deviance.of(
-            power, OFFSET, Summary(1.0, least=self.y, least_positive=1.0, greatest=self.y)
-        )
-        self.place = self.target, self.target - score
-        self.slope = self.loss.dual_step(*self.place, 0.0, 0.0)
+        self.power, self.score = power, score
+        self.y = 1.0 * (power == 2) if target is None else np.exp(target + OFFSET)
+        self.loss = Deviance(power, OFFSET, Summary(1.0, self.y, 1.0, greatest=self.y))
+
+    @np.errstate(all="ignore")
+    def __call__(self, method, *more):
+        return getattr(self.loss, method)(*np.array([self.y, self.score, *more])[:, None])[0]
 
     def slope_at(self, score):
         mean = np.exp(score + OFFSET)
@@ -35,17 +35,12 @@ class Row:
     def value_at(self, score):
         return float(deviances(self.power, self.y, score + OFFSET))
 
-    def gap(self, dual):
-        return self.loss.gap(*self.place, dual, self.slope)
-
     def true_gap(self, dual):
         best = brentq(lambda score: self.slope_at(score) - dual, -300, 300, xtol=1e-14)
         return self.value_at(self.score) - self.value_at(best) + dual * (self.score - best)
 
 
-rows = st.builds(
-    Row, POWERS, st.just(0.0) | st.floats(-6, 6, allow_subnormal=False), st.floats(-6, 6)
-)
+rows = st.builds(Row, POWERS, st.none() | st.floats(-6, 6, allow_subnormal=False), st.floats(-6, 6))
 
 
 @settings(max_examples=300)
@@ -53,44 +48,32 @@ rows = st.builds(
 def test_the_value_and_its_derivatives(row):
     curvature = (row.slope_at(row.score - 1e-5) - row.slope_at(row.score + 1e-5)) / 2e-5
     theirs = mean_tweedie_deviance([row.y], [np.exp(row.score + OFFSET)], power=row.power)
-    assert_allclose(row.gap(0.0), row.value_at(row.score), rtol=1e-10, atol=1e-20)
-    assert_allclose(row.gap(0.0), theirs, rtol=1e-9, atol=1e-9)
-    assert_allclose(row.slope, row.slope_at(row.score), rtol=1e-12, atol=1e-11)
-    own = row.loss.curvature(*row.place, row.slope) / row.loss.smoothing
+    assert_allclose(row("value"), row.value_at(row.score), rtol=1e-10, atol=1e-20)
+    assert_allclose(row("value"), theirs, rtol=1e-9, atol=1e-9)
+    assert_allclose(row("slope"), row.slope_at(row.score), rtol=1e-12, atol=1e-11)
+    own = row("curvature")
     assert_allclose(own, curvature, rtol=1e-4)
-    assert own <= row.loss.curvature_bound(row.gap(0.0), reach=0.0)
+    assert own <= row.loss.curvature_bound(row("value"), reach=0.0)
 
 
 @settings(max_examples=500)
 @given(rows, st.floats(-8, 8))
 def test_the_gap_is_never_understated_and_is_exact_for_one_exponential(row, other):
     dual = row.slope_at(other)
-    true, rounding = row.true_gap(dual), 1e-10 * (1 + abs(dual) + row.gap(0.0))
-    assert row.gap(dual) >= true - rounding
+    true, rounding = row.true_gap(dual), 1e-10 * (1 + abs(dual) + row("value"))
+    assert row("gap", dual) >= true - rounding
     if row.power in (1, 2) or not row.y:
-        assert row.gap(dual) <= true + rounding
+        assert row("gap", dual) <= true + rounding
     elif abs(other - row.score) < 0.1:
-        assert row.gap(dual) <= 1.1 * true + rounding
-
-
-@settings(max_examples=500)
-@given(rows, st.floats(-1, 1), st.floats(-0.999, 0.999))
-def test_a_move_within_its_room_costs_no_more_than_the_proof_pays(row, away, share):
-    loss, dual = row.loss, row.slope_at(row.score + away)
-    if room := loss.room(*row.place, dual):
-        move, curvature = share * room, loss.curvature(*row.place, dual) / loss.smoothing
-        price = abs(move * loss.surplus(*row.place, dual)) + move**2 / (
-            2 * loss.steadiness * curvature
-        )
-        assert row.true_gap(dual + move) <= row.gap(dual) + price + 1e-10 * (1 + row.gap(0.0))
+        assert row("gap", dual) <= 1.1 * true + rounding
 
 
 @pytest.mark.parametrize("power", [1.0, 1.5, 2.0])
 @pytest.mark.parametrize("score", [-1e9, -800.0, 800.0, 1e9])
-@pytest.mark.parametrize("target", [0.0, -700.0, 3.0])
+@pytest.mark.parametrize("target", [None, -700.0, 3.0])
 def test_a_wild_score_gives_finite_numbers(power, target, score):
     with np.errstate(over="ignore", under="ignore"):
         row = Row(power, target, score)
-        assert abs(row.slope) <= CEILING
-        assert 0 <= row.gap(0.0) <= 2 * CEILING
-        assert 0 <= row.gap(row.slope / 2) < np.inf
+        assert abs(row("slope")) <= CEILING
+        assert 0 <= row("value") <= 2 * CEILING
+        assert 0 <= row("gap", row("slope") / 2) < np.inf

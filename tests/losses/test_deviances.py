@@ -210,7 +210,7 @@ def test_a_constant_rate_that_is_fitted_exactly_scores_one(loss, rate):
         {"fit_intercept": False},
         {"offset_column": 3, "penalty_factor": {0: 0}, "bounds": {1: (-0.001, None)}},
         {"batch_size": 7, "sampling": "uniform"},
-        {"partition": "spread", "l1_ratio": 1},
+        {"partition": "spread"},
         {"precondition": "diagonal"},
     ],
     ids=str,

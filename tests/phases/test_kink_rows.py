@@ -46,7 +46,7 @@ def test_a_failed_attempt_leaves_far_rows_settled(rng, attempts, monkeypatch):
     unsettled, real = [], kink_rows.blame
 
     def blame(state, point, *more):
-        unsettled.append(point.n_curved[0] - attempts[-1][0])
+        unsettled.append(point.n_curved - attempts[-1][0])
         return real(state, point, *more)
 
     monkeypatch.setattr(kink_rows.KinkRows, "_size", too_few)

@@ -8,16 +8,14 @@ from scipy import sparse
 from sklearn_wbsgd._batching.planning import plan
 from sklearn_wbsgd._batching.sampling import systematic_draws
 from sklearn_wbsgd._losses.base import Losses
-from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._penalties.columns import ColumnRules
 from sklearn_wbsgd._phases.batches.primal_dual_steps import Stepping, run_steps
 from sklearn_wbsgd._phases.batches.sgd import Running
 from sklearn_wbsgd._preconditioners.base import Curvature
-from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._problem.workspace import Workspace
-from sklearn_wbsgd._rows.design import prepare
 from sklearn_wbsgd._settings import Settings
 from sklearn_wbsgd._solver.loop import Fit
+
+from ..helpers import problem_of
 
 N, P, SIZE, PENALTY = 23, 4, 5, 0.7  # the last batch is short
 PUBLISHED = {"solver": "sgd", "step_size": "published"}
@@ -30,13 +28,7 @@ def data(request, rng):
 
 
 def set_up(stored, name, y, weight, **parameters):
-    design = prepare(stored, weight, y[None], False)
-    problem = Problem.of(
-        design,
-        np.asarray,
-        named(name),
-        ColumnRules.plain(design.n_columns).penalty(PENALTY, design.fit_intercept),
-    )
+    problem = problem_of(stored, y, name, PENALTY, weight)
     settings = Settings(batch_size=SIZE, lipschitz="exact", **parameters)
     return Fit(problem, Workspace(problem, settings, 0), np.zeros(1, int), None, None).state()
 
@@ -142,7 +134,7 @@ def test_primal_dual_steps_follow_their_formulas(data, rng, name):
     curvature = Curvature(None, np.array([N]), np.array([PENALTY / ridge]))
     with np.errstate(all="ignore"):
         metric = workspace.full.build(curvature).metric(PENALTY / ridge)
-    planned = plan(workspace.settings, chunk.table, chunk.table, weight, chunk.index, metric, rng)
+    planned = plan(workspace.settings, chunk.matrix, chunk.matrix, weight, chunk.index, metric, rng)
     batches, rooted = rows_of(planned), np.sqrt(weight)[:, None] * X
     inverse = np.linalg.inv(rooted.T @ rooted + ridge * np.eye(P))
     L = np.array([np.linalg.eigvalsh(rooted[b] @ inverse @ rooted[b].T)[-1] for b in batches])
@@ -165,7 +157,7 @@ def test_primal_dual_steps_follow_their_formulas(data, rng, name):
 
     stepping = Stepping(metric, problem.penalty.l2, PENALTY / ridge, 1.5, "weighted", 4)
     start, losses = (np.zeros(P + 1), np.zeros(N), np.zeros(P + 1)), Losses(problem.loss, y, weight)
-    progress = run_steps(chunk.table, losses, planned, stepping, start, np.random.default_rng(1))
+    progress = run_steps(chunk.matrix, losses, planned, stepping, start, np.random.default_rng(1))
     assert_allclose(progress.dual, a, atol=1e-9)
     assert_allclose(
         progress.coef[:-1], np.average(iterates, axis=0, weights=1 + np.arange(len(iterates)))

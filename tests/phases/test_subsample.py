@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from sklearn_wbsgd._phases.subsample import _drawn
-from sklearn_wbsgd._rows.design import prepare
+from sklearn_wbsgd._phases.subsample import _sample
+
+from ..helpers import problem_of
 
 
 def test_it_keeps_the_rare_class_and_the_total_weight(rng):
-    X, labels = rng.normal(size=(20_000, 3)), np.where(np.arange(20_000) < 50, 1.0, -1.0)[None]
-    chunk = prepare(X, np.ones(20_000), labels.T, True).rows.chunk
-    ((_, weight, drawn),) = _drawn(chunk, labels, labels / 2, np.ones(20_000), rate=0.05, seed=0)
-    assert np.count_nonzero(drawn > 0) == 50
-    assert np.isclose(weight.sum(), 20_000, rtol=0.1)
+    X, labels = rng.normal(size=(40_000, 3)), np.where(np.arange(40_000) < 50, 1.0, -1.0)
+    parts = _sample(problem_of(X, labels, "hinge", fit_intercept=True), rate=0.05, seed=0)
+    assert sum(np.count_nonzero(part.y > 0) for part in parts) == 50
+    assert np.isclose(sum(part.weight.sum() for part in parts), 40_000, rtol=0.1)

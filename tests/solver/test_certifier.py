@@ -1,6 +1,7 @@
 """Lower bounds against Clarabel's optimum, at points that no solver would have chosen."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,7 +15,8 @@ from sklearn_wbsgd._estimator.training import Objective
 from sklearn_wbsgd._preconditioners.row_span import RowSpan
 from sklearn_wbsgd._problem.curvature import curvature_at
 from sklearn_wbsgd._problem.workspace import Workspace
-from sklearn_wbsgd._proof.certifier import bound_by_step, bound_gap
+from sklearn_wbsgd._proof.certifier import bound_gap
+from sklearn_wbsgd._proof.feasibility import bound_by_step
 from sklearn_wbsgd._runtime.threads import threads
 
 from ..helpers import DEVIANCES, EVERY_LOSS, LOG_LOSSES, SHAPES, model_for, target_for
@@ -50,13 +52,15 @@ def lower_bounds(model, X, y, weight, tool, rng):
             coef = best + distance * unit * rng.normal(size=best.shape)
             if problem.penalty.has_kinks:
                 coef = problem.feasible(coef * ((best != 0) | (rng.random(best.shape) < 0.2)))
-            width = 10 ** rng.uniform(-2, 1) * distance / problem.natural_step
+            width = 10 ** rng.uniform(-2, 1) * distance / problem.natural_step[0]
             noise = rng.normal(size=(1, len(y))) * problem.spread[0] * problem.natural_step[0]
-            choices = (None, 0.0), (None, width), (distance * noise, width)
+            sloped = problem.evaluate(coef)
             if problem.loss.is_joint:  # the probabilities of another model
-                choices = (None, 0.0), (problem.evaluate(best).values.dual, np.inf)
-            for duals in choices:
-                point = problem.evaluate(coef, None, *duals)
+                others = [problem.evaluate(best).duals]
+            else:
+                step = partial(problem.loss.dual_step, sloped.y, sloped.scores, width=width)
+                others = [step(0 * noise), step(distance * noise)]
+            for point in sloped, *(problem.revisited(sloped, duals) for duals in others):
                 allowed = point.fenchel_gap + point.objective * 10 ** rng.uniform(-7, 0)
                 lower = point.objective - bound_gap(problem, prover, point, allowed)
                 bounds.append(
@@ -140,7 +144,7 @@ def test_a_step_with_any_earlier_curvature_gives_a_bound(loss, tool, seed, power
             noise = rng.normal(size=best.shape) * [1, 1, 1, 1, 1, fit_intercept]
             return problem.evaluate(best + distance * noise)
 
-        inverse = block.build(curvature_at(problem, point_at(0.5), np.zeros(1)))
+        inverse = block.build(curvature_at(problem, point_at(0.5)))
         points = list(map(point_at, (3, 0.1, 1e-4)))
         bounds = [p.objective - bound_by_step(problem, inverse, p, p.objective) for p in points]
     assert factor * np.max(bounds) <= optimum * (1 + 1e-9)

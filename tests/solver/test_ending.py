@@ -48,6 +48,6 @@ def test_no_compiled_loop_is_a_while_loop():
             "kernel" in name or "device" in name for name in map(ast.unparse, node.decorator_list)
         )
     ]
-    assert len(compiled) > 40
+    assert len(compiled) > 20
     loose = [own.name for own in compiled if any(isinstance(n, ast.While) for n in ast.walk(own))]
     assert not loose

@@ -4,26 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._penalties.columns import ColumnRules
-from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._proof.audit import audit
 from sklearn_wbsgd._proof.incumbent import Incumbent
-from sklearn_wbsgd._rows.design import prepare
-from sklearn_wbsgd._solver.driver import solve
 
-from ..helpers import model_for
-from ..reference import optima
-
-
-def problem_of(X, y, loss, penalty=0.0):
-    design = prepare(X, np.ones(len(y)), y[None], False)
-    return Problem.of(
-        design,
-        np.asarray,
-        loss,
-        ColumnRules.plain(design.n_columns).penalty(penalty, design.fit_intercept),
-    )
+from ..helpers import problem_of
 
 
 def bounded_at(problem, point):
@@ -34,7 +18,7 @@ def bounded_at(problem, point):
 
 
 def test_a_bound_that_the_best_model_contradicts_proves_nothing(table):
-    problem = problem_of(*table, named("squared_error"))
+    problem = problem_of(*table, "squared_error")
     worse = problem.evaluate(np.array([[-9.0, 9.0, 0.0, 0.0]]))
     with pytest.warns(RuntimeWarning, match="too high"):
         incumbent = bounded_at(problem, worse)
@@ -47,7 +31,7 @@ def test_an_audit_finds_the_residuals_that_rounding_has_spoiled(rng, container):
     """The two columns differ only by rounding, which huge coefficients magnify."""
     column = rng.normal(size=500)
     X, coef = np.column_stack([column, column * 3 / 3]), np.array([[1e18, -1e18, 0.0]])
-    problem = problem_of(container(X), column, named("squared_error"))
+    problem = problem_of(container(X), column, "squared_error")
     residuals = column - 1e18 * (X[:, 0] - X[:, 1])  # this difference is exact
     assert problem.evaluate(coef).objective != pytest.approx(residuals @ residuals, rel=0.01)
     audited = audit(problem, problem.evaluate(coef), 1e-6)
@@ -58,7 +42,7 @@ def test_an_audit_finds_the_residuals_that_rounding_has_spoiled(rng, container):
 def test_an_audit_clears_a_hard_margin_that_many_steps_have_drifted_into(drift):
     """The nearest rows are at ±1e12, so the optimum has a coefficient of 1e-12 and no loss."""
     column = 1e12 * np.array([-3.0, -1.0, 1.0, 3.0])
-    problem = problem_of(column[:, None], np.sign(column), named("hinge"), 1.0)
+    problem = problem_of(column[:, None], np.sign(column), "hinge", 1.0)
     with np.errstate(all="ignore"):  # as in every fit
         inside = problem.evaluate(np.array([[1e-12 * (1 - drift), 0.0]]))
         audited = audit(problem, inside, 1e-4)
@@ -66,21 +50,9 @@ def test_an_audit_clears_a_hard_margin_that_many_steps_have_drifted_into(drift):
     assert audited.point.objective == pytest.approx(1e-12**2 / 2, rel=1e-7, abs=0)
 
 
-@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
-def test_the_one_sided_loss_of_a_stream_is_solved_to_its_optimum(rng, loss):
-    """With each row times its label, this is the SVM without an intercept."""
-    X = rng.normal(size=(300, 4)) * [1, 10, 100, 0.1]
-    y = np.sign(X[:, 0] + rng.normal(size=300))
-    model = model_for(loss, fit_intercept=False, batch_size=8)
-    problem = problem_of(X * y[:, None], np.ones(300), named(loss).unmirrored(), 1.0)
-    with np.errstate(all="ignore"):  # as in every fit
-        (last,) = solve(problem, model._settings(), 0)
-    assert last.objective / optima(model, X, y)[0] - 1 <= last.gap + 1e-9 <= model.tol
-
-
 @pytest.mark.parametrize("size", [1e60, 1e213])
 def test_a_wild_model_is_not_taken_for_the_sake_of_its_rounding_error(table, size):
-    problem = problem_of(*table, named("squared_error"))
+    problem = problem_of(*table, "squared_error")
     with np.errstate(all="ignore"):
         wild = audit(problem, problem.evaluate(np.array([[size, -size, 0.0, 0.0]])), 1e-6)
         wild = wild._replace(error=wild.point.objective)

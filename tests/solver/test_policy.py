@@ -2,23 +2,20 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
 
 from sklearn_wbsgd._batching import lipschitz
-from sklearn_wbsgd._losses.piecewise import named
-from sklearn_wbsgd._penalties.columns import ColumnRules
 from sklearn_wbsgd._phases import catalogue, subsample
 from sklearn_wbsgd._phases.base import Phase, Result, Solved
-from sklearn_wbsgd._problem.problem import Problem
 from sklearn_wbsgd._problem.workspace import Workspace
-from sklearn_wbsgd._rows.design import prepare
+from sklearn_wbsgd._proof.incumbent import Incumbent
 from sklearn_wbsgd._settings import Settings
 from sklearn_wbsgd._solver import driver
 from sklearn_wbsgd._solver.loop import Fit
 from sklearn_wbsgd._solver.report import Status
 
-from ..helpers import THREE_LOSSES, allow_only, model_for, target_for
+from ..helpers import THREE_LOSSES, allow_only, model_for, problem_of, target_for
 from ..reference import assert_optimal, objectives
 
 
@@ -104,7 +101,7 @@ def test_an_estimate_that_swings_is_no_gain(raw_table, monkeypatch):
     assert 0 < swinging.rounds < 30
 
 
-@pytest.mark.parametrize("method", ["batches", "newton,", "compiled newton", "interior point"])
+@pytest.mark.parametrize("method", ["batches", "newton,", "interior point"])
 @pytest.mark.parametrize("loss", ["huber", "squared_hinge"])
 def test_each_method_reaches_the_optimum_alone(raw_table, monkeypatch, loss, method):
     X, y = raw_table
@@ -125,16 +122,19 @@ def test_a_tall_table_starts_from_a_subsample(rng, monkeypatch, loss, odd):
 
 
 def test_no_proof_is_tried_after_a_sample_that_has_misled(monkeypatch, rng):
-    X, real = rng.normal(size=(200_000, 10)), Fit._bound
+    X, real = rng.normal(size=(200_000, 10)), Incumbent.bounded
     monkeypatch.setattr(driver, "_nested", lambda *_: Solved(np.eye(1, 11), 1.0, np.ones(1)))
-    proved_after = []
-    monkeypatch.setattr(
-        Fit, "_bound", lambda fit, *given: proved_after.append(fit.n_rounds) or real(fit, *given)
-    )
+    tried = []
+
+    def bounded(incumbent, audited, gap):
+        tried.append(audited.point.objective[0])
+        return real(incumbent, audited, gap)
+
+    monkeypatch.setattr(Incumbent, "bounded", bounded)
     model = model_for("gamma").fit(X, np.exp(0.1 * X[:, 1] + rng.normal(size=len(X))))
     assert model.converged_
     assert model.history_["passes"][0] < 1
-    assert 1 not in proved_after
+    assert max(tried) < 1.001 * model.objective_
 
 
 def test_a_small_separable_table_is_not_narrowed_into_rounding_errors():
@@ -142,33 +142,12 @@ def test_a_small_separable_table_is_not_narrowed_into_rounding_errors():
     assert model.n_iter_ < 60
 
 
-def new_fit(X, target, loss, alpha, start=None):
-    design = prepare(X, np.ones(len(X)), target[None], True)
-    penalty = ColumnRules.plain(design.n_columns).penalty(alpha, design.fit_intercept)
-    problem = Problem.of(design, np.asarray, named(loss), penalty)
-    return Fit(problem, Workspace(problem, Settings(), 0), np.zeros(1, int), start, None)
-
-
-def test_compiled_newton_starts_over_once_if_it_falls_short_from_a_warm_point(rng):
-    X = rng.normal(size=(60, 4))
-    fit = new_fit(X, np.sign(X[:, 0] + rng.normal(size=60)), "hinge", 1.0, np.eye(1, 5))
-    (phase,) = (each.fresh for each in fit.histories if each.fresh.name == "compiled newton")
-    warm = fit.state()
-    cold = warm._replace(point=fit.problem.origin(), estimate=fit.problem.origin_objective)
-    assert warm.point.coef.any()
-    assert phase.run(warm).successor is None
-    assert phase.run(cold._replace(passes_left=2)).successor is None
-
-    again = phase.run(warm._replace(passes_left=2)).successor
-    assert_array_equal(again.run(warm).point.coef, phase.run(cold).point.coef)
-    assert again.run(warm._replace(passes_left=2)).successor is None
-
-
 def test_a_fit_stopped_by_rounding_starts_over_once_with_the_exact_hessian(rng):
     X = rng.normal(size=(40, 90))
-    fit = new_fit(X, X[:, 0], "squared_error", alpha=0.0)
+    problem = problem_of(X, X[:, 0], "squared_error", fit_intercept=True)
+    fit = Fit(problem, Workspace(problem, Settings(), 0), np.zeros(1, int), None, None)
     for status in Status.RUNNING, Status.PRECISION:
-        fit.histories = [history._replace(rounds=((1.0, 0.0),)) for history in fit.histories]
+        fit.histories = [history._replace(spent=1.0) for history in fit.histories]
         fit._start_over()
         assert fit.status is status
         assert [history.fresh.name for history in fit.histories] == ["newton, full"]

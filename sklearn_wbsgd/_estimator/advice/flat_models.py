@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._input.targets import Labels
 from ..._solver.report import Round, Status
-from ..._types import Floats
 from ..training import ADVICE_TOL, Objective, Training
 
 #: A model is flat if it gains less than this share on the best constant's objective.
@@ -17,39 +16,29 @@ _FLAT_TOL = 0.01
 _RANKING_TOL = 0.8
 
 
-def _penalty_of(training: Training, objective: Objective, coef: Floats) -> float:
-    return float(training.penalty(objective).value(training.design.from_user(coef[None]))[0])
-
-
 def rank_flat_hinges(
     training: Training, labels: Labels, penalty: float, rounds: list[Round]
-) -> tuple[list[Round], dict[int, bool]]:
+) -> tuple[list[Round], list[int]]:
     """Give a useful order to the scores of hinge fits whose optimum is about w = 0.
 
     There, the order of the scores is only what the solver's last steps left. So the model is
     moved towards that of the squared hinge, as far as ``tol`` allows. Returns the new
-    rounds, and for each flat fit whether the penalty, rather than the loss, made it so.
+    rounds, and the classes whose fit is flat.
     """
     if training.columns.excludes_zero.any():  # no model is a constant
-        return rounds, {}
+        return rounds, []
     hinge, tol = Objective(labels, penalty), training.settings.tol
     constants = {}
     for number, fit in enumerate(rounds):
         intercept, value = labels.best_constant(number, training.design.fit_intercept)
         if value and fit.status is Status.CONVERGED and fit.objective > (1 - _FLAT_GAIN) * value:
             constants[number] = np.append(0 * fit.coef[:-1], intercept), value
-    if not constants:
-        return rounds, {}
+    # The paper's method is returned as it is, and so are the zeros of an L1 penalty.
+    if not constants or training.settings.solver == "sgd" or training.columns.l1_ratio:
+        return rounds, list(constants)
 
     squared = Objective(replace(labels, name="squared_hinge"), penalty)
-    smooth, penalised = training.solve(squared, constants, None, ADVICE_TOL), {}
-    for number, fit in smooth.items():
-        gain = training.value(squared, number, training.flattened(fit.coef)) - fit.objective
-        penalised[number] = _penalty_of(training, squared, fit.coef) >= gain / 2 > 0
-    # The paper's method is returned as it is, and so are the zeros of an L1 penalty.
-    if training.settings.solver == "sgd" or training.columns.l1_ratio:
-        return rounds, penalised
-
+    smooth = training.solve(squared, constants, None, ADVICE_TOL)
     rounds, starts = list(rounds), np.array([each.coef for each in rounds])
     for number, close in training.solve(hinge, constants, starts, _FLAT_TOL * tol).items():
         fit, (coef, value) = rounds[number], constants[number]
@@ -62,4 +51,4 @@ def rank_flat_hinges(
         share = min(1.0, _RANKING_TOL * tol * value / rise) if rise > 0 else 1.0
         coef = coef + share * (smooth[number].coef - coef)
         rounds[number] = training.adopted(hinge, number, coef, fit) or rounds[number]
-    return rounds, penalised
+    return rounds, list(constants)

@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._input.targets import Targets
-from ..._problem.problem import RowValues
-from ..._rows.base import Chunk
 from ..._rows.bulk import Bulk, bulk_of, sample_of
+from ..._rows.chunk import Chunk
 from ..._solver.report import Round, Status
 from ..._types import Floats, Strength
 from ..training import Objective, Training
@@ -41,7 +40,8 @@ def unswollen(
             near = Objective(replace(targets, offsets=offsets, limits=limits), penalty)
             if fit.objective < _SWELLING * training.problems(near, [number])[0].origin_objective[0]:
                 break
-            better = training.solve(near, [number], None, tol)[number]
+            # Those targets still swell the objective somewhat.
+            better = training.solve(near, [number], None, tol / _SWELLING)[number]
             if _stays_clear(training, near, number, better.coef, middle, reach):
                 rounds[number] = training.adopted(given, number, better.coef, fit) or fit
                 break
@@ -56,15 +56,15 @@ def _stays_clear(
     training: Training, near: Objective, number: int, coef: Floats, middle: float, reach: float
 ) -> bool:
     """Whether every target that was pulled in is still far out on the straight part of the loss."""
-    values = training.point(near, number, coef).values
+    residuals = training.residuals(near.encoding, number, coef).values
     return not training.design.rows.total(
-        _count_reached, values, number=number, middle=middle, reach=reach
+        _count_reached, residuals, number=number, middle=middle, reach=reach
     )
 
 
 def _count_reached(
-    chunk: Chunk, values: RowValues, *, number: int, middle: float, reach: float
+    chunk: Chunk, residual: Floats, *, number: int, middle: float, reach: float
 ) -> int:
     apart = chunk.codes[:, number % chunk.codes.shape[1]] - middle
-    is_reached = np.sign(apart) * values.residual[0] < reach / 2
+    is_reached = np.sign(apart) * residual[0] < reach / 2
     return int(np.count_nonzero(((np.abs(apart) > reach) & is_reached)[chunk.index]))

@@ -9,10 +9,11 @@ from ..._preconditioners.columns import widest_block
 from ..._preconditioners.selected import Restricted, hessian
 from ..._problem.column_set import pressures
 from ..._problem.curvature import curvature_at
-from ..._problem.problem import Problem
-from ..._rows.base import Chunk
+from ..._problem.problem import Gathered, Problem
+from ..._rows.blocks import blockwise
+from ..._rows.chunk import Chunk
 from ..._solver.report import Round, Status
-from ..._types import Floats, Matrix
+from ..._types import Floats
 from ..training import ADVICE_TOL, Objective, Training
 
 #: Some rows are separable if a fit to this share of ``tol`` moves their scores far.
@@ -21,6 +22,8 @@ _CLOSER_SHARE = 1e-3
 _FAR_MOVE = 2.0
 #: This is that share.
 _FAR_SHARE = 0.1
+#: The closer fit starts from a model that is larger by this share.
+_ENLARGING = 0.4
 #: Newton's step moves the score of a separable row by about 1, so it is near an optimum below this.
 _SLIGHT_MOVE = 0.3
 #: That step is trusted if the inverse of its Hessian, with a diagonal of ones, is below this.
@@ -47,7 +50,7 @@ def keeps_growing(
             return False
     # Where rounding has stopped that growth already, nothing brings a larger model back.
     tol = _CLOSER_SHARE * min(training.settings.tol, ADVICE_TOL)
-    larger = starts + 2 * _FAR_SHARE * (starts - constants)
+    larger = starts + _ENLARGING * (starts - constants)
     closer = training.solve(objective, numbers, larger, tol)
     change = design.from_user(np.array([fit.coef for fit in closer.values()]) - starts[numbers])
     return design.rows.total(_count_moved, coef=before, change=change, least=_FAR_MOVE) > 0
@@ -57,17 +60,15 @@ def _sample_and_whole(problem: Problem) -> Iterator[Problem]:
     """What separates no rows of a sample separates none of the whole, if no column is lost."""
     design, is_free = problem.design, problem.penalty.is_free
     if (stride := design.n_rows // _SAMPLE_ROWS) > 1 and not design.rows.latency:
-        parts = design.rows.total(_every, problem.targets, stride=stride)
-        X, weight, targets = zip(*parts, strict=True)
-        sample = problem.on_rows(list(X), np.concatenate(weight), np.hstack(targets))
+        sample = problem.on_rows(design.rows.total(_every, problem.targets, stride=stride))
         if (sample.design.norms[is_free] > 0).all():
             yield sample
     yield problem
 
 
-def _every(chunk: Chunk, target: Floats, *, stride: int) -> list[tuple[Matrix, Floats, Floats]]:
-    index = chunk.index[::stride]
-    return [(chunk.table.copy_of(index), chunk.weight[index], target[:, index])]
+@blockwise
+def _every(chunk: Chunk, y: Floats, *, stride: int) -> list[Gathered]:
+    return [Gathered.of(chunk, y, chunk.index[-chunk.start % stride :: stride], chunk.weight)]
 
 
 def _is_near_an_optimum(problem: Problem, coef: Floats) -> bool:
@@ -79,7 +80,7 @@ def _is_near_an_optimum(problem: Problem, coef: Floats) -> bool:
             chosen[0] &= ~chosen.all(axis=0)
         if not coef.any() or not 0 < np.count_nonzero(chosen) <= widest_block():
             return not chosen.any()
-        curvature = curvature_at(problem, point, damping=np.zeros(problem.count))
+        curvature = curvature_at(problem, point)
         factor = factorise(hessian(problem.design, curvature, chosen, problem.penalty))
         step = Restricted(chosen, [factor]).solve(point.dual_residual)
         if not factor.inverse_norm < _WELL_CONDITIONED:
@@ -90,9 +91,10 @@ def _is_near_an_optimum(problem: Problem, coef: Floats) -> bool:
     return False
 
 
+@blockwise
 def _count_moved(chunk: Chunk, *, coef: Floats | None, change: Floats, least: float) -> int:
     def sizes(vectors: Floats) -> Floats:
-        scores = chunk.table.times(vectors)[:, chunk.index]
+        scores = chunk.matrix.times(vectors)[:, chunk.index]
         return np.ptp(scores, axis=0) if len(scores) > 1 else np.abs(scores)
 
     limit = least if coef is None else least + _FAR_SHARE * sizes(coef)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._input.columns import column_name
 from ..._preconditioners.columns import block_mebibytes, widest_block
-from ..._rows.base import Chunk, InMemory
+from ..._rows.base import InMemory
 from ..._rows.bulk import FAR, SWAMPED, bulk_of
+from ..._rows.chunk import Chunk
 from ..._rows.design import Design
 from ..._types import Floats
 
@@ -60,7 +61,7 @@ def large_target(design: Design) -> list[str]:
 
 def large_amount(design: Design, power: float) -> list[str]:
     """Return a sentence if a row's deviance is so steep that other terms are lost in rounding."""
-    value = float(np.exp(np.max(design.rows.total(_of_targets), axis=0)[-1].max()))
+    value = float(np.max(design.rows.total(_of_targets), axis=0)[-1].max())
     return [_large_value("y", value, width=None)] if value ** (2 - power) > _HUGE else []
 
 
@@ -90,8 +91,8 @@ def _large_value(name: str, value: float, width: float | None) -> str:
 
 
 def _extreme(chunk: Chunk, *, column: int, shift: float) -> list[float]:
-    table = chunk.table.columns(np.array([column]))
-    values = table.matrix.toarray() + shift if table.is_sparse else table.matrix
+    matrix = chunk.matrix.columns(np.array([column]))
+    values = matrix.values.toarray() + shift if matrix.is_sparse else matrix.values
     return [float(max(np.min(values[chunk.index]), np.max(values[chunk.index]), key=abs))]
 
 

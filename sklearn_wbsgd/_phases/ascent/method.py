@@ -7,7 +7,7 @@ several chunks, each steps as if the others moved as it does, and their models a
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,18 @@ from ..._linalg.vectors import dots
 from ..._losses.base import Loss, Losses
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.block import Block
-from ..._problem.problem import Point, Problem, RowValues
+from ..._problem.point import Point, scaled
+from ..._problem.problem import Problem
 from ..._problem.workspace import Workspace
-from ..._rows.base import Chunk, InMemory, PerChunk
+from ..._rows.base import InMemory
+from ..._rows.blocks import PerChunk
+from ..._rows.chunk import Chunk
 from ..._rows.design import run_length
-from ..._rows.table import Table
-from ..._runtime.threads import parallel_map
+from ..._rows.matrix import Matrix
 from ..._types import Floats, Indices
 from ..base import Phase, Result, State
 from ..batches.primal_dual import AVERAGING_ROUNDS, magnified
-from .sweeps import Columns, Iterate, Outcome, ascend
+from .sweeps import Columns, Iterate, ascend
 
 #: The heavy columns add this share to the load of a row. With more, the rows' steps disturb each
 #: other. With much less, those columns lag behind.
@@ -56,11 +58,13 @@ def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
     if not (is_allowed and problem.has_breaks and penalty.has_ridge) or penalty.has_kinks:
         return []
     rows = problem.design.rows
-    if isinstance(rows, InMemory) and run_length(rows.chunk.table):  # single rows are slow to reach
+    if isinstance(rows, InMemory) and run_length(
+        rows.chunk.matrix
+    ):  # single rows are slow to reach
         return []
     blocks = [
         block
-        for block in workspace.incomplete_blocks[:2]
+        for block in workspace.incomplete_blocks
         if block.is_ridged and block.n_heavy <= problem.design.row_cost
     ]
     least = min((block.light_load for block in blocks), default=0.0)
@@ -82,7 +86,6 @@ class Ascent(Phase):
     block: Block
     #: Where its last round ended.
     last: Point | None = None
-    needs_duals = True
 
     @property
     def name(self) -> str:
@@ -91,11 +94,11 @@ class Ascent(Phase):
     def _pass_cost(self, problem: Problem) -> float:
         design = problem.design
         row = STEPPED_VALUE * (design.row_cost + self.block.n_heavy) + STEPPED_ROW
-        return problem.count * design.n_rows * row
+        return design.n_rows * row
 
     def _overhead(self, problem: Problem) -> float:
         design = problem.design
-        return ROUND_COST + 2 * design.pass_cost(problem.count)
+        return ROUND_COST + 2 * design.pass_cost()
 
     def _round_passes(self, problem: Problem) -> float:
         if problem.design.rows.n_chunks > 1:
@@ -121,41 +124,39 @@ class Ascent(Phase):
         problem, design, heavy = state.problem, state.problem.design, self.block.heavy
         whitening = self.block.memo.get(self.name, lambda: self._whitening(problem))
         start = self.last or self._start(problem, state.point)
-        light = start.coef + start.dual_residual * problem.penalty.compliance
-        light[:, heavy] = light[:, problem.penalty.is_held] = 0.0
-        centre = start.coef[:, heavy] @ whitening.inverse
-        moved = centre + start.dual_residual[:, heavy] @ whitening.directions.T
+        (coef,), (residual,) = start.coef, start.dual_residual
+        light = coef + residual * problem.penalty.compliance
+        light[heavy] = light[problem.penalty.is_held] = 0.0
+        centre = coef[heavy] @ whitening.inverse
+        moved = centre + whitening.directions @ residual[heavy]
         duals, (coef, moved, steps, passes) = design.rows.update(
             _step,
             whitening.columns,
             problem.targets,
-            problem.origin_residuals,
-            start.values,
+            problem.origin_scores,
+            start.duals,
             loss=problem.loss,
             mass=design.mass,
             light=light,
-            heavy=np.stack([moved, centre, centre], axis=1),
-            objective=state.point.objective,
-            tol=_AIM_SHARE * state.aim / state.point.objective,
+            heavy=np.stack([moved, centre, centre]),
+            objective=float(state.point.objective[0]),
+            tol=float(_AIM_SHARE * state.aim[0] / state.point.objective[0]),
             passes=min(self._round_passes(problem), state.passes_left),
             seed=state.seed,
         )
-        coef[:, heavy] = moved @ whitening.directions
-        point = problem.evaluate(coef + problem.penalty.origin, anchor=duals, width=np.inf)
+        coef[heavy] = moved @ whitening.directions
+        point = problem.paired(coef[None] + problem.penalty.origin, duals)
         force = point.dual_residual[:, heavy] @ whitening.directions.T
         return Result(
             point=point,
             estimate=point.fenchel_gap + (force**2).sum(axis=1),
             preconditioner=self.block,
-            cost=self._overhead(problem) + float(passes.mean()) * self._pass_cost(problem),
-            passes=min(float(passes.max()), state.passes_left),
+            cost=self._overhead(problem) + passes * self._pass_cost(problem),
+            passes=min(passes, state.passes_left),
             steps=steps,
             successor=replace(self, last=point),
             batch_size=1,
         )
-
-    def take(self, problem: Problem, chosen: Indices) -> Self:
-        return replace(self, last=self.last and problem.take_point(self.last, chosen))
 
     def _whitening(self, problem: Problem) -> _Whitening:
         design, block = problem.design, self.block
@@ -192,17 +193,13 @@ class Ascent(Phase):
         jump = (factor[:, None] * image - wanted) * penalty.compliance[is_light]
         if (dots(jump, jump) > dots(point.coef, point.coef)).any():
             return problem.origin()
-        duals = problem.design.rows.defer(_scaled, point.values, factor=factor)
-        return problem.revisited(point, duals, np.inf)
-
-
-def _scaled(_: Chunk, values: RowValues, *, factor: Floats) -> Floats:
-    return factor[:, None] * values.dual
+        duals = problem.design.rows.defer(scaled, point.duals, factors=factor)
+        return problem.revisited(point, duals)
 
 
 def _columns(
     chunk: Chunk,
-    heavy: Table,
+    heavy: Matrix,
     *,
     gain: Floats,
     still: Indices,
@@ -210,9 +207,8 @@ def _columns(
     pull: Floats,
     mass: float,
 ) -> Columns:
-    everything = np.arange(chunk.table.n_rows)
-    whitened = heavy.block_of() @ directions.T
-    norms = chunk.table.squared_norms(everything, gain) + dots(whitened, whitened)
+    whitened = heavy.to_dense() @ directions.T
+    norms = chunk.matrix.squared_norms(gain) + dots(whitened, whitened)
     others = np.delete(gain[:-1], still)
     return Columns(
         gain=gain,
@@ -227,44 +223,38 @@ def _columns(
 def _step(
     chunk: Chunk,
     columns: Columns,
-    target: Floats,
+    y: Floats,
     base: Floats,
-    values: RowValues,
+    dual: Floats,
     *,
     loss: Loss,
     mass: float,
     light: Floats,
     heavy: Floats,
-    objective: Floats,
-    tol: Floats,
+    objective: float,
+    tol: float,
     passes: float,
     seed: list[int],
-) -> tuple[Floats, tuple[Floats, ...]]:
-    (weight, share), light, heavy = magnified(chunk, mass), light.copy(), heavy.copy()
-    dual = values.dual.copy()
-    seeds = np.random.default_rng([*seed, chunk.number]).integers(2**31, size=len(target))
-
-    def of_class(k: int) -> Outcome:
-        iterate = Iterate(
-            light=light[k],
-            heavy=heavy[k],
-            dual=dual[k],
-            residual=np.empty(len(weight)),
-            order=chunk.index.copy(),
-        )
-        return ascend(
-            chunk.table,
-            Losses(loss, target[k], weight),
-            base[k],
-            columns,
-            iterate,
-            objective=float(objective[k]),
-            tol=float(tol[k]),
-            most_passes=passes,
-            seed=int(seeds[k]),
-            overreach=_OVERREACH * float(tol[k]) * (loss.is_margin and not loss.smoothing),
-        )
-
-    outcomes = parallel_map(of_class, range(len(target)))
-    steps, made = np.array([(each.steps, each.passes) for each in outcomes]).T
-    return dual, (share * light, share * heavy[:, 0], steps, share * made)
+) -> tuple[Floats, tuple[Floats, Floats, int, float]]:
+    weight, share = magnified(chunk, mass)
+    iterate = Iterate(
+        light=light.copy(),
+        heavy=heavy.copy(),
+        dual=dual[0].copy(),
+        scores=np.empty(len(weight)),
+        order=chunk.index.copy(),
+    )
+    outcome = ascend(
+        chunk.matrix,
+        Losses(loss, y[0], weight),
+        base[0],
+        columns,
+        iterate,
+        objective=objective,
+        tol=tol,
+        most_passes=passes,
+        seed=int(np.random.default_rng([*seed, chunk.number]).integers(2**31)),
+        overreach=_OVERREACH * tol * (loss.is_margin and not loss.smoothing),
+    )
+    models = share * iterate.light, share * iterate.heavy[0]
+    return iterate.dual[None], (*models, outcome.steps, share * outcome.passes)

@@ -1,7 +1,7 @@
 """Sweeps of dual coordinate ascent over the rows of one chunk, for one class or target.
 
-They minimise Σ weight · loss(base - A w - B u) + ½ Σ w²/gain + ½ uᵀ(I - K) u, where B is dense and
-narrow. A step sets one row's dual value to its best, and w and u follow at once, as in Hsieh,
+They minimise Σ weight · loss(y, base + A w + B u) + ½ Σ w²/gain + ½ uᵀ(I - K) u, where B is dense
+and narrow. A step sets one row's dual value to its best, and w and u follow at once, as in Hsieh,
 Chang, Lin, Keerthi and Sundararajan (2008).
 
 A step treats u as if it had the penalty ½ ‖u‖², of which the part K only pulls it towards where it
@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._losses.base import Losses, clearance, dual_step, gap
-from ..._rows.primitives import AHEAD, Storage, axpy, dot, locate, prefetch, scaled_axpy, touch
-from ..._rows.table import Table
-from ..._runtime.compile import borrowed, device, kernel
+from ..._losses.base import Losses
+from ..._rows.matrix import Matrix
+from ..._rows.primitives import AHEAD, Storage, axpy, dot, locate, prefetch, scaled_axpy
+from ..._runtime.compile import device, kernel
+from ..._runtime.hints import borrowed, touch
 from ..._runtime.threads import LONGEST_CALL, heed
 from ..._types import Floats, Indices
 
@@ -47,8 +48,8 @@ class Iterate(NamedTuple):
     light: Floats
     heavy: Floats
     dual: Floats
-    #: The residuals at the last check.
-    residual: Floats
+    #: The scores at the last check.
+    scores: Floats
     #: The rows of positive weight. Those that a sweep visits come first.
     order: Indices
 
@@ -63,7 +64,7 @@ class Outcome(NamedTuple):
 
 
 def ascend(
-    table: Table,
+    matrix: Matrix,
     losses: Losses,
     base: Floats,
     columns: Columns,
@@ -77,11 +78,11 @@ def ascend(
 ) -> Outcome:
     """Sweep until the gap is within a share ``tol`` of the objective, of which a guess is given.
 
-    Steps aim at a ``base`` that is further out by ``overreach`` times the target.
+    Steps aim at a margin that is wider by ``overreach``.
     """
-    given = table.rows, losses, base, columns, iterate
+    given = matrix.rows, losses, base, columns, iterate
     n_rows = n_active = len(iterate.order)
-    burst, most = 1 + int(LONGEST_CALL / table.row_cost), math.ceil(most_passes * n_rows)
+    burst, most = 1 + int(LONGEST_CALL / matrix.row_cost), math.ceil(most_passes * n_rows)
     steps, read, checked, cut, excess = 0, 0, 0, np.inf, np.inf
     for _ in range(most):
         due = min(checked + _CHECK_PASSES * n_rows, most)
@@ -147,16 +148,15 @@ def _sweeps(
             touch(columns.load, later)
             touch(columns.whitened, later * heavy.shape[1])
             score = dot(rows, i, light) + light[-1] + _heavy_score(columns, iterate, i)
-            y, residual, before = target[i], base[i] - score, dual[i]
-            room = clearance(loss, y, residual, before)
+            y, score, before = target[i], base[i] + score, dual[i]
+            room = loss.clearance(y, score, before)
             if room <= cut:
                 order[place], order[kept] = order[kept], i
                 kept += 1
-            dual[i] = dual_step(loss, y, residual + overreach * y, before, columns.load[i])
+            dual[i] = loss.dual_step(y, score - overreach * y, before, columns.load[i])
             change = weight[i] * (dual[i] - before)
             if change != 0.0:
-                slope = dual_step(loss, y, residual, 0.0, 0.0)
-                excess += weight[i] * gap(loss, y, residual, before, slope)
+                excess += weight[i] * loss.gap(y, score, before)
                 worst = max(worst, -room)
                 if columns.even_gain:
                     axpy(rows, i, change * columns.even_gain, light)
@@ -194,21 +194,20 @@ def _pull(pull: Floats, heavy: Floats) -> float:
 def _check(
     rows: Storage, losses: Losses, base: Floats, columns: Columns, iterate: Iterate, cut: float
 ) -> tuple[float, float, int]:
-    """Set all residuals. Return the objective, the gap, and how many rows are now active."""
+    """Set all scores. Return the objective, the gap, and how many rows are now active."""
     rows, losses, base, columns, iterate = borrowed((rows, losses, base, columns, iterate))
     (loss, target, weight), (light, heavy, dual, after, order) = losses, iterate
     objective = excess = 0.0
     n_active, last = 0, len(order) - 1
     for i in range(len(base)):
-        score = dot(rows, i, light) + light[-1]
-        y, residual = target[i], base[i] - score - _heavy_score(columns, iterate, i)
-        after[i] = residual
+        own = dot(rows, i, light) + light[-1]
+        y, score = target[i], base[i] + own + _heavy_score(columns, iterate, i)
+        after[i] = score
         if weight[i] > 0.0:
-            slope = dual_step(loss, y, residual, 0.0, 0.0)
-            excess += weight[i] * gap(loss, y, residual, dual[i], slope)
+            excess += weight[i] * loss.gap(y, score, dual[i])
             # As w follows from the dual values, the last term adds up to its penalty.
-            objective += weight[i] * (gap(loss, y, residual, 0.0, slope) + dual[i] * score / 2)
-            is_active = clearance(loss, y, residual, dual[i]) <= cut
+            objective += weight[i] * (loss.value(y, score) + dual[i] * own / 2)
+            is_active = loss.clearance(y, score, dual[i]) <= cut
             order[n_active if is_active else last] = i
             n_active, last = n_active + is_active, last - (not is_active)
     for j in range(heavy.shape[1]):

@@ -12,11 +12,10 @@ import numpy as np
 from ..._batching.metric import Metric, solve
 from ..._batching.partition import Partition
 from ..._losses.base import Losses
-from ..._losses.loops import NO_ANCHOR, slopes
-from ..._penalties.penalty import proximal
-from ..._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at, scaled_axpy, touch
-from ..._rows.table import Table
-from ..._runtime.compile import borrowed, kernel
+from ..._rows.matrix import Matrix
+from ..._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at, scaled_axpy
+from ..._runtime.compile import kernel
+from ..._runtime.hints import borrowed, touch
 from ..._runtime.threads import add_up, bursts, pieces, repeat_in_parts, serial_map
 from ..._types import Floats, Indices
 
@@ -39,20 +38,6 @@ class Rule(NamedTuple):
     constant: float = np.inf
     harmonic: float = np.inf
     radius: float = np.inf
-
-
-class Correction(NamedTuple):
-    """What makes that a proximal step of reduced variance (Xiao and Zhang, 2014)."""
-
-    #: Earlier slopes, which are taken from the present ones, and their image, which is added.
-    anchor: Floats = NO_ANCHOR
-    image: Floats = NO_ANCHOR
-    #: The width that smooths the loss.
-    width: float = 0.0
-    #: The penalty's L1 weights and bounds, if it has kinks. Those need a diagonal metric.
-    l1: Floats = np.empty(0)
-    lower: Floats = np.empty(0)
-    upper: Floats = np.empty(0)
 
 
 class Delay(NamedTuple):
@@ -81,7 +66,6 @@ class Method(NamedTuple):
     metric: Metric
     partition: Partition
     rule: Rule
-    correction: Correction = Correction()
     delay: Delay = Delay()
 
 
@@ -125,10 +109,10 @@ class _Work(NamedTuple):
         )
 
 
-def run_steps(table: Table, method: Method, iterate: Iterate, draws: Indices, done: int) -> None:
+def run_steps(matrix: Matrix, method: Method, iterate: Iterate, draws: Indices, done: int) -> None:
     """Take one step for each drawn batch, after ``done`` earlier ones."""
     size, count = int(method.partition.bounds[1]), len(iterate.coef)  # the first batch is full
-    reading, moving = count * size * table.row_cost, count * method.metric.cost
+    reading, moving = count * size * matrix.row_cost, count * method.metric.cost
     parts = pieces(size, reading, overhead=moving + _PIECE_OVERHEAD)
     if len(parts) > 1 and not len(method.delay.scores):
         _share_steps(method, iterate, draws, done, parts)
@@ -183,10 +167,9 @@ def _take_steps(
 ) -> float:
     """Read a ``piece`` of each drawn batch, move if asked to, and return the energy to add."""
     method, iterate, work = borrowed((method, iterate, work))
-    rows, (loss, target, weight), ridge, metric, (order, bounds), rule, correction, delay = method
+    rows, (loss, target, weight), ridge, metric, (order, bounds), rule, delay = method
     (probabilities, shares, norms, constant, harmonic, radius), delayed = rule, delay.scores
-    anchor, image, smoothing, l1, lower, upper = correction
-    light, center = metric.light, metric.center
+    light = metric.light
     (coef, origin, total, energy, tally), (force, factors, scores, move, scratch) = iterate, work
     count, width = coef.shape
     # Coefficients grow while the penalty waits. It and the average take them midway through a move.
@@ -216,12 +199,11 @@ def _take_steps(
         """Turn row i's scores into its factors. Return its weighted squared slopes."""
         for c in range(count):
             scores[c] = factors[c, place] + (force[c, -1] * delayed[i] if len(delayed) else 0.0)
-        slopes(loss, target, i, smoothing, scores)
+        loss.row_slopes(target, i, scores)
         squares = 0.0
         for c in range(count):
-            slope = scores[c] - (anchor[c, i] if len(anchor) else 0.0)
-            factors[c, place] = length * weight[i] * slope
-            squares += weight[i] * slope * slope
+            factors[c, place] = length * weight[i] * scores[c]
+            squares += weight[i] * scores[c] * scores[c]
         if len(tally):
             tally[i, 0] += scores[0]
             tally[i, 1] += 1.0
@@ -235,19 +217,12 @@ def _take_steps(
                 coef[c, -1] += factor * (delayed[i] - delay.intercept)
                 force[c, -1] += factor
 
-    def move_columns(c: int, step: float, share: float, n_steps: int) -> None:
+    def move_columns(c: int, share: float, n_steps: int) -> None:
         """End ``n_steps`` steps of one class: apply their force, and a share of the penalty's."""
         for j in range(width - 1):
             midway = 1.0 + lag * share * ridge[j] * light[j] if lag else 1.0
             force[c, j] -= share * ridge[j] * coef[c, j] / midway
-        for j in range(width if len(image) else 0):
-            force[c, j] += share * image[c, j]
         solve(metric, force[c], move, scratch)
-        for j in range(len(light) if len(l1) else 0):
-            reach, new = step * light[j], coef[c, j] + move[j]
-            if reach > 0.0:
-                coef[c, j], move[j] = proximal(new, reach * l1[j], lower[j], upper[j]), 0.0
-                move[-1] += center[j] * (new - coef[c, j])
         for j in range(width):
             coef[c, j] += move[j]
             force[c, j] = 0.0
@@ -267,17 +242,19 @@ def _take_steps(
             for k in range(first, min(first + 4, stop)):
                 fetch_row(k + AHEAD if k + AHEAD < stop else later + stop - 1 - k)
                 squares += find_factors(order[k], k - start, length)
-            for c in range(0 if len(delayed) else count):
-                for k in range(stop, first + 4):
-                    factors[c, k - start] = 0.0
-                axpys(rows, quad, factors[c, place:], force[c])
-        for k in range(start, stop if len(delayed) else start):
-            add_at_once(order[k], k - start)
+            if not len(delayed):
+                for c in range(count):
+                    for k in range(stop, first + 4):
+                        factors[c, k - start] = 0.0
+                    axpys(rows, quad, factors[c, place:], force[c])
+        if len(delayed):
+            for k in range(start, stop):
+                add_at_once(order[k], k - start)
         added += norms[batch] * squares / probabilities[batch] ** 2
         share, n_steps = share + length * shares[batch], n_steps + 1
         is_due = n_steps == delay.most_steps or share > delay.most_length
         if moves and (is_due or number + 1 == len(draws)):
             for c in range(count):
-                move_columns(c, step, share, n_steps)
+                move_columns(c, share, n_steps)
             share, n_steps = 0.0, 0
     return added

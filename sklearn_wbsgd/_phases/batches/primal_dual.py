@@ -22,14 +22,15 @@ from ..._batching.planning import (
 )
 from ..._costs import ROUND_COST
 from ..._losses.base import Loss, Losses
-from ..._losses.loops import travel
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.block import Block
-from ..._problem.problem import Point, Problem, RowValues
+from ..._problem.point import Point
+from ..._problem.problem import Problem
 from ..._problem.workspace import Workspace
-from ..._rows.base import Chunk, PerChunk
+from ..._rows.blocks import PerChunk, rowwise
+from ..._rows.chunk import Chunk
 from ..._rows.design import WORTH_COMPACTING
-from ..._rows.table import Table
+from ..._rows.matrix import Matrix
 from ..._settings import Settings
 from ..._types import Floats
 from ..base import Phase, Result, State
@@ -118,19 +119,19 @@ class _Iterate:
 def phases(workspace: Workspace, problem: Problem) -> list[Phase]:
     """Offer batches where Newton's method is slow, which is on a kink, or where they are wanted."""
     is_wanted = workspace.settings.asks_for_batches or problem.has_kink
-    if problem.loss.is_joint or problem.penalty.has_kinks or not is_wanted:
+    if problem.penalty.has_kinks or workspace.polishes or not is_wanted:
         return []
     blocks, complete = workspace.incomplete_blocks, workspace.complete_blocks
     if complete and not workspace.settings.asks_for_batches:
         blocks = [block for block in blocks if block.can_prove]
-    return [WeightedBatches(block) for block in blocks[:2][-1:] + complete[:1]]
+    return [WeightedBatches(block) for block in blocks[-1:] + complete[:1]]
 
 
 @dataclass(frozen=True)
 class WeightedBatches(Phase):
     block: Block
     last: _Iterate | None = None
-    shares_passes, draws_batches = False, True
+    draws_batches = True
 
     @property
     def name(self) -> str:
@@ -173,10 +174,7 @@ class WeightedBatches(Phase):
         first = (FEWEST_PASSES + 1) * self._pass_cost(
             problem, design.n_rows * self._first_share(state)
         )
-        # Classes that cannot share their passes share the threads instead.
-        return (
-            block.setup_cost + (first + state.decades * slowness * each) * (1 + problem.count) / 2
-        )
+        return block.setup_cost + first + state.decades * slowness * each
 
     def run(self, state: State) -> Result:
         problem, design = state.problem, state.problem.design
@@ -197,7 +195,7 @@ class WeightedBatches(Phase):
         duals, (coef, steps, visited) = design.rows.update(
             _step,
             problem.targets,
-            before.values,
+            before.duals,
             working.batches,
             stepping=Stepping(
                 metric=working.metric,
@@ -213,7 +211,7 @@ class WeightedBatches(Phase):
             start=start,
             seed=state.seed,
         )
-        point = problem.evaluate(coef[None], None, duals, np.inf)
+        point = problem.paired(coef[None], duals)
         iterate = self._judged(state, iterate, point)
         estimate, successor = np.array([iterate.estimate]), replace(self, last=iterate)
         return Result(
@@ -269,7 +267,7 @@ class WeightedBatches(Phase):
         """Return the share of the rows to start with. Near the optimum, few may cross a kink."""
         design, point = state.problem.design, state.point
         share = _WARM_CROSSING * float(np.max(state.estimate / point.objective)) ** 0.5
-        fewest = _WORKING_MARGIN * (point.n_curved.max() + design.n_columns)
+        fewest = _WORKING_MARGIN * (point.n_curved + design.n_columns)
         share += float(fewest) / design.n_rows
         return share if share < WORTH_COMPACTING else 1.0
 
@@ -315,11 +313,12 @@ class WeightedBatches(Phase):
         problem, before, working = state.problem, iterate.point, iterate.plan
         dual_travel, moved, outside = problem.design.rows.total(
             _travel,
-            problem.targets,
-            before.values,
-            point.values,
-            working.batches,
+            *point.values,
+            before.scores,
+            before.duals,
+            working.clearances,
             loss=problem.loss,
+            cut=working.cut,
         )
         gap = max(float(point.fenchel_gap[0]), 0.0)  # despite rounding
         objective = float(point.objective[0])
@@ -367,7 +366,7 @@ def _curvature(chunk: Chunk, clearances: Floats, *, cut: float, step: float) -> 
 
 def plan_chunk(
     chunk: Chunk,
-    heavy: Table | None,
+    heavy: Matrix | None,
     clearances: Floats | None,
     *,
     metric: Metric,
@@ -380,14 +379,14 @@ def plan_chunk(
     if not len(index):
         return None, (0, [])
     weight = magnified(chunk, mass)[0]
-    batches = plan(settings, chunk.table, heavy or chunk.table, weight, index, metric, rng)
+    batches = plan(settings, chunk.matrix, heavy or chunk.matrix, weight, index, metric, rng)
     return batches, (len(index), [batches.size])
 
 
 def _step(
     chunk: Chunk,
-    target: Floats,
-    values: RowValues,
+    y: Floats,
+    dual: Floats,
     batches: Batches | None,
     *,
     loss: Loss,
@@ -398,25 +397,27 @@ def _step(
 ) -> tuple[Floats, tuple[Floats, int, int]]:
     (weight, share), (coef, image) = magnified(chunk, mass), start
     if batches is None:
-        return values.dual, (share * coef, 0, 0)
-    losses = Losses(loss, target[0], weight)
-    rng, origin = np.random.default_rng([*seed, 1, chunk.number]), (coef, values.dual[0], image)
-    progress = run_steps(chunk.table, losses, batches, stepping, origin, rng)
+        return dual, (share * coef, 0, 0)
+    losses = Losses(loss, y[0], weight)
+    rng, origin = np.random.default_rng([*seed, 1, chunk.number]), (coef, dual[0], image)
+    progress = run_steps(chunk.matrix, losses, batches, stepping, origin, rng)
     return progress.dual[None], (share * progress.coef, progress.steps, progress.rows_visited)
 
 
+@rowwise
 def _travel(
     chunk: Chunk,
-    target: Floats,
-    before: RowValues,
-    after: RowValues,
-    batches: Batches | None,
+    y: Floats,
+    score: Floats,
+    dual: Floats,
+    old_score: Floats,
+    old_dual: Floats,
+    clearances: Floats | None,
     *,
     loss: Loss,
+    cut: float,
 ) -> Floats:
-    inside = np.zeros(chunk.table.n_rows, bool)
-    if batches is not None:
-        inside[batches.partition.order] = True
-    return np.array(
-        travel(loss, target[0], chunk.weight, inside, *(array[0] for array in (*before, *after)))
-    )
+    """Total the squared moves of dual values and scores in the working set, and the others' gap."""
+    inside = chunk.weight if clearances is None else chunk.weight * (clearances <= cut)
+    moves = (dual - old_dual) ** 2 @ inside, (score - old_score) ** 2 @ inside
+    return np.concatenate([*moves, loss.gap(y, score, dual) @ (chunk.weight - inside)])

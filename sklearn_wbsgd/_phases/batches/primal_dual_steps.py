@@ -12,10 +12,11 @@ from ..._batching.metric import Metric, solve
 from ..._batching.partition import Partition
 from ..._batching.planning import Batches
 from ..._batching.sampling import half_weighted, systematic_draws, uniform
-from ..._losses.base import Losses, dual_step
-from ..._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at, touch
-from ..._rows.table import Table
+from ..._losses.base import Losses
+from ..._rows.matrix import Matrix
+from ..._rows.primitives import AHEAD, Storage, axpys, dots, prefetch, quad_at
 from ..._runtime.compile import kernel
+from ..._runtime.hints import touch
 from ..._runtime.threads import bursts, serial_map
 from ..._types import Floats, Indices
 
@@ -85,7 +86,7 @@ def _probabilities(batches: Batches, stepping: Stepping) -> Floats:
 
 
 def run_steps(
-    table: Table,
+    matrix: Matrix,
     losses: Losses,
     batches: Batches,
     stepping: Stepping,
@@ -119,9 +120,9 @@ def run_steps(
     work = np.zeros((3, len(coef))), np.empty((2, len(metric.heavy))), np.zeros(4)
 
     def burst(part: slice) -> None:
-        take_steps(table.rows, losses, metric, schedule, draws[part], part.start, iterate, work)
+        take_steps(matrix.rows, losses, metric, schedule, draws[part], part.start, iterate, work)
 
-    serial_map(burst, bursts(len(draws), rows_visited * table.row_cost + len(draws) * metric.cost))
+    serial_map(burst, bursts(len(draws), rows_visited * matrix.row_cost + len(draws) * metric.cost))
     mean = iterate.coef_sum / (len(draws) * (len(draws) + 1) / 2)
     return Progress(mean, dual, len(draws), rows_visited)
 
@@ -172,7 +173,7 @@ def take_steps(
                 touch(dual, later)
                 touch(target, later)
                 touch(weight, later)
-                moved = dual_step(loss, target[i], target[i] - prediction, dual[i], resistance)
+                moved = loss.dual_step(target[i], prediction, dual[i], resistance)
                 change, dual[i] = moved - dual[i], moved
                 four[m] = weight[i] * change
                 travelled += four[m] * change

@@ -11,8 +11,10 @@ from ..._costs import ROUND_COST
 from ..._losses.base import Losses
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.block import Block
-from ..._problem.problem import Point, Problem
+from ..._problem.point import Point
+from ..._problem.problem import Problem
 from ..._problem.workspace import Workspace
+from ..._rows.base import stored
 from ..._runtime.threads import split
 from ..._types import Floats
 from ..base import Phase, Result, State
@@ -45,7 +47,6 @@ class Sgd(Phase):
     def __init__(self, workspace: Workspace) -> None:
         """Plan now, while all threads are free. In a round, each has a class of its own."""
         self.plan = workspace.memo.get(self.name, lambda: make_plan(workspace))
-        self.shares_passes = workspace.loss.is_joint
 
     def price(self, state: State) -> float:
         return 1.0
@@ -65,10 +66,11 @@ class Running(Sgd):
         self._exact = self.settings.lipschitz in ("auto", "exact")
         self._use_norms(batches.constants)
         self._start = self._last = state.point
+        self._y = np.ascontiguousarray(stored(problem.design.rows, problem.targets))
         self.coef, self.steps = state.point.coef.copy(), 0
         self._energy = first_energy(problem, self.plan, self.rule)
         #: Each row's sum of slopes and count of visits, whose ratio is a dual value.
-        self._tally = np.zeros((0 if problem.loss.smoothing else chunk.table.n_rows, 2))
+        self._tally = np.zeros((0 if problem.loss.smoothing else chunk.matrix.n_rows, 2))
         #: Sums of the iterates, each from one step number up to the next that is listed.
         self._sums: dict[int, Floats] = {}
         #: The objective after each number of steps at which it has been checked.
@@ -76,7 +78,7 @@ class Running(Sgd):
 
         rows_per_step = float(self.rule.probabilities @ batches.partition.sizes)
         self._pass_steps = problem.design.n_rows / rows_per_step
-        reading, moving = batches.size * chunk.table.row_cost, metric.cost / delay.most_steps
+        reading, moving = batches.size * chunk.matrix.row_cost, metric.cost / delay.most_steps
         self._step_cost = problem.count * (reading + moving)
         self._checks = self._plan_checks()
 
@@ -104,8 +106,8 @@ class Running(Sgd):
         if self.settings.step_size == "auto":
             rule = lengthened(rule, problem, self.plan, float(self._last.objective[0]))
         method = Method(
-            rows=chunk.table.rows,
-            losses=Losses(problem.loss, problem.targets, chunk.weight),
+            rows=chunk.matrix.rows,
+            losses=Losses(problem.loss, self._y, chunk.weight),
             ridge=problem.penalty.l2,
             metric=metric,
             partition=batches.partition,
@@ -115,7 +117,7 @@ class Running(Sgd):
         iterate = Iterate.at(self.coef, self._energy, self._tally)
         for part in split(count, 1 + count // _MOST_DRAWS):
             draws = self._draws.take(part.stop - part.start)
-            run_steps(chunk.table, method, iterate, draws, done=self.steps)
+            run_steps(chunk.matrix, method, iterate, draws, done=self.steps)
             self.steps += len(draws)
         self.coef, self._energy = iterate.coef, float(iterate.energy[0])
         return iterate.total + count * iterate.origin
@@ -137,8 +139,9 @@ class Running(Sgd):
             return self.problem.evaluate(mean)
         # A pass or less misses many rows, so a short tally is blended with the slopes at the mean.
         dual = self._tally[:, 0] / np.maximum(self._tally[:, 1], 1)
-        width = passes**2 / self.problem.natural_step
-        return self.problem.evaluate(mean, anchor=dual[None], width=width)
+        problem, scores = self.problem, self.plan.chunk.matrix.times(mean)
+        duals = problem.loss.dual_step(self._y, scores, dual, passes**2 / problem.natural_step[0])
+        return problem.point(mean, self._y, scores, duals)
 
     def run(self, state: State) -> Result:
         coef, before, energy, sums = self.coef, self.steps, self._energy, dict(self._sums)
@@ -173,7 +176,8 @@ class Running(Sgd):
         energy = block.step * np.abs(problem.dots(gradient, block.build(uniform).solve(gradient)))
         if problem.loss.smoothing:
             return 0.5 * problem.loss.smoothing * energy
-        moved = (point.values.residual - self._last.values.residual) ** 2 @ self.plan.chunk.weight
+        change = point.scores - stored(problem.design.rows, self._last.scores)
+        moved = change**2 @ self.plan.chunk.weight
         return point.fenchel_gap + np.sqrt(energy * moved) + 0.5 * energy / block.step
 
     def _gap_by_progress(self, point: Point) -> Floats:
@@ -207,7 +211,7 @@ class Running(Sgd):
             norms = RETREAT * norms
         else:
             chunk, metric, _, batches, _ = self.plan
-            rows = WeightedRows.of(chunk.table, chunk.weight, chunk.index, metric)
+            rows = WeightedRows.of(chunk.matrix, chunk.weight, chunk.index, metric)
             norms = measure(rows, metric, batches.partition, "exact", self._rng)
         self._exact = True
         self._use_norms(norms)

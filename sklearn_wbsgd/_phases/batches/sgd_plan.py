@@ -9,9 +9,9 @@ from ..._batching.metric import Metric
 from ..._batching.planning import Batches, plan
 from ..._preconditioners.base import Curvature
 from ..._problem.workspace import Workspace
-from ..._rows.base import Chunk
+from ..._rows.chunk import Chunk
 from ..._rows.design import run_length
-from ..._rows.table import Table
+from ..._rows.matrix import Matrix
 from .gradient_steps import Delay
 
 #: The automatic batch size of automatic steps, in a diagonal metric. Kernels read four rows at
@@ -41,24 +41,24 @@ def make_plan(workspace: Workspace) -> Plan:
     chunk = design.rows.keep(lambda own: own)
     metric, penalty, heavy = _metric(workspace)
     takes_small_batches = settings.step_size == "auto" and len(metric.light) > 0
-    if takes_small_batches and settings.batch_size == "auto" and not run_length(chunk.table):
+    if takes_small_batches and settings.batch_size == "auto" and not run_length(chunk.matrix):
         settings = replace(settings, batch_size=_SMALL_BATCH)
 
     def deal() -> Batches:
         rng = np.random.default_rng([workspace.seed, 0])
         return plan(
-            settings, chunk.table, heavy or chunk.table, chunk.weight, chunk.index, metric, rng
+            settings, chunk.matrix, heavy or chunk.matrix, chunk.weight, chunk.index, metric, rng
         )
 
     if settings.sgd_precondition == "none":  # this metric is the same along a path of penalties
         batches = design.memo.get((settings, workspace.seed), deal)
     else:
         batches = deal()
-    delay = _delay(chunk.table, metric, penalty, batches) if takes_small_batches else Delay()
+    delay = _delay(chunk.matrix, metric, penalty, batches) if takes_small_batches else Delay()
     return Plan(chunk, metric, penalty, batches, delay)
 
 
-def _metric(workspace: Workspace) -> tuple[Metric, float, Table | None]:
+def _metric(workspace: Workspace) -> tuple[Metric, float, Matrix | None]:
     """Return the metric, the penalty's curvature in it, and its heavy columns unless all are."""
     settings, block = workspace.settings, workspace.diagonal
     ridge = float(workspace.penalty.l2[0])  # this solver penalises all columns alike
@@ -74,9 +74,9 @@ def _metric(workspace: Workspace) -> tuple[Metric, float, Table | None]:
     return metric._replace(light=light), ridge * light.max(), block.tables
 
 
-def _delay(table: Table, metric: Metric, penalty: float, batches: Batches) -> Delay:
-    batches_per_move = metric.cost / (batches.size * table.row_cost)
-    if not table.is_sparse or batches_per_move < _WORTH_DELAYING:
+def _delay(matrix: Matrix, metric: Metric, penalty: float, batches: Batches) -> Delay:
+    batches_per_move = metric.cost / (batches.size * matrix.row_cost)
+    if not matrix.is_sparse or batches_per_move < _WORTH_DELAYING:
         return Delay()
     heavy, centre = np.sum(metric.directions**2), metric.light @ metric.center**2
     return Delay(

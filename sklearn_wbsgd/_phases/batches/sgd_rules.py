@@ -37,7 +37,7 @@ def make_rule(problem: Problem, settings: Settings, plan: Plan, norms: Floats) -
     is_defined = min(rule.constant, rule.harmonic) < np.inf
     if is_defined and settings.step_size != "auto":
         return rule
-    longer, wider = (_TAIL_STEP, _TAIL_RADIUS) if problem.loss.has_tails else (1.0, 1.0)
+    longer, wider = (1.0, 1.0) if problem.loss.is_piecewise else (_TAIL_STEP, _TAIL_RADIUS)
     curvature = _mean_penalty(problem, plan)
     return rule._replace(
         constant=min(longer * _LONGEST_CONSTANT * rule.constant, _overshoot(plan)),

@@ -21,15 +21,19 @@ from ..._costs import (
     SPARSE_VALUE,
 )
 from ..._preconditioners.base import Preconditioner
-from ..._problem.problem import Point, Problem, RowValues
+from ..._problem.point import Point
+from ..._problem.problem import Gathered, Problem
 from ..._problem.workspace import Workspace
-from ..._rows.base import Chunk, PerChunk
-from ..._rows.design import Design, working_memory
+from ..._rows.blocks import PerChunk, blockwise
+from ..._rows.chunk import Chunk
+from ..._rows.design import Design
 from ..._rows.gram import row_costs
-from ..._types import Floats, Indices, Matrix
+from ..._runtime.memory import working_memory
+from ..._types import Floats
 from ..base import Phase, Result, State
 from ..row_set import blame, nearest, rank_rows
-from .method import BARRIER_ARITHMETIC, BARRIER_TASKS, InteriorPoint
+from .descent import BARRIER_ARITHMETIC, BARRIER_TASKS
+from .method import InteriorPoint
 
 #: Rows are merged by the sign of their dual value and by that of their target.
 _GROUPS = 6
@@ -57,21 +61,13 @@ _GROWTH = 2.5
 _SURPRISE = 1.6
 
 
-class _Gathered(NamedTuple):
-    X: Matrix
-    weight: Floats
-    target: Floats
-    dual: Floats
-
-
 class _Reduced(NamedTuple):
     """The small problem, and how its rows stand for those of the whole."""
 
     problem: Problem
     start: Point
-    #: Which rows of each chunk were gathered, and where they begin in it.
-    near: PerChunk
-    offsets: dict[int, int]
+    #: Where the rows of each chunk begin in it.
+    starts: dict[int, int]
     #: The greatest weight of a row that was not merged.
     heaviest: float
 
@@ -92,9 +88,6 @@ class KinkRows(Phase):
     fewest: float = 0.0
     blamed: PerChunk = None
     name = "rows at the kink"
-    shares_passes = False
-    #: Each attempt either ends the fit or gains nothing.
-    has_pace = False
 
     def _least(self, design: Design) -> float:
         """Return how many rows to take however near the optimum is."""
@@ -118,8 +111,7 @@ class KinkRows(Phase):
 
     def _expected(self, state: State) -> float:
         """A point with no row on the kink, such as a warm start, says nothing of how many are."""
-        curved = float(state.point.n_curved.max())
-        return self._size(state, curved or state.problem.design.n_rows)
+        return self._size(state, state.point.n_curved or state.problem.design.n_rows)
 
     def price(self, state: State) -> float:
         problem, design = state.problem, state.problem.design
@@ -127,14 +119,14 @@ class KinkRows(Phase):
         if size > working_memory() / (GATHERED_BYTES * design.row_cost) or state.passes_left < 2:
             return np.inf
         if not design.rows.latency:  # on all rows, `InteriorPoint` needs no copy
-            return problem.count * _cost(design, size) if size < design.n_rows else np.inf
+            return _cost(design, size) if size < design.n_rows else np.inf
         cost, least = _cost(design, size), self._least(design)
         most = _MOST_REMOTE_ROWS * (design.n_rows * design.n_columns) ** 0.5
         if size > max(min(most, _MOST_FETCHED * design.n_rows), least):
             cost *= _FETCHING_MARKUP
         elif not problem.loss.smoothing:  # every route ends here, so only the excess counts
             cost -= _cost(design, least) - ROUND_COST
-        return problem.count * cost
+        return cost
 
     def run(self, state: State) -> Result:
         problem, point = state.problem, state.point
@@ -170,14 +162,11 @@ class KinkRows(Phase):
         ]
         result = min(phases, key=lambda phase: phase.price(inner)).run(inner)
 
-        duals = rows.defer(
-            _scatter,
-            point.values,
-            small.near,
-            duals=result.point.values.dual[0],
-            offsets=small.offsets,
+        (own,) = result.point.duals
+        duals = rows.keep(
+            _scatter, point.duals, ranking.clearances, cut=cut, own=own, at=small.starts
         )
-        found = problem.evaluate(result.point.coef, None, duals, np.inf)
+        found = problem.paired(result.point.coef, duals)
         estimate = found.fenchel_gap + np.maximum(result.estimate - result.point.fenchel_gap, 0.0)
         successor = replace(self, crowding=1.0, fewest=_GROWTH * size)
         if estimate[0] > state.aim[0]:
@@ -217,41 +206,39 @@ def _costs(design: Design, width: float) -> tuple[float, float]:
 
 
 def _reduce(state: State, clearances: PerChunk, cut: float) -> _Reduced:
-    problem, point, design = state.problem, state.point, state.problem.design
-    near, (parts, sums) = design.rows.update(
-        _gather, problem.targets, point.values, clearances, cut=cut
-    )
-    # The columns of ``sums`` are those of A, and then the target and the dual value.
+    problem, point = state.problem, state.point
+    near, sums = problem.design.rows.total(_gather, point.y, point.duals, clearances, cut=cut)
+    numbers, parts, duals = zip(*near, strict=True)
+    # The columns of ``sums`` are those of A, and then y and the dual value.
     masses = sums[:, -3]
     means = sums[masses > 0] / masses[masses > 0, None]
-    merged = _Gathered(means[:, :-3], masses[masses > 0], means[:, -2], means[:, -1])
-    X, *numbers = zip(*(part for _, part in parts), merged, strict=True)
-    weight, target, dual = map(np.concatenate, numbers)
-    starts = np.cumsum([0, *(len(part.weight) for _, part in parts)])
-    offsets = {number: int(start) for (number, _), start in zip(parts, starts, strict=False)}
+    reduced = problem.on_rows(
+        [*parts, Gathered(means[:, :-3], masses[masses > 0], means[None, :, -2])]
+    )
+    start = reduced.paired(point.coef, np.concatenate([*duals, means[:, -1]])[None])
+    firsts = np.cumsum([0, *map(len, duals)])[:-1]
+    starts = dict(zip(numbers[::-1], firsts[::-1].tolist(), strict=True))  # of each first block
+    weight = np.concatenate([part.weight for part in parts])
+    return _Reduced(reduced, start, starts, heaviest=weight.max() if len(weight) else masses.max())
 
-    reduced = problem.on_rows(list(X), weight, target[None])
-    start = reduced.evaluate(point.coef, None, dual[None], np.inf)
-    return _Reduced(reduced, start, near, offsets, weight[: starts[-1] or None].max())
 
-
+@blockwise
 def _gather(
-    chunk: Chunk, target: Floats, values: RowValues, clearances: Floats, *, cut: float
-) -> tuple[Indices, tuple[list[tuple[int, _Gathered]], Floats]]:
-    table, near, dual = chunk.table, nearest(clearances, chunk, cut), values.dual[0]
-    group = (2 * np.sign(dual) + 2 + (target[0] > 0)).astype(np.int64)
-    rest = chunk.weight.copy()
-    rest[near] = 0.0
-    numbers = [np.bincount(group, rest * array, _GROUPS) for array in (target[0], dual)]
-    sums = np.column_stack([table.group_sums(rest, group, _GROUPS), *numbers])
-    part = _Gathered(table.copy_of(near), chunk.weight[near], target[0, near], dual[near])
-    return near, ([(chunk.number, part)], sums)
+    chunk: Chunk, y: Floats, dual: Floats, clearances: Floats, *, cut: float
+) -> tuple[list[tuple[int, Gathered, Floats]], Floats]:
+    near, group = nearest(clearances, chunk, cut), 2 * np.sign(dual) + 2 + (y > 0)
+    members = (group == np.arange(_GROUPS)[:, None]) * chunk.weight
+    members[:, near] = 0.0
+    sums = np.column_stack(
+        [chunk.matrix.transposed_times(members), members @ y[0], members @ dual[0]]
+    )
+    return [(chunk.number, Gathered.of(chunk, y, near, chunk.weight), dual[0, near])], sums
 
 
 def _scatter(
-    chunk: Chunk, before: RowValues, near: Indices, *, duals: Floats, offsets: dict[int, int]
+    chunk: Chunk, before: Floats, clearances: Floats, *, cut: float, own: Floats, at: dict[int, int]
 ) -> Floats:
     """Merged rows keep their dual values. A barrier would leave them all off their bounds."""
-    out = before.dual.copy()
-    out[0, near] = duals[offsets[chunk.number] :][: len(near)]
+    out, near = before.copy(), nearest(clearances, chunk, cut)
+    out[0, near] = own[at[chunk.number] :][: len(near)]
     return out

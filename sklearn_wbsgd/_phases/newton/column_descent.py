@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._losses import softmax
+from ..._losses.base import Loss
 from ..._penalties.penalty import Penalty, proximal
 from ..._rows.design import LEAST_SPREAD
+from ..._rows.matrix import Matrix
 from ..._rows.primitives import Storage, dot, scaled_axpy, square_dot
-from ..._rows.table import Table
 from ..._runtime.compile import kernel
 from ..._runtime.threads import serial_map
 from ..._types import Flags, Floats, Indices
@@ -31,12 +31,13 @@ class ColumnModel:
     chosen: Flags
     ridge: Floats
     #: Some columns of X as rows, and which ones those are.
-    columns: Table
+    columns: Matrix
     numbers: Indices
     #: The diagonal of each row's weighted Hessian. A joint loss also has weights and probabilities.
     curvature: Floats
     weight: Floats
     chances: Floats | None
+    loss: Loss
     #: What a sweep costs.
     sweep_cost: float
     is_estimate = False
@@ -156,7 +157,7 @@ class _Search:
         if model.chances is None:
             bent = model.curvature * change
         else:
-            bent = model.weight * softmax.curved(model.chances, change)
+            bent = model.weight * model.loss.hessian_times(model.chances, change)
         residual = self.residual - self.ridge * (values - self.start)
         descent = float(np.vdot(residual, step) - np.vdot(bent, self.scores))
         ridge = self.ridge + LEAST_SPREAD * np.column_stack([self.diagonal, self.masses])

@@ -6,7 +6,8 @@ from ..._costs import CALL_COST
 from ..._linalg.inverse import Inverse
 from ..._preconditioners.base import Preconditioner
 from ..._preconditioners.block import BlockInverse
-from ..._problem.problem import Point, Problem
+from ..._problem.point import Point
+from ..._problem.problem import Problem
 from ..._types import Floats
 from ..base import State
 
@@ -27,6 +28,8 @@ class Proposal(NamedTuple):
     #: The passes over the rows that this took, and how many inner iterations.
     passes: float = 0.0
     iterations: int = 0
+    #: How exact the step's length must be, as `line_search` takes it.
+    strictness: float = 1.0
     #: The point at the goal, if the model is the objective itself. No line search is then needed.
     end: Point | None = None
 
@@ -37,8 +40,8 @@ class Step(NamedTuple):
     before: Point
     after: Point
     proposal: Proposal
-    #: The share of the way to the goal, for each class.
-    length: Floats
+    #: The share of the way to the goal.
+    length: float
     #: The slope of the objective towards the goal, which is twice what the model promised.
     gain: Floats
     #: How many steps before it have in a row lowered neither the objective nor the estimate.
@@ -46,21 +49,20 @@ class Step(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """What a step has shown, for each class."""
+    """What a step has shown."""
 
-    #: An estimate of the gap after it.
+    #: An estimate of the gap of each class after it.
     estimate: Floats
     #: By what factor a smoothed loss may now be narrowed. At 1 it stays as it is.
-    narrowing: Floats | float = 1.0
+    narrowing: float = 1.0
+    #: Whether further steps in this direction are useless.
+    is_spent: bool = False
 
 
 class Direction:
     """Proposes steps, and learns from them. Each round of Newton's method works on its own copy."""
 
     preconditioner: Preconditioner
-    shares_passes = True
-    #: A round has at least so many steps, so that it shows the pace of the method.
-    fewest_steps = 1
     #: Whether its next step needs the gradient at the point.
     needs_gradient = True
 
@@ -82,7 +84,7 @@ class Direction:
         """Guess at the cost of reaching the aim with this direction."""
         raise NotImplementedError
 
-    def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
+    def propose(self, state: State, point: Point, damping: float) -> Proposal:
         """Return where to go from a point. Attributes may be replaced, but not changed in place."""
         raise NotImplementedError
 
@@ -91,7 +93,7 @@ class Direction:
         raise NotImplementedError
 
     def restarted(self, problem: Problem) -> Self:
-        """Return the direction without what holds only for its last point and its classes."""
+        """Return the direction without what holds only for its last point."""
         raise NotImplementedError
 
     def following(self, earlier: Self, point: Point, change: float) -> Self:
@@ -114,4 +116,5 @@ def estimate_by_decrement(problem: Problem, inverse: Inverse, step: Step) -> Flo
     if is_far and not problem.loss.constant_curvature:  # the inverse says nothing of this point
         return point.objective
     energy = inverse.estimate(point.dual_residual, inverse.solve(point.dual_residual))
-    return point.fenchel_gap + energy / (2 * problem.loss.steadiness)
+    # Along a tail the curvature falls, so the gap can be twice that of a quadratic.
+    return point.fenchel_gap + (energy / 2 if problem.loss.is_piecewise else energy)

@@ -12,7 +12,6 @@ import numpy as np
 from ..._costs import CALL_COST, MATRIX_ARITHMETIC
 from ..._linalg.cholesky import factorise
 from ..._penalties.penalty import Penalty, proximal
-from ..._preconditioners.root import as_factor, triangle
 from ..._preconditioners.selected import factor_cost
 from ..._rows.design import LEAST_SPREAD
 from ..._runtime.compile import device, kernel
@@ -41,8 +40,6 @@ class GramModel:
     #: Their Hessian, and whether it is only an estimate.
     matrix: Floats
     is_estimate: bool
-    #: An R whose RᵀR is that matrix, if its columns are too collinear for the matrix to serve.
-    root: Floats | None = None
 
     def minimise(
         self,
@@ -65,17 +62,12 @@ class GramModel:
         least = LEAST_SPREAD * self.matrix.diagonal()[held]
         np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), least + 1e-300))
 
-        root = None
-        if self.root is not None:
-            root = self.root[:, held] - self.root[:, free] @ center.T
-            matrix = root.T @ root + 1e-300 * np.eye(len(held))
-
         after, cost = coef.reshape(-1, self.chosen.size).copy(), 0.0
         for line, given in zip(after, residual.reshape(after.shape), strict=True):
             start, own = line[places[held]], given[places[free]]
             right = given[places[held]] - center @ own
             end, spent = _minimise(
-                matrix, root, start, right, penalty.take(places[held] % width), forcing
+                matrix, start, right, penalty.take(places[held] % width), forcing
             )
             line[places[held]], cost = end, cost + spent
             line[places[free]] += corner.solve(own[None])[0] - (end - start) @ center
@@ -84,7 +76,6 @@ class GramModel:
 
 def _minimise(
     matrix: Floats,
-    root: Floats | None,
     start: Floats,
     right: Floats,
     penalty: Penalty,
@@ -94,7 +85,7 @@ def _minimise(
     coef, residual, diagonal, cost = start.copy(), right.copy(), matrix.diagonal(), 0.0
     enough = forcing * (penalty.violations(coef, residual) ** 2 / diagonal).sum()
     settled: Floats | None = None
-    most_drops = _FIRST_DROPS if root is None else len(coef)  # a new root costs far more
+    most_drops = _FIRST_DROPS
     for _ in range(_MOST_ROUNDS):
         size = max(int(np.count_nonzero(coef)), len(coef) / 2, 1)
         price = factor_cost(size) + CALL_COST
@@ -109,10 +100,7 @@ def _minimise(
         if settled is not None and np.array_equal(settled, kinks):
             break
         support = np.flatnonzero(low < high)
-        if root is None or not len(support):
-            factor = factorise(matrix[support][:, support])
-        else:
-            factor = as_factor(triangle(root[:, support]))
+        factor = factorise(matrix[support][:, support])
         own, upper = coef[support], np.ascontiguousarray(factor.upper)
         wanted = penalty.violations(coef, residual)[support] * factor.scale
         work = np.empty(len(support)), np.ones(len(support), bool)
@@ -120,9 +108,7 @@ def _minimise(
             upper, factor.scale, own, low[support], high[support], wanted, *work, most_drops
         )
         coef[support] = own
-        residual = right - (
-            matrix @ (coef - start) if root is None else root @ (coef - start) @ root
-        )
+        residual = right - matrix @ (coef - start)
         cost += price + 3 * drops * upper.size
         if drops == most_drops:  # sweeps may bring as many back, so the next step must drop more
             settled, most_drops = None, 2 * most_drops

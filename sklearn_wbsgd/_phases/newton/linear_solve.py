@@ -10,9 +10,11 @@ from ..._linalg.inverse import Inverse
 from ..._linalg.vectors import dots
 from ..._preconditioners.base import Preconditioner
 from ..._preconditioners.row_span import RowSpan
-from ..._problem.curvature import curvature_at, hessian_times, inverse_of, thinned
-from ..._problem.problem import Point, Problem
+from ..._problem.curvature import curvature_at, hessian_times, inverse_of
+from ..._problem.point import Point, slopes_of
+from ..._problem.problem import Problem
 from ..._problem.workspace import Workspace
+from ..._rows.base import stored
 from ..._types import EPS, Floats
 from ..base import Phase, State
 from .direction import (
@@ -28,10 +30,10 @@ from .line_search import LONG_STEP
 from .method import Newton
 from .smoothing import GAP_SHARE
 
-#: The steps that narrowing a kink is expected to add.
-_NARROWING_STEPS = 6
 #: On a sharp kink, the steps grow once there are more rows than this for each column.
 _KINKED_HEIGHT = 0.5
+#: They grow by this factor at most.
+_MOST_SLOWING = 8
 #: How they grow with the load of the light columns, where classes may be separable.
 _CROWDED_STEPS = 0.3
 #: The expected share of the rows with curvature.
@@ -87,7 +89,7 @@ class LinearSolve(Direction):
     preconditioner: Preconditioner
     inverse: Inverse | None = None
     #: The width of the loss for which that was built.
-    width: Floats | float = 0.0
+    width: float = 0.0
     #: What conjugate gradients have cost since.
     debt: float = 0.0
     #: Their iterations in all steps, and what lets them carry on from the last.
@@ -96,7 +98,7 @@ class LinearSolve(Direction):
     #: What the last step promised.
     gain: float = np.inf
     #: The factor by which a smoothed loss was last allowed to narrow.
-    narrowing: Floats | float = 1.0
+    narrowing: float = 1.0
 
     @property
     def name(self) -> str:
@@ -107,7 +109,7 @@ class LinearSolve(Direction):
         design, count = problem.design, problem.count
         steps, share = 1.0, 1.0
         if not problem.loss.constant_curvature:
-            steps, share = self._expected_steps(problem), _CURVED_SHARE
+            steps, share = self._expected_steps(state), _CURVED_SHARE
         active, decades = share * design.n_rows, state.all_decades + steps - 1
         iterations = preconditioner.iterations(active, decades)
         if self._splits_classes(problem):
@@ -125,13 +127,16 @@ class LinearSolve(Direction):
             price += state.workspace.prover(preconditioner).setup_cost
         return price
 
-    def _expected_steps(self, problem: Problem) -> float:
-        design, preconditioner = problem.design, self.preconditioner
-        steps: float = USUAL_STEPS + _NARROWING_STEPS * problem.has_kink
+    def _expected_steps(self, state: State) -> float:
+        """Narrowing a kink adds a step for each decade."""
+        problem, design, preconditioner = state.problem, state.problem.design, self.preconditioner
+        steps = USUAL_STEPS + state.all_decades * problem.has_kink
         # Few rows stay on a kink, so the last steps are slow. Several chunks have no better way to
         # start, and leave those steps to the rows at the kink.
         if not problem.loss.smoothing and design.rows.n_chunks == 1:
-            steps *= max(1.0, design.n_rows / design.n_columns / _KINKED_HEIGHT) ** 2
+            steps *= min(
+                max(1.0, design.n_rows / design.n_columns / _KINKED_HEIGHT) ** 2, _MOST_SLOWING
+            )
         crowding = min(1.0, design.n_columns / design.n_rows) ** 2
         load = preconditioner.light_load * preconditioner.step
         return steps * (1 + _CROWDED_STEPS * crowding * load) ** 0.5
@@ -140,20 +145,18 @@ class LinearSolve(Direction):
         """Whether the preconditioner leaves out how the classes are coupled."""
         return problem.loss.is_joint and not self.preconditioner.couples_classes
 
-    def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
+    def propose(self, state: State, point: Point, damping: float) -> Proposal:
         problem, preconditioner, design = state.problem, self.preconditioner, state.problem.design
         is_quadratic = bool(problem.loss.constant_curvature)
-        curvature = acting = curvature_at(problem, point, damping)
+        curvature = curvature_at(problem, point, damping)
         active = float(curvature.counts.max())
         share = active / design.n_rows
-        if curvature.chances is not None and self._splits_classes(problem):
-            acting, share = thinned(problem, curvature)
         solve_cost = problem.count * preconditioner.solve_cost
         product_cost = design.pass_cost(problem.count, share) + solve_cost
         build_cost = len(curvature.counts) * preconditioner.build_cost(active)
 
         is_due = not is_quadratic and self.debt + _STALE_ITERATIONS * product_cost >= build_cost
-        is_fresh = self.inverse is None or is_due or bool((point.width != self.width).any())
+        is_fresh = self.inverse is None or is_due or point.width != self.width
         cost, iterations = 2 * solve_cost, 0
         if self.inverse is None or is_fresh:
             self.inverse = inverse_of(problem, preconditioner, curvature)
@@ -168,7 +171,7 @@ class LinearSolve(Direction):
         else:
             affordable = (state.passes_left - 1) * design.n_rows / max(active, 1.0)
             step, iterations, self.search = conjugate_gradients(
-                lambda vectors: hessian_times(problem, acting, vectors),
+                lambda vectors: hessian_times(problem, curvature, vectors),
                 self.inverse,
                 point.dual_residual,
                 aim=np.maximum(state.aim, GAP_SHARE * point.fenchel_gap),
@@ -177,7 +180,7 @@ class LinearSolve(Direction):
                 search=self.search,
                 dots=problem.dots,
             )
-            if problem.loss.has_tails:  # each step has another matrix, so a search cannot go on
+            if not problem.loss.is_piecewise:  # the next step has another matrix
                 self.search = None
             self.iterations += iterations
             self.debt += iterations * product_cost
@@ -201,24 +204,27 @@ class LinearSolve(Direction):
             step,
         )
         assert inverse is not None
-        is_long = bool((length > LONG_STEP).all())
-        if problem.loss.has_tails:  # far from the optimum, the curvature changes fast
+        is_long = length > LONG_STEP
+        if not problem.loss.is_piecewise:  # far from the optimum, the curvature changes fast
             gain = float(gains.sum())
             if gain > _SLOW_GAIN * self.gain or not is_long:
                 self.inverse = None
             self.gain = gain
         # Long runs of conjugate gradients carry on for as long as the matrix hardly changes.
-        is_calm = np.abs(after.n_curved - before.n_curved) <= _CALM_SHARE * before.n_curved
-        is_steady = is_long and is_calm.all() and not before.width.any()
+        is_calm = abs(after.n_curved - before.n_curved) <= _CALM_SHARE * before.n_curved
+        is_steady = is_long and is_calm and not before.width
         if proposal.end is None and (self.preconditioner.is_complete or not is_steady):
             self.search = None
-        self.narrowing = np.where(
-            is_calm & (length > LONG_STEP), _CALM_GROWTH * self.narrowing, _NARROWING
-        )
+        self.narrowing = _CALM_GROWTH * self.narrowing if is_calm and is_long else _NARROWING
         estimate = after.fenchel_gap
-        if after.values is not None and (estimate <= state.aim).any():
+        if (estimate <= state.aim).any():
             estimate = estimate_by_decrement(problem, inverse, step)
-        return Lesson(estimate, narrowing=np.where(length > LONG_STEP, self.narrowing, 1.0))
+        # One more step gives the other half of the digits, or those that a factor has lost.
+        if state.workspace.polishes and not problem.loss.is_piecewise:
+            estimate = np.maximum(estimate, gains)
+        elif problem.loss.constant_curvature and inverse.doubt < 1:
+            estimate = np.maximum(estimate, inverse.doubt * gains)
+        return Lesson(estimate, narrowing=self.narrowing if is_long else 1.0)
 
     def restarted(self, problem: Problem) -> Self:
         fresh = type(self)(self.preconditioner)
@@ -242,16 +248,18 @@ class DualSolve(LinearSolve):
     def prover(self) -> Preconditioner:
         return self.preconditioner if self.settled is None else self.preconditioner.block
 
-    def propose(self, state: State, point: Point, damping: Floats) -> Proposal:
+    def propose(self, state: State, point: Point, damping: float) -> Proposal:
         problem, span = state.problem, self.preconditioner
         if self.needs_gradient:
             if self.settled is not None:  # its proof has failed
                 point, self.settled = problem.revisited(point), None
             return super().propose(state, point, damping)
         self.inverse = inverse = span.build(curvature_at(problem, point, damping))
-        step, weighted, image = inverse.least_squares(problem.origin_residuals)
+        step, weighted = inverse.least_squares(
+            stored(problem.design.rows, problem.origin_residuals)
+        )
         weight, step = span.chunk.weight, np.add(step, problem.penalty.origin, out=step)
-        end = problem.paired(step, weighted / np.where(weight > 0, weight, 1.0), image)
+        end = problem.paired(step, weighted / np.where(weight > 0, weight, 1.0))
         estimate = 2 * end.fenchel_gap + end.dual_residual**2 @ problem.penalty.compliance
         self.needs_gradient = True
         if (estimate <= state.aim).all():
@@ -278,9 +286,12 @@ def _foreseen(state: State, point: Point, step: Floats, inverse: Inverse) -> Poi
     share = np.minimum(state.aim / point.objective, settings.tol)
     if settings.asks_for_batches or not (2 * error < share * objective).all():
         return None
+    problem, coef = state.problem, point.coef + step
+    scores = problem.scores(coef)
     return point._replace(
-        coef=point.coef + step,
-        values=None,
+        coef=coef,
+        scores=scores,
+        duals=problem.design.rows.defer(slopes_of, point.y, scores, loss=problem.loss),
         dual_residual=0 * step,
         objective=objective,
         fenchel_gap=error,

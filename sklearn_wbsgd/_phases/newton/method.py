@@ -15,9 +15,10 @@ from typing import Self
 import numpy as np
 
 from ..._costs import ROUND_COST
-from ..._problem.problem import Point, Problem
+from ..._problem.point import Point
+from ..._problem.problem import Problem
 from ..._problem.workspace import Workspace
-from ..._types import EPS, Floats, Indices
+from ..._types import EPS, Floats
 from ..base import Phase, Result, State
 from .direction import Direction, Step, step_cost
 from .line_search import LONG_STEP, SHORT_STEP, line_search
@@ -30,7 +31,7 @@ _DAMPING_FACTOR = 10
 #: This much of it keeps the model solvable where few rows are curved.
 LEAST_DAMPING = 1e-14
 #: A round goes on until it has cost this many times its own overhead.
-_ROUND_LENGTH = 2
+_ROUND_LENGTH = 6
 #: A smoothed loss leads uphill at first. A round takes up to so many steps to make up for that.
 _UPHILL_STEPS = 8
 #: A step is idle if it gains less than this share of the objective, and does not halve
@@ -40,11 +41,11 @@ _IDLE_GAIN = 1e-11
 _MOST_IDLE = 8
 
 
-def next_damping(damping: Floats, length: Floats) -> Floats:
+def _next_damping(damping: float, length: float) -> float:
     """Return more damping after a short step, and less after a long one."""
-    raised = np.clip(_DAMPING_FACTOR * damping, _FIRST_DAMPING, 1.0)
-    lowered = np.maximum(damping / _DAMPING_FACTOR, LEAST_DAMPING)
-    return np.where(length < SHORT_STEP, raised, np.where(length > LONG_STEP, lowered, damping))
+    if length < SHORT_STEP:
+        return min(max(_DAMPING_FACTOR * damping, _FIRST_DAMPING), 1.0)
+    return max(damping / _DAMPING_FACTOR, LEAST_DAMPING) if length > LONG_STEP else damping
 
 
 @dataclass
@@ -52,7 +53,7 @@ class _Iterate:
     """What one step hands to the next. A round works on its own copy."""
 
     point: Point
-    damping: Floats
+    damping: float
     smoothing: Smoothing
     #: The least total objective that the fit had when the last round ended.
     seen: float = 0.0
@@ -81,10 +82,6 @@ class Newton(Phase):
     def name(self) -> str:
         return f"newton, {self.direction.name}"
 
-    @property
-    def shares_passes(self) -> bool:  # type: ignore[override]
-        return self.direction.shares_passes
-
     def matrix_size(self, problem: Problem) -> float:
         return 0 if problem.loss.constant_curvature else self.direction.preconditioner.size
 
@@ -106,10 +103,7 @@ class Newton(Phase):
             if has_arrived or iterate.idle >= _MOST_IDLE or problem.is_separated(point):
                 break
             lags = point.objective.sum() > best and work.steps < _UPHILL_STEPS
-            is_short = (
-                work.cost <= _ROUND_LENGTH * ROUND_COST or work.steps < direction.fewest_steps
-            )
-            if not (lags or is_short):
+            if not (lags or work.cost <= _ROUND_LENGTH * ROUND_COST):
                 break
         iterate.seen = min(point.objective.sum(), best) * (1 - 4 * EPS)
         return Result(
@@ -123,13 +117,6 @@ class Newton(Phase):
             inverse=direction.proving_inverse,
         )
 
-    def take(self, problem: Problem, chosen: Indices) -> Self:
-        if (last := self.last) is None:
-            return self
-        point = problem.take_point(last.point, chosen)
-        iterate = _Iterate(point, last.damping[chosen], last.smoothing.take(chosen))
-        return replace(self, direction=self.direction.restarted(problem), last=iterate)
-
     def following(self, earlier: Self, point: Point, change: float) -> Self:
         return replace(self, direction=self.direction.following(earlier.direction, point, change))
 
@@ -142,11 +129,11 @@ class Newton(Phase):
                 return copy.copy(last), copy.copy(direction)
             direction = direction.restarted(problem)
         smoothing = Smoothing.at_start(state, earlier=last.smoothing if last else None)
-        has_slopes = not (point.fenchel_gap.any() or point.width.any() or smoothing.width.any())
+        has_slopes = not (point.fenchel_gap.any() or point.width or smoothing.width)
         if direction.needs_gradient and not has_slopes:
             point = problem.revisited(point, width=smoothing.width)
             work.cost += problem.design.pass_cost(problem.count)
-        damping = np.where(smoothing.width > 0, _FIRST_DAMPING, LEAST_DAMPING)
+        damping = _FIRST_DAMPING if smoothing.width else LEAST_DAMPING
         return _Iterate(point, damping, smoothing), copy.copy(direction)
 
 
@@ -155,30 +142,33 @@ def _step(state: State, iterate: _Iterate, direction: Direction, work: _Work) ->
     problem, before = state.problem, iterate.point
     smoothing = iterate.smoothing.widened(problem, before)
     modelled = before
-    if (smoothing.width != before.width).any():
+    if smoothing.width != before.width:
         before, iterate.idle = problem.revisited(before, width=smoothing.width), 0
-        is_narrower = (smoothing.width <= modelled.width).all()
+        is_narrower = smoothing.width < modelled.width
         modelled = foreseen(problem, modelled, smoothing.width) if is_narrower else before
         work.cost += 2 * problem.design.pass_cost(problem.count)
 
     proposal = direction.propose(state, modelled, iterate.damping)
     if proposal.end is None:
-        after, length = line_search(problem, before, problem.feasible(proposal.goal))
+        after, length = line_search(
+            problem, before, problem.feasible(proposal.goal), proposal.strictness
+        )
     else:
-        after, length = proposal.end, np.ones(problem.count)
+        after, length = proposal.end, 1.0
     rise = problem.shared(problem.penalty.rise(before.coef, proposal.goal))
     gain = np.abs(problem.dots(modelled.dual_residual, proposal.goal - before.coef) - rise)
     step = Step(
         before=before, after=after, proposal=proposal, length=length, gain=gain, idle=iterate.idle
     )
-    estimate, narrowing = direction.learn(state, step)
+    estimate, narrowing, is_spent = direction.learn(state, step)
     if modelled is before:  # a foreseen step says nothing of the model at this point
-        iterate.damping = next_damping(iterate.damping, length)
+        iterate.damping = _next_damping(iterate.damping, length)
     iterate.point = after
-    iterate.smoothing = smoothing.narrowed(state, after, factor=narrowing + 0 * length)
+    iterate.smoothing = smoothing.narrowed(state, after, narrowing)
 
     falls = after.objective.sum() < before.objective.sum() * (1 - _IDLE_GAIN)
     iterate.idle = 0 if falls or 2 * estimate.max() < iterate.lowest else iterate.idle + 1
+    iterate.idle = max(iterate.idle, _MOST_IDLE * is_spent)
     iterate.lowest = min(iterate.lowest, float(estimate.max()))
     work.cost += proposal.cost + step_cost(problem)
     work.passes += proposal.passes + 1

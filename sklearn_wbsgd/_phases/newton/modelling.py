@@ -15,15 +15,18 @@ from ..._costs import (
 from ..._preconditioners import selected
 from ..._preconditioners.base import Curvature
 from ..._preconditioners.columns import widest_block
-from ..._preconditioners.root import needs_root, root, root_cost
 from ..._problem import column_set
 from ..._problem.curvature import curvature_at
-from ..._problem.problem import Point, Problem
+from ..._problem.point import Point
+from ..._problem.problem import Problem
 from ..._problem.workspace import SAMPLE_PASSES
-from ..._rows.base import InMemory
-from ..._rows.design import Design, working_memory
-from ..._rows.table import Table
-from ..._types import Flags, Floats
+from ..._rows.base import InMemory, stored
+from ..._rows.design import Design
+from ..._rows.matrix import Matrix
+from ..._rows.sparse import matrix_of
+from ..._runtime.memory import working_memory
+from ..._runtime.threads import split
+from ..._types import Flags, Floats, Indices
 from ..base import State
 from .column_descent import ColumnModel
 from .gram_descent import MOST_SWEEPS, Descent, GramModel
@@ -68,9 +71,8 @@ class Modelling:
     #: What multiplies the rows of a sample, and the sweeps that columns are expected to need.
     thoroughness: float = 1.0
     sweeps: float = _USUAL_SWEEPS
-    #: What the last step promised, and what all have cost that were slow with an exact matrix.
+    #: What the last step promised.
     gain: float = np.inf
-    wasted: float = 0.0
 
     def after(
         self, problem: Problem, descent: Descent, *, gain: float, is_short: bool, is_smoothed: bool
@@ -84,21 +86,17 @@ class Modelling:
         if not isinstance(model, GramModel) or is_smoothed:
             return record
         is_quadratic, is_slow = problem.loss.constant_curvature, gain > _SLOW_GAIN * self.gain
-        wasted = self.wasted + descent.cost * (is_slow and not model.is_estimate)
         if is_quadratic and not model.is_estimate:
-            is_stale = model.root is None and wasted > root_cost(
-                problem.design, len(model.matrix), 1
-            )
-            return replace(record, wasted=wasted, is_stale=is_stale)
+            return replace(record, is_stale=False)
         is_fast, is_poor = gain < _FAST_GAIN * self.gain, is_short or is_slow
         is_due = debt > self.outlay
         is_stale = is_short or (is_due and not (is_quadratic and is_fast))
         thoroughness = self.thoroughness
         if is_stale and (is_poor or is_quadratic):
             thoroughness *= _RESAMPLING
-        return replace(record, is_stale=is_stale, thoroughness=thoroughness, wasted=wasted)
+        return replace(record, is_stale=is_stale, thoroughness=thoroughness)
 
-    def rebuilt(self, state: State, point: Point, pressure: Floats, damping: Floats) -> "Modelling":
+    def rebuilt(self, state: State, point: Point, pressure: Floats, damping: float) -> "Modelling":
         """Return the record with a model of the cheapest kind, on a new working set."""
         problem, design = state.problem, state.problem.design
         chosen = column_set.working_set(problem, pressure)
@@ -107,18 +105,9 @@ class Modelling:
         if not may_sweep and np.count_nonzero(chosen) > widest_block():
             chosen = column_set.most_violated(problem, point, widest_block())
         # Without a curved row, the damping must still be able to shrink.
-        point = point._replace(n_curved=np.maximum(point.n_curved, 1.0))
+        point = point._replace(n_curved=max(point.n_curved, 1.0))
         curvature, size = curvature_at(problem, point, damping), int(np.count_nonzero(chosen))
         record = replace(self, debt=0.0, budget=np.inf, is_stale=False)
-        rooting = root_cost(design, size, len(chosen))
-        if (self.wasted > rooting or needs_root(design, chosen)) and size <= widest_block():
-            # Only outliers call for this root, so the other columns are damped as usual.
-            usual = selected.damping_of(problem.penalty) if self.wasted <= rooting else 0.0
-            upper = root(design, curvature, chosen, problem.penalty, damping=usual)
-            return replace(
-                record, model=GramModel(chosen, upper.T @ upper, False, upper), outlay=rooting
-            )
-
         active = max(float(curvature.counts.max()), 1.0)
         rate, is_single, building = 1.0, False, 0.0
         if design.gram is None:
@@ -167,16 +156,25 @@ def _sweep_cost(design: Design, chosen: Flags) -> float:
     return _SWEPT_VALUE * values + _SWEPT_COLUMN * count + rest
 
 
+def _transposed(matrix: Matrix, chosen: Indices) -> Matrix:
+    """Return the dense matrix whose rows are some columns of X - shift."""
+    values = np.empty((len(chosen), matrix.n_rows))
+    for rows in split(matrix.n_rows, values.size // CACHED_BLOCK):
+        values[:, rows] = matrix.centred(rows, chosen).T
+    return matrix_of(values)
+
+
 def _by_columns(state: State, curvature: Curvature, chosen: Flags, cost: float) -> ColumnModel:
     problem, design = state.problem, state.problem.design
     assert isinstance(design.rows, InMemory)
-    chunk, (rows, _, floor, chances) = design.rows.chunk, curvature
-    if chunk.table.is_sparse:
+    chunk, floor = design.rows.chunk, curvature.floor
+    rows, chances = stored(design.rows, curvature.rows), stored(design.rows, curvature.chances)
+    if chunk.matrix.is_sparse:
         numbers = np.arange(design.n_columns)
-        columns = design.memo.get("columns", lambda: Table.of(chunk.table.matrix.T.tocsr()))
+        columns = design.memo.get("columns", lambda: matrix_of(chunk.matrix.values.T.tocsr()))
     else:
         numbers = np.flatnonzero(chosen[:, :-1].any(axis=0))
-        columns = chunk.table.transposed(numbers)
+        columns = _transposed(chunk.matrix, numbers)
     ridge = floor[:, None] * (rows is not None) * design.bulk_squares + np.zeros(chosen.shape)
     ridge += problem.penalty.l2
     rows = floor[:, None] * chunk.weight if rows is None else rows
@@ -190,5 +188,6 @@ def _by_columns(state: State, curvature: Curvature, chosen: Flags, cost: float) 
         curvature=rows,
         weight=chunk.weight,
         chances=chances,
+        loss=problem.loss,
         sweep_cost=cost,
     )
