@@ -22,7 +22,7 @@ from . import publish
 from .data import cached
 
 ROWS, MOST_LEVELS, FEWEST_VALUES = (30, 30_000), 300, 5
-#: A fit is slow beyond this many seconds, unless its Gram matrix takes that many to factorise.
+#: A fit is slow beyond so many processor seconds, unless factorising its Gram matrix takes these.
 SLOW, SLOW_FACTOR = 5, 1
 MODELS = {
     "ridge": WeightedBatchRegressor(),
@@ -90,17 +90,17 @@ def labelled(label, y):
 
 
 def factor_seconds(width):
-    start = time.perf_counter()
+    start = time.process_time()
     np.linalg.cholesky(np.eye(width))
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def _fit(model, X, y):
     """Return the seconds, and whether it warned that it did not reach an optimum that exists."""
     with warnings.catch_warnings(record=True, action="always") as caught:
-        start = time.perf_counter()
+        start = time.process_time()
         model.fit(X, y)
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     kinds = ConvergenceWarning, RuntimeWarning
     failures = [str(each.message) for each in caught if issubclass(each.category, kinds)]
     return seconds, any("at infinity" not in text for text in failures)
