@@ -19,6 +19,8 @@ Selection = slice | Indices
 _BLOCK_VALUES = 2**19
 #: With their temporary arrays, its values each take so many bytes of the working memory.
 _BYTES_PER_VALUE = 32
+#: However little of that there is, a block may have so many.
+_FEWEST_VALUES = 2**17
 #: For work that copies each block, it has this share of those.
 _COPIED_SHARE = 0.25
 #: If it must be made float64, it has this share.
@@ -90,7 +92,7 @@ class Matrix:
     def blocks(self, count: int = 1, copies: bool = False) -> list[slice]:
         """Cut the rows into blocks, for work on so many classes or targets."""
         share = _CONVERTED_SHARE if self.is_converted else 1.0
-        size = min(_BLOCK_VALUES, working_memory() / _BYTES_PER_VALUE)
+        size = min(_BLOCK_VALUES, max(working_memory() / _BYTES_PER_VALUE, _FEWEST_VALUES))
         size *= _COPIED_SHARE if copies else share
         length = size / (self.row_cost + _VALUES_PER_SCORE * count)
         pairs = self.n_rows / max(length, self._fewest_rows(count)) / 2
