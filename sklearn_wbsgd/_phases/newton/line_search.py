@@ -44,8 +44,8 @@ def line_search(
     """
     rows, penalty, step = problem.design.rows, problem.penalty, goal - point.coef
     end, rise = problem.evaluate(goal, point.width), penalty.rise(point.coef, goal).sum()
-    if not np.isfinite(end.objective).all():  # rounding has left the model without a minimum
-        return point, 0.0
+    if not np.isfinite(end.objective).all() or _is_wild(problem, point.coef, step):
+        return point, 0.0  # rounding has left the model without a minimum
     first, last = (rise - np.vdot(each.dual_residual, step) for each in (point, end))
     if _is_good_enough(problem, point, end, (first, last), strictness):
         return end, 1.0
@@ -72,6 +72,14 @@ def line_search(
     follows_tails = not (problem.loss.is_piecewise or problem.may_diverge)
     length = _level_length(derivatives, first, 1.0 if penalty.has_kinks else np.inf, follows_tails)
     return end if length == 1 else problem.evaluate(point.coef + length * step, point.width), length
+
+
+def _is_wild(problem: Problem, coef: Floats, step: Floats) -> bool:
+    """Whether a step on which the loss may fall for ever would leave no digit of the scores."""
+    if not problem.may_diverge:
+        return False
+    sizes = np.sqrt(problem.design.bulk_squares / problem.design.mass)
+    return bool(EPS * (np.abs(step) @ sizes).max() > 1 + (np.abs(coef) @ sizes).max())
 
 
 def _is_good_enough(
