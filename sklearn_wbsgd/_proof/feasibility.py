@@ -46,9 +46,9 @@ _MOST_REPAIRS = 12
 _FORCING = 1e-9
 #: Or else until the ridge can pay for what is left with this share of the allowed gap.
 _LEFT_SHARE = 0.2
-#: After so many of them, the least dual values are set to zero.
+#: After so many of them, the least dual values are set to zero, and all are given room to move.
 _PLAIN_REPAIRS = 2
-#: That may cost this share of the allowed gap.
+#: Either may cost this share of the allowed gap.
 _DROPPED_SHARE = 0.05
 #: After the first repair, every row's curvature is at least this share of the largest dual value
 #: that may be set to zero.
@@ -82,6 +82,10 @@ def feasible_bound(
     for attempt in range(_MOST_REPAIRS):
         if ((best <= allowed) | ~(point.fenchel_gap <= allowed)).all() or passes <= _REPAIR_PASSES:
             break
+        if attempt == _PLAIN_REPAIRS and problem.has_kink and not penalty.is_coercive:
+            # Where an optimum is flat, all dual values of a column may lie at their bounds.
+            share = np.fmin(_DROPPED_SHARE * allowed / point.objective, 1.0)
+            point = _shrunk(problem, point, np.outer(1 - share, [1, 1]))
         curvature = _repair_curvature(problem, point, allowed)
         if attempt and problem.may_diverge:
             # A separable row may be all that a column has, and without it the Hessian is singular.
